@@ -10,8 +10,8 @@ import xarray as xr
 import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL
-from ttdjax.studies.description import describe
-from ttdjax.studies.statistics import Moments
+from ttdjax.studies.engine.moments import Moments
+from ttdjax.studies.engine.plain_data import describe
 
 PAIR = {"theorem": tj.ClosedForm(), "centered": tj.Centered()}
 TIMES = ["design_time", "compile_time"]

@@ -35,7 +35,7 @@ def design(
     """
     from ttdjax.io.designs import SUFFIXES, design_arrays
     from ttdjax.io.files import check_writable, require_suffix
-    from ttdjax.studies.description import describe
+    from ttdjax.studies.engine.plain_data import describe
 
     with at_precision("double"):
         system, targets = hardware.build(), target.build()

@@ -16,7 +16,7 @@ from ttdjax.io.files import (
     write_arrays,
     writing,
 )
-from ttdjax.studies.tally import Tally
+from ttdjax.studies.engine.tally import Tally
 
 FORMAT_VERSION = 1
 

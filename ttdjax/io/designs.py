@@ -20,7 +20,7 @@ from ttdjax.io.headers import Field, Schema
 from ttdjax.io.tables import read_table
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.studies.description import describe
+from ttdjax.studies.engine.plain_data import describe
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")

@@ -17,7 +17,7 @@ from ttdjax.io.files import (
     write_csv,
     writing,
 )
-from ttdjax.studies.results import FORMAT, FORMAT_VERSION
+from ttdjax.studies.engine.dataset import FORMAT, FORMAT_VERSION
 
 
 def save_results(path: Location, results: xr.Dataset, *, overwrite: bool = False) -> None:

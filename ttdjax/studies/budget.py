@@ -10,7 +10,7 @@ from ttdjax.metrics.power import power_draw
 from ttdjax.model.system import System
 from ttdjax.solvers.closed_forms import Centered, ClosedForm
 from ttdjax.solvers.design import design
-from ttdjax.studies.description import describe
+from ttdjax.studies.engine.plain_data import describe
 
 _SCAN_POINTS = 401
 

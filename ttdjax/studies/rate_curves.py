@@ -17,8 +17,8 @@ from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import require
 from ttdjax.solvers.closed_forms import PhaseOnly
-from ttdjax.studies.runs import monte_carlo
 from ttdjax.studies.sampling import Sampler
+from ttdjax.studies.sweeps import monte_carlo
 
 
 def linear(snr_db: list[float]) -> np.ndarray:

@@ -15,7 +15,7 @@ from ttdjax.model.targets import AnyTarget, as_target, batch_shape
 from ttdjax.numerics.checks import as_count
 from ttdjax.solvers.method import as_method
 from ttdjax.solvers.rounding import ROUNDINGS
-from ttdjax.studies.description import describe
+from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
 
 Metric = Callable[..., Any]

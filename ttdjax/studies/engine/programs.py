@@ -15,8 +15,8 @@ from ttdjax.model.wavefront import floats_per_beam, local_direction
 from ttdjax.numerics.batching import map_batch
 from ttdjax.solvers.design import design_batch
 from ttdjax.solvers.method import Designs, Method
-from ttdjax.studies.study import Metric
-from ttdjax.studies.tally import GAIN_LEVELS
+from ttdjax.studies.engine.study import Metric
+from ttdjax.studies.engine.tally import GAIN_LEVELS
 
 
 def design_chunk(system: System, method: Method, rounding: str, targets: AnyTarget) -> Designs:

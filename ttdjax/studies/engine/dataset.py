@@ -10,9 +10,9 @@ import optax
 import xarray as xr
 
 import ttdjax
-from ttdjax.studies.description import describe
-from ttdjax.studies.study import Study
-from ttdjax.studies.tally import ANGLE_BINS, GAIN_LEVELS, Tally, moments, n_done
+from ttdjax.studies.engine.plain_data import describe
+from ttdjax.studies.engine.study import Study
+from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, Tally, moments, n_done
 
 FORMAT = "ttdjax results"
 FORMAT_VERSION = 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttdjax.studies.statistics import Moments
+from ttdjax.studies.engine.moments import Moments
 
 GAIN_LEVELS = 500
 ANGLE_BINS = 90

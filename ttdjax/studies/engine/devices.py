@@ -15,10 +15,10 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import batch_shape, beams_of
 from ttdjax.numerics.memory import floats_that_fit
 from ttdjax.solvers.method import Method
+from ttdjax.studies.engine.programs import design_chunk, score_chunk
+from ttdjax.studies.engine.study import Study
+from ttdjax.studies.engine.tally import Chunk
 from ttdjax.studies.sampling import draw
-from ttdjax.studies.scoring import design_chunk, score_chunk
-from ttdjax.studies.study import Study
-from ttdjax.studies.tally import Chunk
 
 _AXIS = "sample"
 _CHUNK_FLOATS = 2**22

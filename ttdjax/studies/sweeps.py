@@ -14,11 +14,11 @@ from ttdjax.errors import InputError
 from ttdjax.model.system import System, check_system
 from ttdjax.numerics.checks import as_count
 from ttdjax.solvers.method import Method, as_method
-from ttdjax.studies import tally
-from ttdjax.studies.chunks import Runner
-from ttdjax.studies.results import to_dataset
-from ttdjax.studies.study import Study, checked_study
-from ttdjax.studies.tally import Tally
+from ttdjax.studies.engine import tally
+from ttdjax.studies.engine.dataset import to_dataset
+from ttdjax.studies.engine.devices import Runner
+from ttdjax.studies.engine.study import Study, checked_study
+from ttdjax.studies.engine.tally import Tally
 
 Progress = Callable[[int, int], Any]
 
