@@ -1,8 +1,10 @@
 """Systems, methods and reference rows that many tests share."""
 
+import contextlib
 import csv
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import ttdjax as tj
@@ -80,3 +82,19 @@ def assert_same_phases(actual, expected, atol):
 def slope(function, at, step):
     """A central difference."""
     return (float(function(at + step)) - float(function(at - step))) / (2 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows with each program that XLA compiles."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

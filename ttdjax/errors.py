@@ -1,4 +1,4 @@
-"""The one error for bad input, and the wording that its messages share."""
+"""The one error for bad input, the wording that its messages share, and a cluster's error."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,16 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """A value, file or setting that cannot be used. The message says why, and how to mend it."""
+
+
+class LostProcessError(RuntimeError):
+    """Another process of a run stopped answering."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "a process of this run was lost, ended with an error of its own, or never joined. "
+            "Start all of them again with the same command: a checkpoint resumes the run."
+        )
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:

@@ -8,13 +8,14 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import DATA, GAIN_ROWS, METHODS, SMALL
-from ttdjax.cli.app import main
+from ttdjax.cli.app import app, main
 
 SMALL_FLAGS = "--n-antennas 32 --n-ttd 4 --t-max 26ps --bandwidth 60GHz --n-subcarriers 16"
 
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "4")
     monkeypatch.chdir(tmp_path)
 
     def run(command, *more, status=0):
@@ -177,6 +178,8 @@ def test_sweep_runs_a_study_file(run):
         ("compare --out file", "is a file"),
         ("compare --out file/below", "Cannot write"),
         ("compare --n-subcarriers 100000000000", "the limit is"),
+        ("rate --n-receive 100000", "the limit is"),
+        ("rate --n-paths 100000000", "the limit is"),
         ("design", "one target"),
         ("design --psi 0.5 --out design.xlsx", ".csv, .mat, .npz"),
         ("rate --snr 1000", "decibels"),
@@ -191,6 +194,27 @@ def test_wrong_input_exits_with_2_and_one_line(command, message, run, tmp_path):
     errors = run(command, status=2)
     assert message in errors
     assert errors.startswith("Error: ") and errors.count("\n") == 1
+
+
+def test_no_count_is_rounded(run):
+    counts = [
+        (command, argument.name)
+        for command in ("compare", "design", "rate", "size", "sweep")
+        for argument in app[command].assemble_argument_collection()
+        if argument.hint in (int, int | None) or "int," in str(argument.hint)
+    ]
+    assert len(counts) > 30
+    for command, flag in counts:
+        file = ["study.toml"] * (command == "sweep")
+        assert f"{flag} = '2.5' must be a whole" in run(command, *file, flag, 2.5, status=2)
+
+
+def test_overwriting_leaves_no_figure_of_the_earlier_command(run, tmp_path):
+    tiny = "--n-antennas 8 --n-ttd 2 --n-subcarriers 3 --methods dpp --samples 2 --out out"
+    run(f"compare {tiny}")
+    (tmp_path / "out" / "my_gain.png").touch()
+    run(f"rate {tiny} --overwrite")
+    assert {path.name for path in tmp_path.glob("out/*.png")} == {"rate.png", "my_gain.png"}
 
 
 def loaded_modules(code):

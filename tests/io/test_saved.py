@@ -10,6 +10,8 @@ import xarray as xr
 import ttdjax as tj
 from tests import literal
 from tests.cases import DATA, SMALL, assert_same_phases, random_precoder
+from ttdjax.cli.app import main
+from ttdjax.io.files import writing
 from ttdjax.io.study_file import read_study
 
 FINITE = SMALL.replace(phase_bits=4, delay_step=2e-12)
@@ -47,12 +49,101 @@ def test_results_of_every_version_open_and_repeat():
     assert set(tj.plot.figures(saved)) == {"mean_gain", "min_gain", "gain_cdf", "gain_by_angle"}
 
 
-def test_checkpoints_of_every_version_resume(tmp_path):
+@pytest.mark.parametrize("version", [1])
+def test_checkpoints_of_every_version_resume(version, tmp_path):
     seen = []
-    checkpoint = tj.io.Checkpoint(shutil.copy(FORMATS / "checkpoint_v1.npz", tmp_path))
-    resumed = fixture_study(checkpoint=checkpoint, progress=lambda done, _: seen.append(done))
+    checkpoint = tj.io.Checkpoint(shutil.copy(FORMATS / f"checkpoint_v{version}.npz", tmp_path))
+    with pytest.warns(RuntimeWarning, match="cannot show that .*the method 'refine'"):
+        resumed = fixture_study(checkpoint=checkpoint, progress=lambda done, _: seen.append(done))
     assert seen == [20, 30, 40]
+    assert "the method 'refine'" in resumed.unverified
     np.testing.assert_allclose(resumed.mean_gain[0], fixture_study().mean_gain[0], atol=1e-6)
+    assert fixture_study(checkpoint=checkpoint).unverified == resumed.unverified
+
+
+def test_a_released_checkpoint_of_own_functions_resumes_with_a_warning(tmp_path):
+    def run(seed):
+        checkpoint = tj.io.Checkpoint(shutil.copy(FORMATS / "checkpoint_own_v1.npz", tmp_path))
+        metrics = {"square": lambda system, precoder, psi: psi**2}
+        psi = np.linspace(0, 1, 40)
+        options = {"metrics": metrics, "checkpoint": checkpoint, "seed": seed}
+        return tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, targets=psi, **options)
+
+    with pytest.warns(RuntimeWarning, match="cannot show that the metric 'square' computed"):
+        assert run(0).square.item() == pytest.approx(np.mean(np.linspace(0, 1, 40) ** 2))
+    with pytest.raises(tj.InputError, match="differs in seed"):
+        run(1)
+
+
+def test_a_released_checkpoint_of_the_rate_command_resumes(tmp_path, capsys):
+    command = "rate --n-antennas 8 --n-ttd 2 --n-subcarriers 3 --methods dpp --samples 40 --json"
+    command = [*command.split(), "--out", str(tmp_path)]
+    shutil.copy(FORMATS / "checkpoint_rate_v1.npz", tmp_path / "checkpoint.npz")
+    assert main([*command, "--snr", "3"]) == 2
+    assert "the metric 'rate'" in capsys.readouterr().err
+    assert main(command) == 0
+    resumed, errors = capsys.readouterr()
+    assert "Resuming at 20" in errors and "Warning" not in errors
+    assert main(command[:-2]) == 0
+    whole = json.loads(capsys.readouterr().out)["methods"]["dpp"]["rate"]
+    assert json.loads(resumed)["methods"]["dpp"]["rate"] == pytest.approx(whole, rel=1e-6)
+
+
+def test_a_damaged_checkpoint_says_what_works(tmp_path):
+    def run():
+        checkpoint = tj.io.Checkpoint(tmp_path / "run.npz")
+        results = tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, 10, checkpoint=checkpoint)
+        return results.mean_gain.item()
+
+    expected, path = run(), tmp_path / "run.npz"
+    whole = path.read_bytes()
+    with np.load(path) as arrays:
+        np.savez(path, **{name: x for name, x in arrays.items() if name != "0/done"})
+    for content in (path.read_bytes(), b"", b"text", whole[:900], whole[:-900] + bytes(900)):
+        path.write_bytes(content)
+        with pytest.raises(tj.InputError, match="damaged. Delete it"):
+            run()
+    path.unlink()
+    assert run() == expected
+
+
+def test_a_checkpoint_that_cannot_be_saved_does_not_cost_the_result(tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    checkpoint = tj.io.Checkpoint(tmp_path / "run.npz")
+    with pytest.warns(RuntimeWarning, match="No space left.*goes on"):
+        results = tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, 10, checkpoint=checkpoint)
+    assert results.mean_gain.item() > 0.5
+
+
+def test_exports_keep_picked_coordinates_and_any_metric(tmp_path):
+    metrics = {"dimensions": lambda system, *_: system.t_max, "attributes": lambda *_: 2.0}
+    over = {"t_max": [1e-11, 2e-11]}
+    results = tj.studies.sweep(SMALL, over, {"dpp": tj.DPP()}, 10, metrics=metrics)
+    picked = results.sel(t_max=2e-11, design="dpp")
+    for part in (picked, picked.dimensions):
+        tj.io.save_results(tmp_path / "r.csv", part, overwrite=True)
+        with (tmp_path / "r.csv").open() as file:
+            (row,) = (r for r in csv.DictReader(file) if r["variable"] == "dimensions")
+        assert (row["t_max"], row["design"]) == ("2e-11", "dpp")
+        assert float(row["value"]) == pytest.approx(2e-11)
+    tj.io.save_results(tmp_path / "r.mat", results)
+    matlab = scipy.io.loadmat(tmp_path / "r.mat", simplify_cells=True)
+    np.testing.assert_allclose(
+        [matlab["dimensions"], matlab["attributes"]], [over["t_max"], [2, 2]]
+    )
+    assert matlab["dimensions_"]["dimensions"] == "t_max, design"
+    with pytest.raises(tj.InputError, match="MATLAB cannot load"):
+        tj.io.save_results(tmp_path / "s.mat", results.rename(dimensions="_my gain"))
+
+
+def test_a_file_that_appears_during_a_write_is_kept(tmp_path):
+    with pytest.raises(tj.InputError, match="exists"), writing(tmp_path / "d.csv", False) as draft:
+        draft.write_text("second")
+        (tmp_path / "d.csv").write_text("first")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["first"]
 
 
 def test_codes_are_integers_that_give_the_values(tmp_path):

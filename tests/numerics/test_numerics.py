@@ -3,8 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import ttdjax as tj
-from tests.cases import SMALL
 from ttdjax.numerics import band, safe, turns
 from ttdjax.numerics.batching import map_batch
 
@@ -39,16 +37,5 @@ def test_clip_keeps_its_whole_gradient_at_a_bound():
 @pytest.mark.parametrize("count", [0, 1, 7, 101])
 def test_blocks_change_nothing(count):
     x = jnp.arange(count * 3.0).reshape(count, 3)
-    result = map_batch(lambda row: row[::-1] * 2, [(x, (count,))], work=2**18, output=3)
+    result = map_batch(lambda row: row[::-1] * (row[0] * jnp.zeros(2**18) + 2).max(), (x, (count,)))
     np.testing.assert_array_equal(result, x[:, ::-1] * 2)
-
-
-def test_what_cannot_fit_is_refused_with_estimate_and_limit(monkeypatch):
-    monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.5")
-    with pytest.raises(tj.InputError, match=r"about 1.09 GB, and the limit is 0.5 GB"):
-        tj.design(tj.System(), np.zeros(1_000_000))
-    with pytest.raises(tj.InputError, match="n_antennas = 1099511627776.*limit"):
-        tj.design(tj.System(n_antennas=2**40), 0.5)
-    monkeypatch.setenv("TTDJAX_MEMORY_GB", "lots")
-    with pytest.raises(tj.InputError, match="TTDJAX_MEMORY_GB"):
-        tj.design(SMALL, 0.5)

@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,29 +58,6 @@ def test_history_and_convergence():
     assert not hurried.solve(SMALL, 0.9).converged
 
 
-def test_new_arrays_in_a_module_cause_no_new_compilation():
-    traces = []
-
-    class Weighted(eqx.Module):
-        weights: jax.Array
-
-        def __call__(self, system, precoder, target):
-            traces.append(1)
-            return tj.array_gain(system, precoder, target) @ self.weights
-
-    def edges(index, t_max):
-        system = SMALL.replace(t_max=t_max)
-        precoder = tj.design(
-            system, 0.9, tj.Refine(Weighted(jnp.eye(16)[index]), steps=60, starts=2)
-        )
-        return tj.array_gain(system, precoder, 0.9)[jnp.array([0, -1])]
-
-    low, compiled = edges(0, 26e-12), len(traces)
-    high = edges(-1, 20e-12)
-    assert len(traces) == compiled
-    assert low[0] > 0.999 > low[1] and high[1] > 0.999 > high[0]
-
-
 @pytest.mark.parametrize(
     ("objective", "message"),
     [
@@ -104,9 +80,8 @@ def test_one_bad_target_does_not_spoil_its_batch():
         precoder = tj.design(SMALL, psi, method)
     rise = mean_gain(SMALL, precoder, psi) - mean_gain(SMALL, tj.design(SMALL, psi), psi)
     assert rise[0] > 0.01 and rise[2] > 0.01 and abs(rise[1]) < 1e-6
-    with pytest.warns(RuntimeWarning, match="some targets"):
-        jax.jit(jax.vmap(lambda one: tj.design(SMALL, one, method)))(psi).phases.block_until_ready()
-        jax.effects_barrier()
+    finite = jax.jit(jax.vmap(lambda one: method.solve(SMALL, one).finite))(psi)
+    assert finite.tolist() == [True, False, True]
 
 
 def test_gradient_of_the_optimum_follows_the_envelope_theorem(float64):

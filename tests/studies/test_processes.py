@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -51,6 +52,26 @@ np.savez = dying_savez
 tj.io.Checkpoint.__init__.__defaults__ = (0.0,)
 main(sys.argv[1:])
 """
+LIMITED = """
+import os, sys
+from ttdjax.cli.app import main
+os.environ["TTDJAX_MEMORY_GB"] = sys.argv.pop(1)
+sys.exit(main())
+"""
+# The kernel then refuses writes as it does on a full disk.
+FULL_DISK = """
+import resource, sys
+from ttdjax.cli.app import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+sys.exit(main())
+"""
+SCRIPT = """
+import sys
+import ttdjax as tj
+checkpoint = tj.io.Checkpoint(sys.argv[1], interval=1e9)
+tj.studies.monte_carlo(tj.System(8, 2), {"dpp": tj.DPP()}, 10**9, chunk_size=10,
+    checkpoint=checkpoint, progress=lambda done, _: done == 50 and print(flush=True))
+"""
 
 
 @contextlib.contextmanager
@@ -71,12 +92,21 @@ def running(*commands, **environment):
         yield processes
 
 
-def pair(*arguments):
+def pair(*arguments, second=(), limits=None):
+    """Two joined processes. The `second` may get further arguments, and each a memory limit."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    peers = ["--coordinator", address, "--n-processes", 2, "--timeout", 10]
-    return running(*(["-m", "ttdjax", *arguments, *peers, "--process-id", rank] for rank in (0, 1)))
+    peers = ["--coordinator", address, "--n-processes", 2]
+    if "--timeout" not in arguments:
+        peers += ["--timeout", 10]
+    starts = [["-m", "ttdjax"]] * 2 if limits is None else [["-c", LIMITED, x] for x in limits]
+    return running(
+        *(
+            [*start, *arguments, *peers, "--process-id", rank, *second * rank]
+            for rank, start in enumerate(starts)
+        )
+    )
 
 
 def wait_for(path, process):
@@ -109,13 +139,63 @@ def test_kill_in_mid_write_resumes_to_the_same_result(expected, tmp_path, capsys
     assert not list(tmp_path.glob(".*")) and not (tmp_path / "checkpoint.npz").exists()
 
 
-def test_ctrl_c_saves_and_says_so(tmp_path):
-    with running(["-m", "ttdjax", *COMPARE, "--samples", "1e9", "--out", tmp_path]) as (process,):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_folder_serves_one_run_which_saves_when_stopped(number, tmp_path, capsys):
+    endless = [*COMPARE, "--samples", "1e9", "--out", str(tmp_path)]
+    with running(["-m", "ttdjax", *endless]) as (process,):
         wait_for(tmp_path / "checkpoint.npz", process)
-        process.send_signal(signal.SIGINT)
+        assert main([*COMPARE, "--out", str(tmp_path), "--overwrite"]) == 2
+        assert "Another run is using" in capsys.readouterr().err
+        process.send_signal(number)
         output, errors = process.communicate(timeout=60)
-    assert (process.returncode, output) == (130, "")
+    assert (process.returncode, output) == (128 + number, "")
     assert "resumes" in errors and "Traceback" not in errors
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
+
+
+def test_sigterm_saves_the_checkpoint_of_a_script(tmp_path):
+    with running(["-c", SCRIPT, tmp_path / "run.npz"]) as (process,):
+        process.stdout.readline()
+        process.terminate()
+        assert process.wait(60) == 143
+    with np.load(tmp_path / "run.npz") as arrays:
+        assert arrays["0/done"] >= 50
+
+
+def test_a_long_design_says_so_and_ctrl_c_ends_it():
+    command = ["-m", "ttdjax", "design", "--psi", 0.9, "--method", "refine"]
+    with running([*command, "--n-antennas", 65536, "--phase-bits", 2]) as (process,):
+        assert "will take minutes" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+
+
+def test_a_full_disk_gives_one_line_and_the_run_resumes(expected, tmp_path):
+    with running(["-c", FULL_DISK, *LONG, "--out", tmp_path]) as (process,):
+        errors = process.communicate(timeout=120)[1]
+    assert process.returncode == 2 and errors.startswith("Error: Cannot write"), errors
+    assert "results.nc" in errors and errors.count("\n") == 1
+    assert main([*LONG, "--out", str(tmp_path)]) == 0
+    xr.testing.assert_identical(saved(tmp_path / "results.nc"), expected)
+
+
+def test_one_process_with_wrong_input_ends_both():
+    # The timeout is longer than the test waits, so it cannot be what ends them.
+    wrong = ("--positions", "coordination/nccl.csv")
+    with pair(*COMPARE, "--timeout", 1000, second=wrong) as processes:
+        first, second = (process.communicate(timeout=90)[1] for process in processes)
+        assert [process.returncode for process in processes] == [1, 2]
+    assert "ended with an error of its own" in first and "Traceback" not in first
+    assert "coordination/nccl.csv does not exist" in second and "lost" not in second
+
+
+def test_processes_with_different_memory_agree_on_their_chunks(expected):
+    automatic = [word for word in LONG if word not in ("--chunk-size", "500")]
+    with pair(*automatic, limits=(4, 0.005)) as processes:
+        (output, errors), _ = (process.communicate(timeout=180) for process in processes)
+        assert [process.returncode for process in processes] == [0, 0], errors
+    found = json.loads(output)["methods"]["closed_form"]["mean_gain"]
+    assert found == pytest.approx(expected.mean_gain.item(), abs=1e-6)
 
 
 def test_device_count_changes_nothing(expected, tmp_path):

@@ -2,16 +2,16 @@ import functools
 
 import jax
 import numpy as np
-import optax
 import pytest
 import scipy.stats
 import xarray as xr
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL
+from tests.cases import SMALL, random_precoder
+from ttdjax.numerics import batching
+from ttdjax.studies.engine import loop, tally
 from ttdjax.studies.engine.moments import Moments
-from ttdjax.studies.engine.plain_data import describe
 
 PAIR = {"theorem": tj.ClosedForm(), "centered": tj.Centered()}
 TIMES = ["design_time", "compile_time"]
@@ -69,10 +69,11 @@ def test_default_run_estimates_the_reference_average():
 
 
 def test_moments_stay_accurate_over_1e8_samples():
+    def of(x):
+        return Moments(*map(np.asarray, (len(x), x.mean(), x.var() * len(x), x.min(), x.max())))
+
     block = 1e6 + np.random.default_rng(0).normal(0, 1e-3, 10_000)
-    total = functools.reduce(
-        Moments.merge, [Moments.of(block + 1e-3), Moments.of(block - 1e-3)] * 5000
-    )
+    total = functools.reduce(Moments.merge, [of(block + 1e-3), of(block - 1e-3)] * 5000)
     assert total.n == 10**8
     assert total.mean == pytest.approx(block.mean(), abs=1e-8)
     assert total.std == pytest.approx(np.hypot(block.std(), 1e-3), rel=1e-5)
@@ -149,6 +150,8 @@ def test_sweep_over_continuous_hardware_and_geometries(tmp_path):
         ({"over": {"n_ttd": 4}}, "needs a list"),
         ({"over": {"n_ttd": [4, 4]}}, "repeats"),
         ({"methods": [tj.DPP()]}, "must be a dict"),
+        ({"over": {"t_max": np.zeros(3000), "carrier": np.zeros(3000)}}, "9,000,000 points"),
+        ({"methods": {"x": random_precoder(SMALL, batch=(3,))}}, "one for each"),
         ({"n_samples": 0}, "n_samples = 0"),
         ({"targets": []}, "not 0"),
         ({"targets": 0.5, "n_samples": 9}, "Leave out"),
@@ -162,27 +165,6 @@ def test_sweep_over_continuous_hardware_and_geometries(tmp_path):
 def test_bad_study(options, message):
     with pytest.raises(tj.InputError, match=message):
         tj.studies.sweep(SMALL, **{"over": {}, "methods": PAIR} | options)
-
-
-def test_description_tells_settings_apart():
-    def weighted(weight):
-        return lambda *arguments: weight * tj.objectives.min_gain(*arguments)
-
-    def settings():
-        return [
-            tj.Refine(),
-            tj.Refine(tj.objectives.min_gain),
-            tj.Refine(optimizer=optax.adam(0.1)),
-            tj.Refine(optimizer=optax.adam(0.2)),
-            tj.Refine(weighted(1.0)),
-            tj.Refine(jax.jit(weighted(2.0))),
-            tj.Refine(weighted(np.zeros(99))),
-            tj.Refine(weighted(np.ones(99))),
-        ]
-
-    first, second = ([repr(describe(one)) for one in settings()] for _ in range(2))
-    assert first == second
-    assert len(set(first)) == len(first)
 
 
 def test_interrupted_run_resumes_to_the_same_result(tmp_path):
@@ -213,3 +195,57 @@ def test_interrupted_run_resumes_to_the_same_result(tmp_path):
     assert seen == [140, 160, 180, 200]
     (tmp_path / "run.npz").unlink()
     xr.testing.assert_identical(resumed.drop_vars(TIMES), run(None).drop_vars(TIMES))
+
+
+def test_the_spread_of_a_float32_metric_keeps_its_digits():
+    psi = np.float32(np.random.default_rng(0).uniform(-1, 1, 3000))
+    metrics = {"offset": lambda system, precoder, psi: 1e4 + psi}
+    results = tj.studies.monte_carlo(SMALL, PAIR, targets=psi, metrics=metrics, chunk_size=1000)
+    values = (np.float32(1e4) + psi).astype(float)
+    assert results.offset[0].item() == pytest.approx(values.mean(), abs=1e-9)
+    assert results.offset_std[0].item() == pytest.approx(values.std(ddof=1), rel=1e-10)
+
+
+def test_what_leaves_the_devices_does_not_grow_with_the_chunk(monkeypatch):
+    sizes, add = [], tally.add
+
+    def measured(found, totals):
+        sizes.append(sum(np.size(leaf) for leaf in jax.tree.leaves(totals)))
+        return add(found, totals)
+
+    monkeypatch.setattr(tally, "add", measured)
+    for count in (10, 1001):
+        tj.studies.monte_carlo(SMALL, PAIR, count)
+    assert len(sizes) == 2 and sizes[0] == sizes[1]
+
+
+def test_given_precoders_follow_their_targets_through_the_chunks():
+    psi = np.linspace(-1, 1, 12).reshape(3, 4)
+    given = tj.design(SMALL, psi, tj.Centered())
+    methods = {"given": given, "made": tj.Centered(), "one": given[0, 0]}
+    results = tj.studies.monte_carlo(SMALL, methods, targets=psi, chunk_size=5)
+    gap = results.sel(design="given", baseline="made")
+    assert abs(gap.mean_gain_difference) < 1e-6 and gap.mean_gain_difference_ci < 1e-6
+    expected = tj.array_gain(SMALL, given[0, 0], psi).mean()
+    assert results.mean_gain[2].item() == pytest.approx(float(expected), abs=1e-6)
+
+
+def test_a_sample_that_fails_for_one_method_is_in_no_curve():
+    def rooted(system, psi):
+        return tj.Precoder(np.zeros((4, 8)) * psi**0.5, np.zeros(4))
+
+    methods = {"theorem": tj.ClosedForm(), "rooted": rooted}
+    with pytest.warns(RuntimeWarning, match="1 of rooted"):
+        results = tj.studies.monte_carlo(SMALL, methods, targets=[0.25, -1.0])
+    alone = tj.studies.monte_carlo(SMALL, methods, targets=[0.25, 0.25])
+    np.testing.assert_array_equal(results.gain_cdf, alone.gain_cdf)
+
+
+def test_a_slow_first_chunk_makes_the_others_smaller(monkeypatch):
+    monkeypatch.setattr(loop, "_SLOW_SECONDS", 1e-9)
+    monkeypatch.setattr(batching, "_CHUNK_SECONDS", 1e-5)
+    seen = []
+    results = tj.studies.monte_carlo(SMALL, PAIR, 60, progress=lambda done, _: seen.append(done))
+    assert 1 < seen[1] < 60 and seen[2] == seen[1] + 1
+    whole = tj.studies.monte_carlo(SMALL, PAIR, 60, chunk_size=60)
+    np.testing.assert_allclose(results.mean_gain, whole.mean_gain, atol=1e-7)

@@ -1,7 +1,9 @@
 """The commands, and how each way of ending becomes a message and an exit status."""
 
+import contextlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +17,8 @@ from ttdjax.cli.plot import plot
 from ttdjax.cli.rate import rate
 from ttdjax.cli.size import size
 from ttdjax.cli.sweep import sweep
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, LostProcessError
+from ttdjax.signals import Terminated, unwinding_on_sigterm
 
 app = App(
     name="ttdjax",
@@ -31,8 +34,18 @@ for order, command in enumerate((compare, design, rate, size, sweep, plot)):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for wrong input, 1 for a failure and 130 for Ctrl-C."""
+    status = _run(arguments)
+    if status and arguments is None:
+        # An orderly exit would wait for a running computation, and for the other processes.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    return status
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), unwinding_on_sigterm():
             warnings.showwarning = _show_warning
             app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
@@ -40,22 +53,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"Error: {error} See --help.", 2)
     except InputError as error:
         return _fail(f"Error: {error}", 2)
-    except KeyboardInterrupt:
-        return _fail("Interrupted. If the run had --out, the same command resumes it.", 130)
+    except (KeyboardInterrupt, Terminated) as stop:
+        status = 143 if isinstance(stop, Terminated) else 130
+        return _fail("Interrupted. If the run had --out, the same command resumes it.", status)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
         if os.environ.get("TTDJAX_DEBUG"):
-            raise
+            if arguments is not None:
+                raise
+            return _fail(traceback.format_exc(), 1)
+        if isinstance(error, LostProcessError):
+            return _fail(f"Error: {error}", 1)
         cause = str(error).strip().partition("\n")[0]
         return _fail(f"Failed: {type(error).__name__}: {cause} (TTDJAX_DEBUG=1 shows where.)", 1)
     return 0
 
 
 def _fail(message: str, status: int) -> int:
-    print(message, file=sys.stderr)
+    print(message, file=sys.stderr, flush=True)
     return status
 
 

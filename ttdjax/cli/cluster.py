@@ -8,12 +8,9 @@ import sys
 from collections.abc import Iterator
 from typing import NoReturn
 
-from ttdjax.errors import InputError
+from ttdjax.cli.output import stdout_kept_clean
+from ttdjax.errors import InputError, LostProcessError
 
-_LOST = (
-    "Error: a process of this run was lost or never joined. Start all of them again with the same "
-    "command: with --out, the run resumes from its checkpoint."
-)
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
 
 
@@ -33,6 +30,8 @@ def joined_cluster(
     _check(detect, coordinator, n_processes, process_id, timeout)
     import jax
 
+    from ttdjax.studies.engine import processes
+
     # JAX's runtime ends a process whose peer is lost by abort(), which Python cannot catch.
     ctypes.CDLL(None).signal(signal.SIGABRT, _ON_ABORT)
     # Otherwise JAX swallows the SIGTERM with which a scheduler stops a job.
@@ -51,12 +50,10 @@ def joined_cluster(
         raise InputError(
             f"--distributed found no job ({error}) Start it with srun, or use --coordinator."
         ) from None
-    try:
-        yield
-    except (RuntimeError, ValueError) as error:
-        if not any(word in str(error).lower() for word in ("gloo", "nccl", "coordination")):
-            raise
-        _leave()
+    # With the connections open, a process that fails is missed at once, not after the timeout.
+    with stdout_kept_clean():
+        processes.gathered(0)
+    yield
     jax.distributed.shutdown()
 
 
@@ -81,7 +78,7 @@ def _check(
 
 def _leave(*_: int) -> NoReturn:
     """Exit at once: an orderly shutdown would wait for the lost process."""
-    print(_LOST, file=sys.stderr, flush=True)
+    print(f"Error: {LostProcessError()}", file=sys.stderr, flush=True)
     os._exit(1)
 
 

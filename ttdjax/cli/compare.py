@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import ttdjax as tj
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, SystemFlags, system_summary
 from ttdjax.cli.methods import ALL_METHODS, Rounding, named_methods
-from ttdjax.cli.output import print_json, print_table, with_interval
+from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import (
     NO_PATHS,
@@ -28,7 +28,7 @@ def compare(
     objective: str | None = None,
     rounding: Rounding = "compensated",
     samples: str | None = None,
-    seed: int = 0,
+    seed: Whole = 0,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     target: TargetFlags = NO_TARGET,
     traced: PathFlags = NO_PATHS,
@@ -44,11 +44,11 @@ def compare(
         samples: How many AoDs to draw from -90 to 90 degrees (default 1000).
         seed: Of those draws (default 0).
     """
-    at_most_one(
-        samples=samples, aod=target.aod, psi=target.psi, point=target.point, paths=traced.paths
-    )
-    n_samples = None if samples is None else parse_count("samples", samples)
     with run.prepared():
+        at_most_one(
+            samples=samples, aod=target.aod, psi=target.psi, point=target.point, paths=traced.paths
+        )
+        n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware)
         given = target.build()
         targets = given if paths is None else paths.strongest()

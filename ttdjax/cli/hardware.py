@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 import ttdjax as tj
+from ttdjax.cli.output import Whole
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_list, parse_quantity
 
@@ -18,9 +19,9 @@ Precision = Literal["single", "double"]
 @Parameter(name="*", group=Group("System", sort_key=1))
 @dataclass(frozen=True, kw_only=True)
 class SystemFlags:
-    n_antennas: int | None = None
+    n_antennas: Whole | None = None
     """Transmit antennas (default 256)."""
-    n_ttd: int | None = None
+    n_ttd: Whole | None = None
     """TTDs for each RF chain (default 16)."""
     t_max: Signed = None
     """The longest delay of a TTD (default 320ps)."""
@@ -28,17 +29,17 @@ class SystemFlags:
     """Centre frequency (default 300GHz, or that of --paths)."""
     bandwidth: Signed = None
     """Default 30GHz."""
-    n_subcarriers: int | None = None
+    n_subcarriers: Whole | None = None
     """Default 129."""
-    phase_bits: int | None = None
+    phase_bits: Whole | None = None
     """Resolution of the phase shifters (default continuous)."""
     delay_step: Signed = None
     """Resolution of the TTDs, such as 2ps (default continuous)."""
     spacing: float | None = None
     """Between antennas, in wavelengths (default 0.5)."""
-    rows: int | None = None
+    rows: Whole | None = None
     """Make the array planar, with this many rows."""
-    subarray_rows: int | None = None
+    subarray_rows: Whole | None = None
     """Rows behind one TTD of a planar array (default 1)."""
     positions: str | None = None
     """A table x_m, y_m, z_m that places each antenna."""

@@ -9,12 +9,21 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from ttdjax.units import parse_count
+
+
+def _whole_number(_: Any, tokens: Sequence[Token]) -> int:
+    return parse_count(tokens[0].keyword or "a count", tokens[0].value)
+
+
+# Cyclopts would round 2.5 to 2.
+Whole = Annotated[int, Parameter(converter=_whole_number)]
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object, and nothing else.")]
 Overwrite = Annotated[bool, Parameter(help="Replace what --out already holds.")]
 

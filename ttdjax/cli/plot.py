@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import ttdjax as tj
+from ttdjax.cli.folder import claimed_folder, save_figures
 from ttdjax.cli.output import Overwrite, tell
-from ttdjax.cli.running import save_figures
 
 
 def plot(results: Path, /, *, out: Path, overwrite: Overwrite = False) -> None:
@@ -14,7 +14,7 @@ def plot(results: Path, /, *, out: Path, overwrite: Overwrite = False) -> None:
         results: A results.nc file, or the folder that holds it.
         out: A folder for the figures.
     """
-    save_figures(
-        tj.io.load_results(results / "results.nc" if results.is_dir() else results), out, overwrite
-    )
+    loaded = tj.io.load_results(results / "results.nc" if results.is_dir() else results)
+    with claimed_folder(out, overwrite, for_run=False):
+        save_figures(loaded, out, overwrite)
     tell(f"Saved figures in {out}")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import ttdjax as tj
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, Signed, SystemFlags, system_summary
 from ttdjax.cli.methods import ALL_METHODS, Rounding, named_methods
-from ttdjax.cli.output import print_json, print_table
+from ttdjax.cli.output import Whole, print_json, print_table
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
 from ttdjax.errors import InputError
@@ -24,11 +24,11 @@ def rate(
     objective: str | None = None,
     rounding: Rounding = "compensated",
     allocation: Literal["equal", "water_filling"] = "equal",
-    n_chains: int = 4,
-    n_receive: int = 4,
-    n_paths: int | None = None,
+    n_chains: Whole = 4,
+    n_receive: Whole = 4,
+    n_paths: Whole | None = None,
     samples: str | None = None,
-    seed: int = 0,
+    seed: Whole = 0,
     distance: Signed = None,
     absorption: str | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
@@ -54,12 +54,12 @@ def rate(
         absorption: 'itu' for ITU-R P.676, or a table frequency_ghz, attenuation_db_per_km
             (default none).
     """
-    from ttdjax.studies import rate_curves
-
-    for name, value in {"samples": samples, "n_paths": n_paths, "distance": distance}.items():
-        at_most_one(paths=traced.paths, **{name: value})
-    decibels = sorted(set(parse_list("snr", snr or "", "level")))
     with run.prepared("double"):
+        from ttdjax.studies import rate_curves
+
+        for name, value in {"samples": samples, "n_paths": n_paths, "distance": distance}.items():
+            at_most_one(paths=traced.paths, **{name: value})
+        decibels = sorted(set(parse_list("snr", snr or "", "level")))
         system, paths = traced.load(hardware)
         table, medium = _absorption(absorption, system)
         sizes: dict[str, Any] = {"n_chains": n_chains, "n_receive": n_receive, "absorption": table}

@@ -6,7 +6,7 @@ from typing import Any
 
 import ttdjax as tj
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, Signed, SystemFlags, at_precision, system_summary
-from ttdjax.cli.output import Json, print_json, print_table
+from ttdjax.cli.output import Json, Whole, print_json, print_table
 from ttdjax.cli.targets import at_most_one
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_quantity
@@ -18,7 +18,7 @@ def size(
     aod_max: Signed = None,
     min_gain: float = 0.9,
     backoff: float = 1.0,
-    n_chains: int = 4,
+    n_chains: Whole = 4,
     ttd_power: Signed = "100mW",
     shifter_power: Signed = "20mW",
     json: Json = False,

@@ -9,7 +9,7 @@ from cyclopts import Group, Parameter
 
 import ttdjax as tj
 from ttdjax.cli.hardware import Signed, SystemFlags
-from ttdjax.cli.output import tell
+from ttdjax.cli.output import Whole, tell
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_list, parse_quantity
 
@@ -53,7 +53,7 @@ class TargetFlags:
 class PathFlags:
     paths: str | None = None
     """A path table, Sionna RT .npz or DeepMIMO folder; 'example' is a street canyon at 140 GHz."""
-    transmitter: int | None = None
+    transmitter: Whole | None = None
     """Its index, where the file has several."""
     angle_unit: str | None = None
     """deg or rad, for columns whose header has no unit."""

@@ -1,14 +1,16 @@
 """The state of an unfinished run."""
 
+import contextlib
 import json
 import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from ttdjax.errors import InputError
 from ttdjax.io.files import (
     Location,
-    check_writable,
+    claimed,
     read_arrays,
     reading,
     require_suffix,
@@ -16,13 +18,19 @@ from ttdjax.io.files import (
     write_arrays,
     writing,
 )
+from ttdjax.signals import unwinding_on_sigterm
+from ttdjax.studies.engine.record import Configuration, resumed
 from ttdjax.studies.engine.tally import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_DAMAGED = "It is damaged. Delete it to start the run again"
 
 
 class Checkpoint:
     """A file that `monte_carlo` and `sweep` save to as they go, and resume from.
+
+    It is also saved on Ctrl-C and on SIGTERM. One run at a time may use it.
 
     Args:
         path: An `.npz` file.
@@ -34,27 +42,35 @@ class Checkpoint:
         require_suffix(self._path, (".npz",))
         self._interval = interval
         self._saved_at = -float("inf")
+        self._has_warned = False
 
-    def _load(self, configuration: dict[str, Any]) -> list[Tally]:
-        check_writable(self._path, overwrite=True)
+    @contextlib.contextmanager
+    def _claimed(self) -> Iterator[None]:
+        with claimed(self._path), unwinding_on_sigterm():
+            yield
+
+    def _load(self, configuration: Configuration) -> tuple[Configuration, list[Tally]]:
         if not self._path.exists():
-            return []
-        with reading(self._path, "checkpoint") as path:
-            arrays = read_arrays(path)
+            return configuration, []
+        with reading(self._path, "a checkpoint", _DAMAGED) as path:
+            try:
+                arrays = read_arrays(path)
+            except InputError:
+                raise ValueError("it is no .npz archive") from None
             require_version(arrays.pop("format_version").item(), FORMAT_VERSION)
             saved = json.loads(arrays.pop("configuration").item())
-            if differing := [key for key in saved if saved[key] != configuration.get(key)]:
-                raise InputError(
-                    f"This checkpoint is of another run: it differs in {', '.join(differing)}. "
-                    "Repeat that run's settings, choose another place, or delete it."
-                )
             tallies: list[Tally] = [{} for _ in range(arrays.pop("n_points").item())]
+            if (n_arrays := arrays.pop("n_arrays", None)) not in (None, len(arrays)):
+                raise ValueError(f"it has {len(arrays)} of its {n_arrays} arrays")
             for key, values in arrays.items():
                 point, _, name = key.partition("/")
                 tallies[int(point)][name] = values
-            return tallies
+        try:
+            return resumed(saved, configuration), tallies
+        except InputError as error:
+            raise InputError(f"{self._path}: {error}") from None
 
-    def _save(self, configuration: dict[str, Any], tallies: list[Tally], now: bool) -> None:
+    def _save(self, configuration: Configuration, tallies: list[Tally], now: bool) -> None:
         if not now and time.monotonic() - self._saved_at < self._interval:
             return
         arrays = {
@@ -64,7 +80,15 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "configuration": json.dumps(configuration),
             "n_points": len(tallies),
+            "n_arrays": len(arrays),
         }
-        with writing(self._path, overwrite=True) as draft:
-            write_arrays(draft, arrays | record)
+        try:
+            with writing(self._path, overwrite=True) as draft:
+                write_arrays(draft, arrays | record)
+        except InputError as error:
+            # Stopping would lose the very work that could not be saved.
+            if not self._has_warned:
+                self._has_warned = True
+                message = f"{error} The run goes on, but could resume only from its last save."
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
         self._saved_at = time.monotonic()

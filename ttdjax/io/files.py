@@ -2,12 +2,15 @@
 
 import contextlib
 import csv
+import errno
 import os
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import scipy.io
 
@@ -39,7 +42,48 @@ def writing(path: Location, overwrite: bool) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
+        if overwrite:
+            draft.replace(path)
+        else:
+            _place_new(draft, path)
+
+
+def _place_new(draft: Path, path: Path) -> None:
+    """A link, unlike a move, fails if another program has taken the name in the meantime."""
+    try:
+        path.hardlink_to(draft)
+    except OSError:  # Also where the file system has no links.
+        check_writable(path, overwrite=False)
         draft.replace(path)
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Keep other runs from `path`. The operating system holds the lock, so it dies with us."""
+    check_writable(path, overwrite=True)
+    marker = path.with_name(f".{path.name[:100]}.lock")
+    lock = filelock.FileLock(marker, blocking=False, fallback_to_soft=False)
+    try:
+        lock.acquire()
+        if not marker.exists():  # It was removed by a run that ended just now.
+            lock.release()
+            lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is using {path}. Wait for it to end, or choose another place."
+        ) from None
+    except OSError as error:
+        warnings.warn(
+            f"Cannot lock {path}: {error.strerror}. Start no second run on it.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            marker.unlink()
+        lock.release()
 
 
 @contextlib.contextmanager
@@ -49,16 +93,16 @@ def _draft_of(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another place."
-        ) from None
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        mend = "Free some space and try again" if full else "Choose another place"
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. {mend}.") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
 @contextlib.contextmanager
-def reading(path: Location, what: str) -> Iterator[Path]:
+def reading(path: Location, what: str, mend: str = "Check or save it again") -> Iterator[Path]:
     """Put the file's name on whatever goes wrong while it is read as `what`."""
     path = Path(path)
     if not path.exists():
@@ -76,9 +120,7 @@ def reading(path: Location, what: str) -> Iterator[Path]:
             if isinstance(error, KeyError)
             else str(error) or type(error).__name__
         )
-        raise InputError(
-            f"{path} cannot be read as {what}: {cause}. Check or save it again."
-        ) from None
+        raise InputError(f"{path} cannot be read as {what}: {cause}. {mend}.") from None
 
 
 def require_suffix(path: Path, suffixes: Sequence[str]) -> str:

@@ -1,5 +1,7 @@
 """Results of studies: NetCDF to keep, CSV and MATLAB to export."""
 
+import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,13 +25,19 @@ from ttdjax.studies.engine.dataset import FORMAT, FORMAT_VERSION
 def save_results(path: Location, results: xr.Dataset, *, overwrite: bool = False) -> None:
     """Write results as `.nc`, which `load_results` reads, or export them as `.csv` or `.mat`."""
     suffix = require_suffix(Path(path), (".nc", ".csv", ".mat"))
+    if isinstance(results, xr.DataArray):
+        results = results.to_dataset(name=results.name or "values")
     # Arithmetic on a Dataset can drop its attributes.
     results = results.assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
     with writing(path, overwrite) as draft:
         if suffix == ".nc":
-            results.to_netcdf(draft, engine="h5netcdf")
+            # Built in memory: HDF5 crashes the process when a write fails.
+            content = io.BytesIO()
+            results.to_netcdf(content, engine="h5netcdf")
+            draft.write_bytes(content.getvalue())
         elif suffix == ".csv":
-            write_csv(draft, ["variable", *map(str, results.dims), "value"], _rows(results))
+            axes = list(dict.fromkeys([*results.dims, *results.coords]))
+            write_csv(draft, ["variable", *map(str, axes), "value"], _rows(results, axes))
         else:
             write_arrays(draft, _for_matlab(results))
 
@@ -45,15 +53,19 @@ def load_results(path: Location) -> xr.Dataset:
         return results
 
 
-def _rows(results: xr.Dataset) -> Iterator[list[Any]]:
-    """A row for each value; the dimensions that it does not have stay blank."""
+def _rows(results: xr.Dataset, axes: list[Any]) -> Iterator[list[Any]]:
+    """A row for each value, with the coordinates that it has, those picked by `sel` included."""
     for name, value in results.attrs.items():
-        yield [name, *[""] * len(results.dims), value]
-    labels = {dim: results[dim].values.tolist() for dim in results.dims}
+        yield [name, *[""] * len(axes), value]
     for name, variable in results.data_vars.items():
-        for index, value in np.ndenumerate(variable.values):
-            at = {dim: labels[dim][i] for dim, i in zip(variable.dims, index, strict=True)}
-            yield [name, *(at.get(dim, "") for dim in results.dims), value.item()]
+        columns = [
+            variable[axis].variable.set_dims(dict(variable.sizes)).values.ravel().tolist()
+            if axis in variable.coords or axis in variable.dims
+            else [""] * variable.size
+            for axis in axes
+        ]
+        for row in zip(*columns, variable.values.ravel().tolist(), strict=True):
+            yield [name, *row]
 
 
 def _for_matlab(results: xr.Dataset) -> dict[str, Any]:
@@ -61,6 +73,16 @@ def _for_matlab(results: xr.Dataset) -> dict[str, Any]:
         values = np.asarray(values)
         return values.astype(object) if values.dtype.kind == "U" else values
 
+    arrays: dict[str, Any] = {str(name): cells(x.values) for name, x in results.variables.items()}
+    for name in arrays:
+        if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+            raise InputError(
+                f"MATLAB cannot load a variable named {name!r}. Rename it with letters, digits "
+                "and underscores, or save as .nc or .csv."
+            )
     dimensions = {str(name): ", ".join(map(str, x.dims)) for name, x in results.data_vars.items()}
-    arrays = {str(name): cells(variable.values) for name, variable in results.variables.items()}
-    return arrays | {"attributes": dict(results.attrs), "dimensions": dimensions}
+    for name, notes in {"attributes": dict(results.attrs), "dimensions": dimensions}.items():
+        while name in arrays:  # The user's variable keeps its name.
+            name += "_"
+        arrays[name] = notes
+    return arrays

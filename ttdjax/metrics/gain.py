@@ -10,7 +10,7 @@ from ttdjax.metrics import kernels
 from ttdjax.model.precoder import Precoder, check_precoder, to_residual
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
-from ttdjax.model.wavefront import floats_per_beam, wavefront
+from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import common_shape
 
@@ -47,12 +47,7 @@ def _array_gain(
         front = wavefront(system, beam)
         return kernels.gain(system, front, to_residual(system, front, precoder))
 
-    return map_batch(
-        one,
-        [(precoder, precoder.batch_shape), (beams, batch_shape(beams))],
-        work=floats_per_beam(system, beams, kernels.evaluated_frequencies(system.n_subcarriers)),
-        output=system.n_subcarriers,
-    )
+    return map_batch(one, (precoder, precoder.batch_shape), (beams, batch_shape(beams)))
 
 
 def beam_pattern(

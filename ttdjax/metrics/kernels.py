@@ -47,7 +47,9 @@ def on_grid(
 
 def gain(system: System, front: Wavefront, residual: Residual) -> Float[Array, " subcarrier"]:
     """The magnitude of the response on every subcarrier."""
-    return safe.clip(magnitude(_centered_response(system, front, residual)[0]), 0, 1)
+    found = magnitude(_centered_response(system, front, residual)[0])
+    # Only rounding exceeds 1, and a perfect beam has a curvature like any other.
+    return safe.straight_through(found, jnp.minimum(found, 1))
 
 
 def response(system: System, front: Wavefront, residual: Residual) -> Complex[Array, " subcarrier"]:
@@ -59,11 +61,6 @@ def response(system: System, front: Wavefront, residual: Residual) -> Complex[Ar
 def magnitude(parts: Parts) -> Float[Array, " frequency"]:
     """The gain of a response."""
     return safe.sqrt(parts[0] ** 2 + parts[1] ** 2)
-
-
-def evaluated_frequencies(n_subcarriers: int) -> int:
-    """How many frequencies a typical call evaluates, for sizing its blocks."""
-    return min(n_subcarriers, 128 + n_subcarriers // 16)
 
 
 def _centered_response(

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.channel import Channel, MultiUser, check_resolution
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import batch_shape
-from ttdjax.model.wavefront import floats_per_beam
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Values, as_finite, common_shape, require
 
@@ -31,6 +30,7 @@ def check_link(
     check_system(system)
     if not isinstance(link, kind) or not isinstance(link, Channel | MultiUser):
         raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not a {type(link).__name__}.")
+    check_resolution(system, link)
     if precoder is not None:
         check_precoder(system, precoder)
         n_chains = batch_shape(link.beams)[-1]
@@ -45,18 +45,12 @@ def check_link(
 
 def map_links(
     function: Callable[..., Array],
-    system: System,
     precoder: Precoder | None,
     link: Channel | MultiUser,
-    output: int,
 ) -> Array:
     """Apply `function(precoder, link)` over the batch."""
-    channel = link.channels if isinstance(link, MultiUser) else link
-    n_paths = channel.gains.shape[-1] * (channel.batch_shape[-1] if channel is not link else 1)
-    n_columns = n_paths if precoder is None else precoder.batch_shape[-1]
-    work = n_paths * n_columns * floats_per_beam(system, channel.departure, system.n_subcarriers)
     batch = () if precoder is None else precoder.batch_shape[:-1]
-    return map_batch(function, [(precoder, batch), (link, link.batch_shape)], work + output, output)
+    return map_batch(function, (precoder, batch), (link, link.batch_shape))
 
 
 def with_snr(function: Callable[[Float[Array, ""]], Array], snr: Float[Array, "..."]) -> Array:

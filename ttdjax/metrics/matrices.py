@@ -1,6 +1,8 @@
 """The paper's matrices, built whole on request. No metric needs them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,53 +10,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, path_gains, receiver_of
+from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.memory import require_memory
 from ttdjax.numerics.turns import phasor, wrapped_product
 
 
 def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch antenna ttds"]:
     """F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains."""
-    phases = _with_chains(system, precoder).phases
-    require_memory(2 * phases.size * system.n_ttd, "F1")
-    weights = phasor(phases / (2 * jnp.pi)) / system.n_antennas**0.5
-    blocks = jnp.einsum(
-        "...lmn,mp->...mnlp", weights, jnp.eye(system.n_ttd, dtype=complex), precision=safe.HIGHEST
-    )
-    return blocks.reshape(*phases.shape[:-3], system.n_antennas, phases.shape[-3] * system.n_ttd)
+    return _each_precoder(_phase_matrix, system, _with_chains(system, precoder))
 
 
 def delay_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier ttds chain"]:
     """F2 of equation (7) on every subcarrier, with RF chains as in `phase_matrix`."""
-    delays = _with_chains(system, precoder).delays
-    *batch, n_chains, n_ttd = delays.shape
-    require_memory(2 * delays.size * n_chains * system.n_subcarriers, "F2")
-    identity = jnp.eye(n_chains, dtype=complex)
-    blocks = jnp.einsum(
-        "...lmk,lp->...klmp", delay_phasors(system, delays), identity, precision=safe.HIGHEST
-    )
-    return blocks.reshape(*batch, system.n_subcarriers, n_chains * n_ttd, n_chains)
+    return _each_precoder(_delay_matrix, system, _with_chains(system, precoder))
 
 
 def analog_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
     """The product F1 F2 of equation (9), with RF chains as in `phase_matrix`."""
-    precoder = _with_chains(system, precoder)
-    *batch, n_chains = precoder.batch_shape
-    require_memory(2 * precoder.phases.size * system.n_subcarriers, "F1 F2")
-    weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
-    columns = weights[..., None] * delay_phasors(system, precoder.delays)[..., None, :]
-    columns = columns.reshape(*batch, n_chains, system.n_antennas, system.n_subcarriers)
-    return jnp.swapaxes(columns, -1, -3)
+    return _each_precoder(_analog_matrix, system, _with_chains(system, precoder))
 
 
 def ideal_matrix(system: System, target: Any) -> Complex[Array, "*batch subcarrier antenna chain"]:
@@ -64,10 +46,7 @@ def ideal_matrix(system: System, target: Any) -> Complex[Array, "*batch subcarri
     """
     check_system(system)
     beams = beams_of(as_target(target))
-    size = 2 * system.n_antennas * system.n_subcarriers
-    columns = map_batch(
-        lambda beam: steering(system, beam), [(beams, batch_shape(beams))], work=size, output=size
-    )
+    columns = _each_target(steering, system, beams)
     return jnp.moveaxis(columns if batch_shape(beams) else columns[None], -3, -1)
 
 
@@ -78,15 +57,44 @@ def channel_matrix(
     check_system(system)
     if not isinstance(channel, Channel):
         raise InputError(f"channel is a {type(channel).__name__}; it must be a ttdjax.Channel.")
+    check_resolution(system, channel)
+    return _each_target(_channel_matrix, system, channel)
 
-    def one(channel: Channel) -> Complex[Array, "subcarrier receive antenna"]:
-        transmit = jax.vmap(lambda path: steering(system, path))(channel.departure)
-        paths = receive_factor(system, channel)
-        return jnp.einsum("krl,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
 
-    size = 2 * system.n_antennas * system.n_subcarriers
-    work, output = size * channel.gains.shape[-1], size * channel.n_receive
-    return map_batch(one, [(channel, channel.batch_shape)], work=work, output=output)
+@partial(jax.jit, static_argnums=0)
+def _each_precoder(matrix: Callable[..., Array], system: System, precoder: Precoder) -> Array:
+    return map_batch(partial(matrix, system), (precoder, precoder.batch_shape[:-1]))
+
+
+@partial(jax.jit, static_argnums=0)
+def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget) -> Array:
+    return map_batch(partial(matrix, system), (target, batch_shape(target)))
+
+
+def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna ttds"]:
+    weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
+    identity = jnp.eye(system.n_ttd, dtype=complex)
+    blocks = jnp.einsum("lmn,mp->mnlp", weights, identity, precision=safe.HIGHEST)
+    return blocks.reshape(system.n_antennas, -1)
+
+
+def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier ttds chain"]:
+    delayed = delay_phasors(system, precoder.delays)
+    identity = jnp.eye(len(delayed), dtype=complex)
+    blocks = jnp.einsum("lmk,lp->klmp", delayed, identity, precision=safe.HIGHEST)
+    return blocks.reshape(system.n_subcarriers, -1, len(delayed))
+
+
+def _analog_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier antenna _"]:
+    weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
+    columns = weights[..., None] * delay_phasors(system, precoder.delays)[:, :, None]
+    return columns.reshape(-1, system.n_antennas, system.n_subcarriers).T
+
+
+def _channel_matrix(system: System, channel: Channel) -> Complex[Array, "subcarrier _ antenna"]:
+    transmit = jax.vmap(lambda path: steering(system, path))(channel.departure)
+    paths = receive_factor(system, channel)
+    return jnp.einsum("krl,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
 
 
 def steering(system: System, target: AnyTarget) -> Complex[Array, "subcarrier antenna"]:

@@ -89,9 +89,7 @@ def _serve(
 
         return with_snr(at, snr)
 
-    n_users = precoder.batch_shape[-1]
-    size = 2 * system.n_subcarriers * n_users**2 if wants_matrix else n_users
-    return map_links(one, system, precoder, users, snr.size * size)
+    return map_links(one, precoder, users)
 
 
 def _unit_columns(channel: Matrices, loading: float) -> Matrices:

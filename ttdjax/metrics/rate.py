@@ -73,7 +73,11 @@ def digital_precoder(
     allocation: str = "equal",
     n_streams: int | None = None,
 ) -> Complex[Array, "... subcarrier chain stream"]:
-    """The W that reaches `achievable_rate`, for the same arguments."""
+    """The W that reaches `achievable_rate`, for the same arguments.
+
+    A stream's phase is free: we take the one that makes its largest entry real and positive, in an
+    orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
+    """
     snr = check_link(system, precoder, channel, Channel, snr)
     return _hybrid(system, precoder, channel, snr, _options(channel, allocation, n_streams), True)
 
@@ -122,10 +126,7 @@ def _hybrid(
         streams = _streams(whitened, _stream_count(channel, options[1]), *options)
         return with_snr(lambda rho: safe.matmul(basis, streams(rho)) * options[1] ** 0.5, snr)
 
-    matrix_size = 2 * system.n_subcarriers * channel.n_chains**2
-    return map_links(
-        one, system, precoder, channel, snr.size * (matrix_size if wants_matrix else 1)
-    )
+    return map_links(one, precoder, channel)
 
 
 @eqx.filter_jit
@@ -140,7 +141,7 @@ def _fully_digital(
             effective.whiten(through, gram, channel.gains != 0)[0], channel, snr, *options
         )
 
-    return map_links(one, system, None, channel, snr.size)
+    return map_links(one, None, channel)
 
 
 def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:
@@ -160,32 +161,38 @@ def _rates(
         even = safe.scale(whitened, count.astype(float) ** -0.5)
         return with_snr(lambda rho: _mean_rate(even, rho), snr)
     streams = _streams(whitened, count, water_filling, n_streams)
-    return with_snr(lambda rho: _mean_rate(safe.matmul(whitened, streams(rho)), rho), snr)
+    return with_snr(lambda rho: _best_rate(whitened, rho, streams(rho)), snr)
 
 
 def _mean_rate(links: Matrices, rho: Float[Array, ""]) -> Float[Array, ""]:
     return log2_det_plus_identity(safe.scale(links, safe.sqrt(rho))).mean()
 
 
+@jax.custom_jvp
+def _best_rate(whitened: Matrices, rho: Float[Array, ""], streams: Matrices) -> Float[Array, ""]:
+    return _mean_rate(safe.matmul(whitened, streams), rho)
+
+
+@_best_rate.defjvp
+def _hold_the_streams(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    """Being optimal, they add nothing to the first derivative. The second differentiates them."""
+    return jax.jvp(lambda *x: _best_rate.fun(*x, primals[2]), primals[:2], tangents[:2])
+
+
 def _streams(
     whitened: Matrices, count: Int[Array, ""], water_filling: bool, n_streams: int
 ) -> Callable[[Float[Array, ""]], Matrices]:
-    """The strongest modes with unit total power, as a function of the SNR.
-
-    They are held constant under `grad`. Being optimal, they add nothing to the rate's gradient,
-    and eigenvectors have none at repeated values.
-    """
-    fixed = jax.lax.stop_gradient(whitened)
-    values, vectors = eigh_descending(safe.matmul(adjoint(fixed), fixed))
+    """The strongest modes with unit total power, as a function of the SNR."""
+    values, vectors = eigh_descending(safe.matmul(adjoint(whitened), whitened))
     values, vectors = values[:, :n_streams], vectors[:, :, :n_streams]
     used = jnp.broadcast_to(jnp.arange(n_streams) < count, values.shape)
 
     def streams(rho: Float[Array, ""]) -> Matrices:
         if water_filling:
-            shares = _water_fill(jax.lax.stop_gradient(rho) * values, used)
+            shares = _water_fill(rho * values, used)
         else:
             shares = used.astype(float) / count.astype(float)
-        return safe.scale(vectors, jnp.sqrt(shares)[:, None])
+        return safe.scale(vectors, safe.sqrt(shares)[:, None])
 
     return streams
 
@@ -194,8 +201,11 @@ def _water_fill(
     snrs: Float[Array, "subcarrier stream"], used: Array
 ) -> Float[Array, "subcarrier stream"]:
     """Shares of unit power for streams sorted strongest first."""
-    floors = 1 / jnp.maximum(jnp.where(used, snrs, 0), 1e-30)
-    floors = floors - floors[:, :1]  # From the lowest, so that a low SNR keeps its digits.
+    # Floors count from the lowest, so that a low SNR keeps its digits. One of 1 stays dry.
+    best, rest = snrs[:, :1], snrs[:, 1:]
+    wet = used[:, 1:] & (best - rest < best * rest)
+    best, rest = jnp.where(wet, best, 1), jnp.where(wet, rest, 1)
+    floors = jnp.pad(jnp.where(wet, (1 - rest / best) / rest, 2), ((0, 0), (1, 0)))
     filled = jnp.arange(1, snrs.shape[1] + 1, dtype=float)[None]
     level = jnp.min((1 + jnp.cumsum(floors, axis=1)) / filled, axis=1, keepdims=True)
     return jnp.maximum(level - floors, 0)

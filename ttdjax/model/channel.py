@@ -1,5 +1,7 @@
 """Multipath MIMO-OFDM channels, kept as their paths."""
 
+import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,8 +16,18 @@ from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplit
 from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import AnyTarget, Link, PerSubcarrier, as_target, batch_shape, broadcast
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import Values, as_count, as_finite, common_shape, require
+from ttdjax.numerics.checks import (
+    Values,
+    as_count,
+    as_finite,
+    common_shape,
+    is_traced,
+    require,
+    require_size,
+)
 from ttdjax.numerics.turns import phasor, wrapped_product
+
+_TOLERATED_RADIANS = 0.03
 
 
 class Channel(Link):
@@ -79,6 +91,7 @@ class Channel(Link):
             spectrum = _over_paths("spectrum", spectrum, (*shape, *(spectrum.shape[-1:] or (1,))))
         self.spectrum = spectrum
         self.n_receive = as_count("n_receive", n_receive)
+        require_size("n_receive", self.n_receive)
         self.n_chains = shape[-1] if n_chains is None else as_count("n_chains", n_chains)
         if self.n_chains > shape[-1]:
             raise InputError(
@@ -133,8 +146,8 @@ def random_channel(
     n_paths: int = 4,
     n_chains: int = 4,
     n_receive: int = 4,
-    max_delay: float = 20e-9,
-    distance: float | None = None,
+    max_delay: Any = 20e-9,
+    distance: Any = None,
     absorption: Absorption | None = None,
 ) -> Channel:
     """The paper's random channel: AoDs and AoAs uniform on -90 to 90 degrees.
@@ -160,12 +173,13 @@ def random_channel(
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
     size = (*((shape,) if isinstance(shape, int) else shape), max(n_paths, n_chains))
+    require_size("channels x n_paths", math.prod(size))
     keys = jax.random.split(key)
     # Drawn in float32, so that a seed means the same channels at either precision.
     uniform = jax.random.uniform(keys[0], (3, *size), jnp.float32).astype(float)
     gains = jax.random.normal(keys[1], size, jnp.complex64).astype(complex)
-    present = np.broadcast_to(np.arange(size[-1]) < n_paths, size)
-    gains = safe.scale(gains, present / np.sqrt(n_paths))
+    present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
+    gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))
     gains = jnp.take_along_axis(gains, jnp.argsort(-abs(gains), axis=-1), axis=-1)
     spectrum = None
     if distance is not None:
@@ -177,6 +191,25 @@ def random_channel(
     return Channel(
         departure, arrival, gains, delays, spectrum=spectrum, n_receive=n_receive, n_chains=n_chains
     )
+
+
+def check_resolution(system: System, target: AnyTarget) -> None:
+    """Warn where the precision in use cannot hold the phase of a path's delay across the band."""
+    for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
+        if not isinstance(channel, Channel) or is_traced(channel.delays, system.bandwidth):
+            continue
+        longest = float(np.max(np.abs(channel.delays), initial=0))
+        error = (
+            np.pi * float(system.bandwidth) * longest * float(jnp.finfo(jnp.result_type(float)).eps)
+        )
+        if error > _TOLERATED_RADIANS:
+            warnings.warn(
+                f"In float32, a path delay of {longest:.3g} s is off by up to {error:.2g} rad at "
+                "the edge of the band, so the channel is wrong. Subtract the delay that all paths "
+                "share, or use float64 (jax_enable_x64, --precision double).",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:

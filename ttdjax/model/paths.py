@@ -11,8 +11,7 @@ from ttdjax.model.channel import Channel
 from ttdjax.model.propagation import Absorption, path_spectrum
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Direction, as_psi
-from ttdjax.numerics.checks import as_count
-from ttdjax.numerics.memory import require_memory
+from ttdjax.numerics.checks import as_count, require_size
 
 # Tracers store the carrier in float32.
 _SAME_CARRIER = 1e-6
@@ -90,9 +89,7 @@ class Paths:
         firsts = self._firsts()
         counts = np.diff(firsts, append=len(self.user))
         width = max(int(counts.max()), as_count("n_chains", n_chains))
-        require_memory(
-            6 * len(firsts) * width * system.n_subcarriers, "The channels of these paths"
-        )
+        require_size("users x paths x subcarriers", len(firsts) * width * system.n_subcarriers)
         present = np.arange(width) < counts[:, None]
         index = firsts[:, None] + np.arange(width) * present
         gains = self.amplitude[index] * np.exp(1j * self.phase[index]) * present

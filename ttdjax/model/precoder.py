@@ -1,9 +1,11 @@
 """The settings of the hardware, and the same settings seen from a target."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError
@@ -11,6 +13,9 @@ from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics.checks import as_finite, common_shape, require
 from ttdjax.numerics.turns import wrap, wrapped_product
+
+# 0.03 rad at 300 GHz.
+_TOLERATED_SECONDS = 1.6e-14
 
 
 class Precoder(eqx.Module):
@@ -35,6 +40,7 @@ class Precoder(eqx.Module):
             )
         too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
         require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
+        _check_resolution(delays)
         batch = common_shape(phases=phases.shape[:-2], delays=delays.shape[:-1])
         self.phases = jnp.broadcast_to(jnp.asarray(phases, float), batch + phases.shape[-2:])
         self.delays = jnp.broadcast_to(jnp.asarray(delays, float), batch + delays.shape[-1:])
@@ -52,6 +58,20 @@ class Precoder(eqx.Module):
         index = index if isinstance(index, tuple) else (index,)
         whole = slice(None)
         return Precoder(self.phases[(*index, whole, whole)], self.delays[(*index, whole)])
+
+
+def _check_resolution(delays: Any) -> None:
+    if not isinstance(delays, np.ndarray):
+        return
+    error = np.max(abs(delays - delays.astype(jnp.result_type(float))), initial=0)
+    if error > _TOLERATED_SECONDS:
+        warnings.warn(
+            f"In float32, delays of up to {abs(delays).max():.3g} s are off by {error:.2g} s, "
+            "which turns the phase at a sub-THz carrier. Subtract the delay that all TTDs share, "
+            "or use float64 (jax_enable_x64).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def check_precoder(system: System, precoder: object, what: str = "precoder") -> None:

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
 from ttdjax.numerics import band
-from ttdjax.numerics.checks import Scalar, as_count, as_finite, is_traced, require
-from ttdjax.numerics.memory import require_memory
+from ttdjax.numerics.checks import Scalar, as_count, as_finite, is_traced, require, require_size
 
 _LONGEST_DELAY = 1e-5
 _MOST_PHASE_BITS = 20
@@ -133,7 +132,7 @@ def divisors(number: int) -> list[int]:
 
 
 def check_system(system: object) -> None:
-    """Refuse anything but one system of a size that fits in memory."""
+    """Refuse anything but one system of a workable size."""
     if not isinstance(system, System):
         raise InputError(f"system = {system!r:.60} is not a System. It is the first argument.")
     for name in ("t_max", "carrier", "bandwidth", "delay_step"):
@@ -141,10 +140,8 @@ def check_system(system: object) -> None:
             raise InputError(
                 f"{name} must be one number. Use jax.vmap or studies.sweep for several."
             )
-    size = 16 * (system.n_antennas + system.n_subcarriers)
-    require_memory(
-        size, f"n_antennas = {system.n_antennas}, n_subcarriers = {system.n_subcarriers}"
-    )
+    require_size("n_antennas", system.n_antennas)
+    require_size("n_subcarriers", system.n_subcarriers)
 
 
 def layout_of(system: System) -> Layout:

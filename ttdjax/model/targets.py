@@ -152,7 +152,7 @@ def as_psi(name: str, value: Any) -> Values:
     return psi
 
 
-def batch_shape(target: AnyTarget) -> tuple[int, ...]:
+def batch_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
     """The batch shape of a target object or a bare `psi`."""
     return target.batch_shape if isinstance(target, Target) else target.shape
 

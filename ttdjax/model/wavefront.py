@@ -139,20 +139,6 @@ def anchor(system: System, front: Wavefront) -> tuple[Float[Array, ""], Float[Ar
     return system.carrier * delay - cycles[end], turns
 
 
-def floats_per_beam(system: System, beams: AnyTarget, n_frequencies: int) -> int:
-    """About how many floats it takes to evaluate one of `beams` on that many frequencies."""
-    factors = layout_is_regular(system) and not isinstance(beams, Point | PerSubcarrier)
-    rows = system.n_ttd + system.antennas_per_ttd if factors else system.n_antennas
-    if isinstance(beams, PerSubcarrier):
-        n_frequencies = 2 * system.n_subcarriers
-    return 4 * system.n_antennas + 2 * rows * n_frequencies
-
-
-def layout_is_regular(system: System) -> bool:
-    """Whether all subarrays are alike."""
-    return jax.eval_shape(layout_of, system).elements.shape[0] == 1
-
-
 def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd element"]:
     """The delay `tau` that each antenna would need, in seconds, counted from the first antenna.
 
@@ -167,9 +153,11 @@ def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd elemen
     check_system(system)
     beams = beams_of(as_target(target))
     beams = beams.targets if isinstance(beams, PerSubcarrier) else beams
+    return _ideal_delays(system, beams)
+
+
+@jax.jit
+def _ideal_delays(system: System, beams: AnyTarget) -> Float[Array, "*batch ttd element"]:
     return map_batch(
-        lambda one: wavefront(system, one).cycles / system.carrier,
-        [(beams, batch_shape(beams))],
-        work=4 * system.n_antennas,
-        output=system.n_antennas,
+        lambda one: wavefront(system, one).cycles / system.carrier, (beams, batch_shape(beams))
     )

@@ -1,57 +1,131 @@
 """Mapping a function of one item over any batch shape, in blocks that stay in the cache."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Shaped
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree, Shaped
 
-from ttdjax.numerics.memory import floats_that_fit, require_memory
+from ttdjax.numerics.checks import is_traced
+from ttdjax.numerics.cost import Cost, cost_of
+from ttdjax.numerics.jaxprs import one_of, stage
+from ttdjax.numerics.memory import memory_limit, require_memory
+
+
+class _Device(NamedTuple):
+    block_bytes: float
+    chunk_bytes: float
+    operations_a_second: float
+
 
 # A CPU is fastest when a block's temporaries stay in its cache; an accelerator when it is full.
-_CPU_BLOCK_FLOATS = 2**21
-_ACCELERATOR_BLOCK_FLOATS = 2**27
+_CPU = _Device(2.0**23, 2.0**25, 1e10)
+_ACCELERATOR = _Device(2.0**29, 2.0**30, 2e11)
+# The compiler orders the work differently from the trace, and may then keep more alive.
+_HEADROOM = 2
+_CHUNK_SECONDS = 2
+_LONG_SECONDS = 120
 
 
-def map_batch(
-    function: Callable[..., Any],
-    operands: Sequence[tuple[Any, tuple[int, ...]]],
-    work: int,
-    output: int,
-) -> Any:
+def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, ...]]) -> PyTree:
     """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
 
-    `work` and `output` estimate the floats that one item needs while it runs and when it is done.
+    The function is traced once, for one item, and the trace says how many fit in a block.
     """
     shape = jnp.broadcast_shapes(*(batch for _, batch in operands))
     count = math.prod(shape)
-    require_memory(count * output + work, f"A batch of {count:,}")
-    if not shape:
-        return function(*(tree for tree, _ in operands))
+    jaxpr, constants, shapes = stage(function, *(one_of(*operand) for operand in operands))
+    cost = cost_of(jaxpr)
+    _require_room(cost, count)
 
-    budget = _CPU_BLOCK_FLOATS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_FLOATS
-    largest = max(1, int(min(budget, floats_that_fit() / 2) // work))
-    block = _block_size(count, largest)
+    def one(*trees: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(trees))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    if not shape:
+        return one(*jax.tree.map(jnp.asarray, [tree for tree, _ in operands]))
+    block = _block_size(count, _largest_block(cost))
     n_blocks = -(-count // block) if count else 1
 
-    def to_blocks(leaf: ArrayLike, batch: tuple[int, ...]) -> Array:
+    def to_blocks(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]
         flat = jnp.broadcast_to(leaf, shape + item).reshape(count, *item)
-        # Repeating the last item spares compiling a second body for the remainder.
-        padding = [(0, n_blocks * block - count)] + [(0, 0)] * len(item)
-        return (jnp.pad(flat, padding, mode="edge") if count else flat).reshape(
-            n_blocks, block, *item
-        )
+        if padding := n_blocks * block - count:
+            # Repeating the last item spares compiling a second body for the remainder.
+            flat = jnp.concatenate([flat, jnp.broadcast_to(flat[-1], (padding, *item))])
+        return flat.reshape(n_blocks, block, *item)
 
     def from_blocks(leaf: Array) -> Array:
         item = leaf.shape[2:]
         return leaf.reshape(n_blocks * block, *item)[:count].reshape(shape + item)
 
     blocks = [jax.tree.map(lambda x, b=batch: to_blocks(x, b), tree) for tree, batch in operands]
-    return jax.tree.map(from_blocks, jax.lax.map(lambda xs: jax.vmap(function)(*xs), blocks))
+    return jax.tree.map(from_blocks, jax.lax.map(lambda xs: jax.vmap(one)(*xs), blocks))
+
+
+def call_with_notice(jitted: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it; if that is to run for minutes, say so before it compiles."""
+    return jitted(*arguments) if is_traced(arguments) else _announced(jitted, *arguments)
+
+
+def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
+    """How many items one device takes through all `programs` between two reports."""
+    costs = [cost_of(program) for program in programs]
+    for cost in costs:
+        _require_room(cost, 1)
+        _warn_if_long(cost, "Each sample")
+    held, device = max(sum(cost.output for cost in costs), 1), _device()
+    seconds = max(sum(cost.operations for cost in costs), 1) / device.operations_a_second
+    best = min(device.chunk_bytes / held, _CHUNK_SECONDS / seconds) if wanted is None else wanted
+    return max(int(min(best, memory_limit() / 8 / held)), 1)
+
+
+def block_plan() -> str:
+    """What decides the sizes of blocks, and so the trace of whatever maps a batch."""
+    return f"{jax.default_backend()}, {_ceiling():.0f} bytes"
+
+
+def _device() -> _Device:
+    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+
+
+def _ceiling() -> float:
+    """The most that a block may take on its worst branch."""
+    return min(_ACCELERATOR.block_bytes, memory_limit() / 2) / _HEADROOM
+
+
+def _largest_block(cost: Cost) -> int:
+    return max(int(min(_device().block_bytes / (cost.usual + 1), _ceiling() / (cost.peak + 1))), 1)
+
+
+def _require_room(cost: Cost, count: int) -> None:
+    what = "One target" if count == 1 else f"A batch of {count:,}"
+    require_memory(max(count - 1, 0) * cost.output + cost.peak, what)
+
+
+@eqx.filter_jit
+def _announced(function: Callable[..., Any], *arguments: Any) -> Any:
+    _warn_if_long(cost_of(stage(lambda: function(*arguments))[0]), "This")
+    return function(*arguments)
+
+
+def _warn_if_long(cost: Cost, what: str) -> None:
+    seconds = cost.operations / _device().operations_a_second
+    if seconds > _LONG_SECONDS:
+        warnings.warn(
+            f"{what} will take minutes: very roughly {float(f'{seconds / 60:.1g}'):,.0f}. Ctrl-C "
+            "ends it. Fewer antennas, targets, steps or starts shorten it; so does "
+            "Refine(search_sweeps=0) on coarse hardware.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 def _block_size(count: int, largest: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ttdjax.errors import InputError
+from ttdjax.numerics.memory import require_memory
 
 # Concrete fields stay in NumPy: they keep all their digits, touch no device, and are still traced
 # by `jit`, so a new value causes no new compilation.
@@ -32,6 +33,11 @@ def as_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} = {value!r} must be a whole number of at least {least}.")
     return int(value)
+
+
+def require_size(what: str, count: int) -> None:
+    """Refuse a count of things that are listed on the host, before any trace can measure them."""
+    require_memory(40 * count, f"{what} = {count}")
 
 
 def as_finite(name: str, value: Any, dtype: type = float) -> Any:

@@ -1,21 +1,29 @@
 """The memory limit, and refusing work that cannot fit in it."""
 
+import contextlib
+import contextvars
+import functools
 import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 
 from ttdjax.errors import InputError
 
 LIMIT_VARIABLE = "TTDJAX_MEMORY_GB"
 _FALLBACK_BYTES = 16e9
+_ROOT = Path("/")
+_AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", default=None)
 
 
 def memory_limit() -> float:
-    """Bytes that one computation may take: as set by the user, else half the device's memory."""
+    """Bytes that one computation may take: as set by the user, else half of what is available."""
+    if (agreed := _AGREED.get()) is not None:
+        return agreed
     setting = os.environ.get(LIMIT_VARIABLE)
     if setting is None:
-        return _device_bytes() / 2
+        return _available_bytes() / 2
     try:
         if float(setting) > 0:
             return float(setting) * 1e9
@@ -24,26 +32,62 @@ def memory_limit() -> float:
     raise InputError(f"{LIMIT_VARIABLE} = {setting!r} must be a positive number of GB, such as 8.")
 
 
-def _device_bytes() -> float:
+@contextlib.contextmanager
+def planning_alike(gathered: Callable[[float], list[float]]) -> Iterator[None]:
+    """Plan for the smallest limit among processes, which must all run the same program."""
+    token = _AGREED.set(min(gathered(memory_limit())))
+    try:
+        yield
+    finally:
+        _AGREED.reset(token)
+
+
+def require_memory(n_bytes: float, what: str) -> None:
+    """Refuse at once what would need more than the limit."""
+    if n_bytes > memory_limit():
+        raise InputError(
+            f"{what} would take about {n_bytes / 1e9:.3g} GB, and the limit is "
+            f"{memory_limit() / 1e9:.3g} GB. Use fewer targets at once, antennas, paths or "
+            f"subcarriers, or raise the limit with {LIMIT_VARIABLE}."
+        )
+
+
+@functools.cache
+def _available_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return float(statistics["bytes_limit"])
-    if hasattr(os, "sysconf"):
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return _FALLBACK_BYTES
+    if not hasattr(os, "sysconf"):
+        return _FALLBACK_BYTES
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return float(min([physical, *_cgroup_limits(), *_address_space_left()]))
 
 
-def floats_that_fit() -> float:
-    """How many floats of the current precision the limit holds."""
-    return memory_limit() / jnp.result_type(float).itemsize
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's groups and of their parents, in either version of cgroups."""
+    for line in _read(_ROOT / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        file = "memory/{}/memory.limit_in_bytes" if controllers else "./{}/memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (text := _read(_ROOT / "sys/fs/cgroup" / file.format(folder))).isdigit():
+                yield int(text)
 
 
-def require_memory(n_floats: float, what: str) -> None:
-    """Refuse at once what would need more than the limit."""
-    if n_floats > floats_that_fit():
-        needed = n_floats * jnp.result_type(float).itemsize
-        raise InputError(
-            f"{what} would take about {needed / 1e9:.3g} GB, and the limit is "
-            f"{memory_limit() / 1e9:.3g} GB. Use fewer targets at once, antennas or subcarriers, "
-            f"or raise the limit with {LIMIT_VARIABLE}."
-        )
+def _address_space_left() -> Iterator[int]:
+    """What `ulimit -v` leaves: JAX reserves gigabytes before it computes anything."""
+    import resource  # Not on Windows.
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit != resource.RLIM_INFINITY:
+        pages = int((_read(_ROOT / "proc/self/statm") or "0").split()[0])
+        yield max(limit - pages * resource.getpagesize(), 0)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

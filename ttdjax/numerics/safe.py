@@ -58,12 +58,8 @@ def angle_in_turns(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.angle(jnp.where(power(z) < 1e-30, 1, z)) / (2 * jnp.pi)
 
 
-@jax.custom_jvp
 def straight_through(
     exact: Float[Array, "*shape"], rounded: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """The value of `rounded` with the gradient of `exact`."""
-    return rounded
-
-
-straight_through.defjvp(lambda primals, tangents: (straight_through(*primals), tangents[0]))
+    return jax.lax.stop_gradient(rounded) + (exact - jax.lax.stop_gradient(exact))

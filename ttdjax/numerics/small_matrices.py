@@ -4,6 +4,8 @@ In jaxlib 0.10 such a call waits for the thread pool that it runs on, so as many
 are cores never return. Two rates in one program are enough on two cores.
 """
 
+from typing import Any
+
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
@@ -12,6 +14,10 @@ from jaxtyping import Array, Complex, Float
 from ttdjax.numerics import safe
 
 Matrices = Complex[Array, "stack _ _"]
+Modes = tuple[Float[Array, "stack _"], Matrices]
+
+# cuSOLVER's workspace grows with the matrices of one call, and no trace shows it.
+_MATRICES_A_CALL = 2048
 
 
 def adjoint(matrices: Matrices) -> Matrices:
@@ -51,15 +57,65 @@ def log2_det_plus_identity(matrices: Matrices) -> Float[Array, " stack"]:
     return jax.lax.scan(eliminate, stacked, jnp.arange(matrices.shape[-1]))[1].sum(axis=0)
 
 
-def eigh_descending(matrices: Matrices) -> tuple[Float[Array, "stack size"], Matrices]:
-    """Eigenvalues and eigenvectors of Hermitian matrices, largest first."""
+def eigh_descending(matrices: Matrices) -> Modes:
+    """Eigenvalues and eigenvectors of Hermitian matrices, largest first.
 
+    Each vector's largest entry is real. First and second derivatives are right where the values are
+    distinct, and finite elsewhere.
+    """
+    values, vectors = _eigh(matrices)
+    largest = jnp.argmax(safe.power(vectors), axis=1, keepdims=True)
+    return values, vectors * safe.unit(jnp.take_along_axis(vectors, largest, axis=1)).conj()
+
+
+@jax.custom_jvp
+def _eigh(matrices: Matrices) -> Modes:
+    return _eigh_in_groups(matrices)
+
+
+@jax.custom_jvp
+def _eigh_to_first_order(matrices: Matrices) -> Modes:
+    """Differentiable even without its rule, which JAX drops from a loop that it differentiates."""
+    fixed = jax.lax.stop_gradient(matrices)
+    modes = _eigh_in_groups(fixed)
+    return jax.tree.map(jnp.add, modes, _perturbed(modes[0], modes[1], matrices - fixed))
+
+
+def _eigh_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Modes, Modes]:
+    modes = _eigh_to_first_order(*primals)
+    return modes, _perturbed(*modes, *tangents)
+
+
+_eigh.defjvp(_eigh_rule)
+_eigh_to_first_order.defjvp(_eigh_rule)
+
+
+def _perturbed(values: Float[Array, "stack _"], vectors: Matrices, step: Matrices) -> Modes:
+    """The first-order change of the modes. Those with equal values do not turn into each other."""
+    change = safe.matmul(adjoint(vectors), safe.matmul(step, vectors))
+    # Relative to the largest value, so that a channel's path loss cannot overflow a square.
+    size = jax.lax.stop_gradient(values[:, :1, None])
+    inverse_size = safe.divide(1, jnp.where(size > 1e-30, size, 0))
+    gaps = (values[:, None] - values[:, :, None]) * inverse_size
+    gaps = jnp.where(abs(gaps) > 16 * float(jnp.finfo(values.dtype).eps), gaps, 0)
+    turned = safe.scale(safe.scale(change, inverse_size), safe.divide(1, gaps))
+    return change.diagonal(0, 1, 2).real, safe.matmul(vectors, turned)
+
+
+@jax.custom_batching.custom_vmap
+def _eigh_in_groups(matrices: Matrices) -> Modes:
     def one(matrix: Array) -> tuple[Array, Array]:
         values, vectors = jnp.linalg.eigh(matrix)
         return values[::-1], vectors[:, ::-1]
 
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.vmap(jax.custom_batching.sequential_vmap(one) if on_cpu else one)(matrices)
+    group = None if jax.default_backend() == "cpu" else _MATRICES_A_CALL
+    return jax.lax.map(one, matrices, batch_size=group)
+
+
+@_eigh_in_groups.def_vmap
+def _join_mapped_axis(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+    modes = _eigh_in_groups(jax.lax.collapse(matrices, 0, 2))
+    return tuple(x.reshape(*matrices.shape[:2], *x.shape[1:]) for x in modes), (True, True)
 
 
 def _outer(columns: Complex[Array, "stack m"], rows: Complex[Array, "stack n"]) -> Matrices:

@@ -2,9 +2,11 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,9 +14,11 @@ from ttdjax.errors import InputError
 from ttdjax.model.precoder import Precoder, Residual, check_precoder, matched
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Link, as_target, batch_shape, beams_of
-from ttdjax.model.wavefront import floats_per_beam, wavefronts
+from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Scalar, as_finite, common_shape
+from ttdjax.numerics.jaxprs import one_of
+from ttdjax.numerics.tracing import is_foreign, trace, with_gradient_rules
 
 Score = Float[Array, ""]
 # A stand-in for the score, of the precoder and of how far the search has come, from 0 to 1.
@@ -52,9 +56,13 @@ class Objective(eqx.Module):
     def effort(self) -> Effort:
         return Effort()
 
-    def beams_evaluated(self, system: System) -> int:
-        """About how many beams one value takes for each chain, for sizing blocks."""
-        return 1
+    def traced_for(self, system: System, target: AnyTarget) -> "Objective":
+        """A copy that holds what its users' functions compute now, for targets like these."""
+        if not is_foreign(self):
+            return self
+        one = one_of(target, batch_shape(target))
+        examples = (system, jax.eval_shape(_any_precoder, system, one), one)
+        return _UserObjective(with_gradient_rules(trace("The objective", self.score, *examples)))
 
     def __call__(self, system: System, precoder: Precoder, target: Any) -> Float[Array, "..."]:
         check_system(system)
@@ -62,10 +70,9 @@ class Objective(eqx.Module):
         target = as_target(target)
         beams = beams_of(target)
         common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
-        batch = precoder.batch_shape[:-1] if isinstance(target, Link) else precoder.batch_shape
-        work = self.beams_evaluated(system) * floats_per_beam(system, beams, system.n_subcarriers)
-        operands = [(precoder, batch), (target, batch_shape(target))]
-        return map_batch(lambda *one: self.score(system, *one), operands, work, output=1)
+        if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
+            return self.score(system, precoder, target)
+        return _score_batch(self.traced_for(system, target), system, precoder, target)
 
     def __add__(self, other: Any) -> "Objective":
         return _WeightedSum((1.0, 1.0), (self, as_objective(other)))
@@ -87,6 +94,21 @@ class Objective(eqx.Module):
         return self if isinstance(other, int) and other == 0 else self + other
 
     __rmul__ = __mul__
+
+
+@eqx.filter_jit
+def _score_batch(
+    objective: Objective, system: System, precoder: Precoder, target: AnyTarget
+) -> Float[Array, "..."]:
+    batch = precoder.batch_shape[:-1] if isinstance(target, Link) else precoder.batch_shape
+    return map_batch(
+        partial(objective.score, system), (precoder, batch), (target, batch_shape(target))
+    )
+
+
+def _any_precoder(system: System, target: AnyTarget) -> Precoder:
+    shape = (*batch_shape(beams_of(target)), system.n_ttd)
+    return Precoder(jnp.zeros((*shape, system.antennas_per_ttd)), jnp.zeros(shape))
 
 
 class BeamObjective(Objective):
@@ -180,8 +202,8 @@ class _WeightedSum(Objective):
     def effort(self) -> Effort:
         return max(term.effort for term in self.terms)
 
-    def beams_evaluated(self, system: System) -> int:
-        return sum(term.beams_evaluated(system) for term in self.terms)
+    def traced_for(self, system: System, target: AnyTarget) -> Objective:
+        return _WeightedSum(self.weights, tuple(x.traced_for(system, target) for x in self.terms))
 
     def _total(self, values: list[Score]) -> Score:
         return jnp.sum(jnp.stack(values) * jnp.array(self.weights))

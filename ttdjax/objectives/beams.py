@@ -100,6 +100,3 @@ class RobustGain(BeamObjective):
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         errors = 2 * self.spread * jnp.asarray(band.subcarriers(self.n_points))
         return array_gain(system, precoder, jax.vmap(turned, (None, 0))(beam, errors)).mean()
-
-    def beams_evaluated(self, system: System) -> int:
-        return self.n_points

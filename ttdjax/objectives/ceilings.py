@@ -1,7 +1,6 @@
 """Penalties on gain where none is wanted. Add them to an objective that rewards the main beam."""
 
 import abc
-import math
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape
+from ttdjax.model.targets import AnyTarget, as_target
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import Scalar, as_finite, require
@@ -62,9 +61,6 @@ class Null(_Ceiling):
     def unwanted(self, system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, "..."]:
         return array_gain(system, precoder, self.toward)
 
-    def beams_evaluated(self, system: System) -> int:
-        return math.prod(batch_shape(self.toward))
-
 
 class Sidelobes(_Ceiling):
     """Minus the largest excess of any sidelobe over `ceiling`, across the band.
@@ -90,9 +86,6 @@ class Sidelobes(_Ceiling):
         )
 
     def unwanted(self, system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, "..."]:
-        psi = jnp.linspace(-1, 1, self.beams_evaluated(system))
+        psi = jnp.linspace(-1, 1, _POINTS_PER_ANTENNA * system.n_antennas + 1)
         outside = abs(psi - local_direction(system, beam)[1]) > self.guard
         return jnp.where(outside[:, None], array_gain(system, precoder, psi), 0)
-
-    def beams_evaluated(self, system: System) -> int:
-        return _POINTS_PER_ANTENNA * system.n_antennas + 1

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
+from ttdjax.numerics.checks import is_traced
+from ttdjax.numerics.tracing import Judged, trace
 from ttdjax.objectives.base import Effort, Relaxed, Score
 
 # The smooth map is flat at the bounds, so a start is kept within this share of the range.
@@ -30,6 +33,38 @@ def default_optimizer(effort: Effort, steps: int) -> optax.GradientTransformatio
     return optax.adam(schedule, b1=effort.momentum, b2=0.9)
 
 
+class _JudgedOptimizer(eqx.Module):
+    optimizer: Judged = eqx.field(static=True)
+
+    def init(self, variables: Variables) -> Any:
+        return self.optimizer.value.init(variables)
+
+    def update(self, *arguments: Any, **extras: Any) -> Any:
+        return optax.with_extra_args_support(self.optimizer.value).update(*arguments, **extras)
+
+
+def judged(optimizer: Any, system: System) -> Any:
+    """The optimiser, which `jit` then tells from another by the trace of one step."""
+    if isinstance(optimizer, _JudgedOptimizer):
+        return optimizer
+    wrapped = _JudgedOptimizer(Judged(None, optimizer))
+
+    def loss(variables: Variables) -> Score:
+        return variables.phases.sum() * variables.delays.sum()
+
+    def first_step(variables: Variables) -> Any:
+        state = wrapped.init(variables)
+        extras = {"value": loss(variables), "grad": variables, "value_fn": loss}
+        with jax.numpy_dtype_promotion("standard"):
+            return wrapped.update(variables, state, variables, **extras)
+
+    example = Variables(jnp.zeros((system.n_ttd, system.antennas_per_ttd)), jnp.zeros(system.n_ttd))
+    step = trace("The optimizer", first_step, example)
+    # A setting that is itself traced has no value to judge by.
+    key = object() if is_traced(step) else step.fingerprint
+    return _JudgedOptimizer(Judged(key, optimizer))
+
+
 def ascend(
     system: System,
     relaxed: Relaxed,
@@ -39,7 +74,8 @@ def ascend(
     steps: int,
 ) -> tuple[Residual, Float[Array, " steps"]]:
     """The end of the climb, and what `record` gives after each step."""
-    optimizer = optax.with_extra_args_support(optimizer)
+    if not isinstance(optimizer, _JudgedOptimizer):
+        optimizer = optax.with_extra_args_support(optimizer)
     box = _Box(system, smooth=_assumes_own_steps(optimizer, start))
 
     def step(carry: tuple[Variables, Any], progress: Score) -> tuple[tuple[Variables, Any], Score]:

@@ -5,13 +5,13 @@ from typing import Any
 import equinox as eqx
 
 from ttdjax.errors import require_choice
+from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target
-from ttdjax.numerics.checks import is_traced
+from ttdjax.numerics.batching import call_with_notice
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Method, as_method, report_failures
-from ttdjax.solvers.refine import Refine
+from ttdjax.solvers.method import Designs, Method, as_method, report
 from ttdjax.solvers.rounding import ROUNDINGS, realize
 
 _THEOREM_1 = ClosedForm()
@@ -27,7 +27,8 @@ def design(
         target: `psi = sin(AoD)` or a target object, of any batch shape. A `Channel` or `MultiUser`
             gets a precoder for each RF chain, on an axis after its batch axes.
         method: A built-in method, or a function `(system, target) -> Precoder` of one target.
-            Given precoders are only rounded.
+            Given precoders are only fitted to the hardware. Delays outside the range are
+            shifted into it together, which costs no gain; if they span more, a warning says so.
         rounding: `"compensated"` rounds the delays and moves their error into the phases before
             rounding those. `"nearest"` rounds both separately, as the paper does.
 
@@ -39,16 +40,16 @@ def design(
     """
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
-    method = as_method(method).sized_for(system)
-    precoder, succeeded = design_batch(system, as_target(target), method, rounding)
-    # A traced report is a host callback: only the refiner, which hides its NaNs, is worth one.
-    if isinstance(method, Refine) or not is_traced(succeeded):
-        report_failures(succeeded)
+    target = as_target(target)
+    check_resolution(system, target)
+    method = as_method(method).sized_for(system).traced_for(system, target)
+    precoder, faults = call_with_notice(design_batch, system, target, method, rounding)
+    report(faults)
     return precoder
 
 
 @eqx.filter_jit
 def design_batch(system: System, target: AnyTarget, method: Method, rounding: str) -> Designs:
-    """`design` for checked arguments and a sized method, with its failures returned."""
-    precoder, succeeded = method.over_batch(system, target)
-    return realize(system, precoder, rounding), succeeded
+    """`design` for checked arguments and a sized, traced method, with its faults returned."""
+    precoder, faults = method.over_batch(system, target)
+    return Designs(realize(system, precoder, rounding), faults)

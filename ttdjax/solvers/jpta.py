@@ -1,7 +1,7 @@
 """The iterative baseline: Algorithm 1 of Ratnam et al. (2022)."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,8 +13,7 @@ from ttdjax.errors import require_choice
 from ttdjax.metrics import kernels
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import Wavefront, floats_per_beam, wavefront
+from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.turns import phasor, wrap
@@ -34,8 +33,6 @@ class JPTA(Method):
             phase, or `"line_search"` over the range.
     """
 
-    is_iterative: ClassVar[bool] = True
-
     iterations: int = eqx.field(static=True, default=10)
     update: str = eqx.field(static=True, default="least_squares")
 
@@ -53,13 +50,6 @@ class JPTA(Method):
     def search_points(self, system: System) -> int:
         """The size of the line search's first grid."""
         return _POINTS_PER_LOBE * system.n_subcarriers
-
-    def work(self, system: System, beams: AnyTarget) -> int:
-        searched = self.search_points(system) if self.update == "line_search" else 0
-        grids = searched * (system.n_antennas + system.n_subcarriers)
-        return 2 * (floats_per_beam(system, beams, system.n_subcarriers) + grids) + (
-            system.n_antennas * system.n_subcarriers
-        )
 
     def __call__(self, system: System, target: Any) -> Precoder:
         front = wavefront(system, target)

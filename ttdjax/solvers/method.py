@@ -3,7 +3,8 @@
 import abc
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,21 +16,34 @@ from ttdjax.errors import InputError
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
-from ttdjax.numerics.batching import batch_max, map_batch
+from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import common_shape, is_traced
+from ttdjax.numerics.jaxprs import one_of
+from ttdjax.numerics.tracing import is_foreign, trace
+from ttdjax.solvers.rounding import shifted_into_range
 
-# The precoders, and for each whether the method succeeded.
-Designs = tuple[Precoder, Bool[Array, "..."]]
+# What can go wrong with a design, and what to do about it.
+FAULTS = {
+    "failed": (
+        "The objective, its gradient or the method's result is not finite (NaN or infinite)",
+        "Look for a logarithm, root or division at zero.",
+    ),
+    "clipped": (
+        "The delays span more than t_max, and were clipped",
+        "That costs gain: keep the longest within t_max of the shortest.",
+    ),
+}
 
-_NON_FINITE = "The objective, its gradient or the method's result is not finite (NaN or infinite)"
-_UNREFINED = "The other targets are unaffected, and Refine leaves these at a start."
-_MEND = "Look for a logarithm, root or division at zero."
+
+class Designs(NamedTuple):
+    """A batch of precoders and, for some of `FAULTS`, which of them have it."""
+
+    precoder: Precoder
+    faults: dict[str, Bool[Array, "..."]]
 
 
 class Method(eqx.Module):
     """A way from one target to a precoder, which `design` then fits to the hardware."""
-
-    is_iterative: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, system: System, target: Any) -> Precoder: ...
@@ -41,20 +55,18 @@ class Method(eqx.Module):
         """
         return self
 
-    def work(self, system: System, beams: AnyTarget) -> int:
-        """About how many floats one design takes."""
-        return 8 * system.n_antennas
+    def traced_for(self, system: System, target: AnyTarget) -> "Method":
+        """A copy that holds what its users' functions compute now, for targets like these."""
+        if not is_foreign(self):
+            return self
+        beam = jax.eval_shape(beams_of, one_of(target, batch_shape(target)))
+        return _UserMethod(trace("The method", self, system, one_of(beam, batch_shape(beam))))
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         """A precoder for every beam of `target`."""
         beams = beams_of(target)
-        precoder = map_batch(
-            lambda beam: self(system, beam),
-            [(beams, batch_shape(beams))],
-            work=self.work(system, beams),
-            output=system.n_antennas + system.n_ttd,
-        )
-        return precoder, is_finite(precoder)
+        precoder = map_batch(partial(self, system), (beams, batch_shape(beams)))
+        return Designs(precoder, {"failed": ~is_finite(precoder)})
 
 
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
@@ -90,6 +102,9 @@ class _UserMethod(Method):
             raise InputError("A method gets one target and must return one precoder, not a batch.")
         return precoder
 
+    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+        return _in_range(system, super().over_batch(system, target).precoder)
+
 
 class _Given(Method):
     precoder: Precoder
@@ -105,27 +120,28 @@ class _Given(Method):
         precoder = jax.tree.map(
             lambda x: jnp.broadcast_to(x, shape + x.shape[len(given) :]), self.precoder
         )
-        return precoder, is_finite(precoder)
+        return _in_range(system, precoder)
 
 
-def report_failures(succeeded: Bool[Array, "..."]) -> None:
-    """Raise if every design failed, and warn if some did. Under tracing, warn when it runs."""
-    if is_traced(succeeded):
-        jax.debug.callback(_warn_if_any, batch_max(jnp.sum(~succeeded)))
-        return
-    failed = np.argwhere(~np.asarray(succeeded))
-    if len(failed) and len(failed) == succeeded.size:
-        raise InputError(f"{_NON_FINITE} for every target. {_MEND}")
-    if len(failed):
-        where = ", ".join(str(index) for index in failed[:5].tolist())
-        count = f"{len(failed)} of {succeeded.size} targets, first at {where}"
-        warnings.warn(
-            f"{_NON_FINITE} for {count}. {_UNREFINED} {_MEND}", RuntimeWarning, stacklevel=3
-        )
+def _in_range(system: System, precoder: Precoder) -> Designs:
+    shifted, clipped = shifted_into_range(system, precoder)
+    return Designs(shifted, {"failed": ~is_finite(precoder), "clipped": clipped})
 
 
-def _warn_if_any(n_failed: Any) -> None:
-    if np.any(n_failed):
-        warnings.warn(
-            f"{_NON_FINITE} for some targets. {_UNREFINED} {_MEND}", RuntimeWarning, stacklevel=1
-        )
+def report(faults: dict[str, Bool[Array, "..."]]) -> None:
+    """Raise if every design failed, and warn of every other fault.
+
+    Traced faults go unreported: a call to the host would keep the program from being exported,
+    or cached between runs.
+    """
+    for name, flags in faults.items():
+        if is_traced(flags) or not len(found := np.argwhere(np.asarray(flags))):
+            continue
+        problem, mend = FAULTS[name]
+        if name == "failed":
+            if len(found) == flags.size:
+                raise InputError(f"{problem} for every target. {mend}")
+            mend = f"The other targets are unaffected, and Refine leaves these at a start. {mend}"
+        where = ", ".join(str(index) for index in found[:5].tolist())
+        count = f" for {len(found)} of {flags.size} targets, first at {where}" if flags.ndim else ""
+        warnings.warn(f"{problem}{count}. {mend}", RuntimeWarning, stacklevel=3)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax import objectives
 from ttdjax.errors import InputError
+from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system, is_quantized
-from ttdjax.model.targets import AnyTarget, Link, as_target, batch_shape, beams_of
-from ttdjax.model.wavefront import floats_per_beam
-from ttdjax.numerics.batching import map_batch
+from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
+from ttdjax.numerics.batching import call_with_notice, map_batch
 from ttdjax.numerics.checks import as_count, is_traced
+from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import as_objective
-from ttdjax.solvers.ascent import default_optimizer
+from ttdjax.solvers.ascent import default_optimizer, judged
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Method, as_method, report_failures
+from ttdjax.solvers.method import Designs, Method, as_method, report
 from ttdjax.solvers.multistart import Plan, best_of_starts
 
 _NODES_PER_LOBE = 1.5
@@ -69,8 +70,6 @@ class Refine(Method):
         0.79
     """
 
-    is_iterative: ClassVar[bool] = True
-
     objective: Any = objectives.mean_gain
     optimizer: Any = None
     steps: int | None = eqx.field(static=True, default=None)
@@ -97,8 +96,11 @@ class Refine(Method):
     def solve(self, system: System, target: Any) -> Refinement:
         """Like `design`, with the objective's value, history and convergence."""
         check_system(system)
-        result = _solve_compiled(self.sized_for(system), system, as_target(target))
-        report_failures(result.finite)
+        target = as_target(target)
+        check_resolution(system, target)
+        method = self.sized_for(system).traced_for(system, target)
+        result = call_with_notice(_solve_compiled, method, system, target)
+        report({"failed": ~result.finite})
         return result
 
     def __call__(self, system: System, target: Any) -> Precoder:
@@ -110,9 +112,19 @@ class Refine(Method):
             self, n_nodes=n_nodes, init=as_method(self.init).sized_for(*systems)
         )
 
+    def traced_for(self, system: System, target: AnyTarget) -> "Refine":
+        if not is_foreign(self):
+            return self
+        return dataclasses.replace(
+            self,
+            objective=as_objective(self.objective).traced_for(system, target),
+            optimizer=None if self.optimizer is None else judged(self.optimizer, system),
+            init=as_method(self.init).traced_for(system, target),
+        )
+
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         result = _solve(self, system, target)
-        return result.precoder, result.finite
+        return Designs(result.precoder, {"failed": ~result.finite})
 
 
 def _nodes_needed(system: System) -> int:
@@ -146,19 +158,9 @@ def _solve(method: Refine, system: System, target: AnyTarget) -> Refinement:
         settled = (jnp.ptp(recent) <= _SETTLED * abs(recent[-1]) + 1e-6) & (steps > 1)
         return Refinement(precoder, value, history, settled, finite)
 
-    beams, shape = beams_of(target), batch_shape(target)
-    n_chains = batch_shape(beams)[-1] if isinstance(target, Link) else 1
-    evaluations = starts * n_chains**2 * objective.beams_evaluated(system)
-    frequencies = (
-        plan.n_nodes if isinstance(objective, type(objectives.mean_gain)) else system.n_subcarriers
-    )
+    shape = batch_shape(target)
     initial, _ = as_method(method.init, "init").over_batch(system, target)
-    return map_batch(
-        one,
-        [(target, shape), (initial, shape)],
-        work=3 * evaluations * floats_per_beam(system, beams, frequencies),
-        output=n_chains * system.n_antennas + steps,
-    )
+    return map_batch(one, (target, shape), (initial, shape))
 
 
 _solve_compiled = eqx.filter_jit(_solve)

@@ -1,7 +1,7 @@
 """From any precoder to one that the hardware can be set to."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
@@ -9,6 +9,8 @@ from ttdjax.numerics import safe
 from ttdjax.numerics.turns import wrapped_product
 
 ROUNDINGS = ("compensated", "nearest")
+# Clipping no more than this is a matter of rounding errors.
+_HARMLESS_CYCLES = 1e-3
 
 
 def realize(system: System, precoder: Precoder, rounding: str = "compensated") -> Precoder:
@@ -20,11 +22,22 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
     delays = round_delays(system, precoder.delays)
     turns = precoder.phases / (2 * jnp.pi)
     if rounding == "compensated":
-        gained = wrapped_product(system.carrier, delays) - wrapped_product(
-            system.carrier, precoder.delays
-        )
-        turns = turns + gained[..., None]
+        turns = turns + _turns_gained(system, precoder.delays, delays)
     return Precoder(2 * jnp.pi * _round_turns(system, turns), delays)
+
+
+def shifted_into_range(system: System, precoder: Precoder) -> tuple[Precoder, Bool[Array, "..."]]:
+    """Add the least common delay that fits the range, or fills it. Flag what still sticks out.
+
+    The phases follow, so that the carrier sees no change. No gain or rate does either.
+    """
+    up = -precoder.delays.min(axis=-1, keepdims=True)
+    down = system.t_max - precoder.delays.max(axis=-1, keepdims=True)
+    delays = precoder.delays + safe.clip(
+        jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down)
+    )
+    phases = precoder.phases + 2 * jnp.pi * _turns_gained(system, precoder.delays, delays)
+    return Precoder(phases, delays), ((up - down) * system.carrier > _HARMLESS_CYCLES)[..., 0]
 
 
 def round_delays(system: System, delays: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -37,6 +50,13 @@ def round_delays(system: System, delays: Float[Array, "*shape"]) -> Float[Array,
     last = jnp.floor(jnp.asarray(system.t_max, float) / system.delay_step * margin)
     codes = jnp.minimum(jnp.round(delays / system.delay_step), last)
     return safe.straight_through(delays, jnp.minimum(codes * system.delay_step, system.t_max))
+
+
+def _turns_gained(
+    system: System, before: Float[Array, "*shape"], after: Float[Array, "*shape"]
+) -> Float[Array, "*shape 1"]:
+    gained = wrapped_product(system.carrier, after) - wrapped_product(system.carrier, before)
+    return gained[..., None]
 
 
 def _round_turns(system: System, turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

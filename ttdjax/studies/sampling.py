@@ -22,17 +22,13 @@ def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
 
 
 def draw(
-    sampler: Sampler, system: System, seed: UInt32[Array, ""], indices: UInt32[Array, " sample"]
+    sampler: Sampler, system: System, seed: UInt32[Array, ""], index: UInt32[Array, ""]
 ) -> AnyTarget:
-    """The targets with these indices. Each depends on nothing but the seed and its own index."""
-
-    def one(index: UInt32[Array, ""]) -> AnyTarget:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-        target = as_target(sampler(key, system))
-        if batch_shape(target):
-            raise InputError(
-                f"The sampler must return one target, not a batch of {batch_shape(target)}."
-            )
-        return target
-
-    return jax.vmap(one)(indices)
+    """One target, which depends on nothing but the seed and its own index."""
+    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+    target = as_target(sampler(key, system))
+    if batch_shape(target):
+        raise InputError(
+            f"The sampler must return one target, not a batch of {batch_shape(target)}."
+        )
+    return target

@@ -3,16 +3,15 @@
 import json
 from typing import Any
 
-import equinox
 import jax
 import numpy as np
-import optax
 import xarray as xr
 
-import ttdjax
+from ttdjax.solvers.method import FAULTS
 from ttdjax.studies.engine.plain_data import describe
+from ttdjax.studies.engine.record import versions
 from ttdjax.studies.engine.study import Study
-from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, Tally, moments, n_done
+from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, Tally, count, moments, n_done
 
 FORMAT = "ttdjax results"
 FORMAT_VERSION = 1
@@ -68,15 +67,16 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
 
 def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     by_method = ("design",)
-    variables = {
+    variables: dict[str, Any] = {
         "design_time": (by_method, found["sum/design_time"] / n_done(found)),
         "compile_time": (by_method, found["sum/compile_time"]),
-        "n_failed": (by_method, found["sum/n_failed"]),
-    }
+    } | {f"n_{fault}": (by_method, count(found, fault)) for fault in FAULTS}
     if f"values/{metrics[0]}/n" not in found:
         return variables
     for metric in metrics:
-        values, differences = (moments(found, kind, metric) for kind in ("values", "differences"))
+        values, differences = (
+            moments(found, f"{kind}/{metric}") for kind in ("values", "differences")
+        )
         own = (f"{metric}_index",) * (values.mean.ndim - 1)
         single, paired = ("design", *own), ("design", "baseline", *own)
         variables |= {
@@ -129,13 +129,13 @@ def _coordinate(values: list[Any]) -> list[Any]:
 
 
 def _provenance(study: Study, configuration: dict[str, Any]) -> dict[str, Any]:
-    libraries = (ttdjax, jax, equinox, optax, np, xr)
+    unverified = ", ".join(configuration.get("unverified", ()))
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "n_targets": study.n_samples,
         "seed": study.seed,
         "configuration": json.dumps(configuration),
-        "versions": json.dumps({library.__name__: library.__version__ for library in libraries}),
+        "versions": json.dumps(versions()),
         "devices": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
-    }
+    } | ({"unverified": unverified} if unverified else {})

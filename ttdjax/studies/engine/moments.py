@@ -3,27 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array
 from scipy.special import stdtrit
 
 
 class Moments(NamedTuple):
     """The count, mean, squared deviations and extremes of a stream of arrays."""
 
-    n: np.ndarray
-    mean: np.ndarray
-    squares: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
-
-    @classmethod
-    def of(cls, samples: Float[np.ndarray, "... sample"]) -> "Moments":
-        """Of the samples along the last axis."""
-        samples = np.asarray(samples, np.float64)
-        mean = samples.mean(axis=-1)
-        squares = np.square(samples - mean[..., None]).sum(axis=-1)
-        parts = (samples.shape[-1], mean, squares, samples.min(axis=-1), samples.max(axis=-1))
-        return cls(*map(np.asarray, parts))
+    n: np.ndarray | Array
+    mean: np.ndarray | Array
+    squares: np.ndarray | Array
+    lowest: np.ndarray | Array
+    highest: np.ndarray | Array
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan's update, which never subtracts two large sums."""

@@ -1,4 +1,4 @@
-"""Any setting as plain data, to record it and to tell two configurations apart."""
+"""Any setting as plain data, to record it."""
 
 import dataclasses
 import functools
@@ -10,13 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttdjax.numerics.fingerprint import without_keys
+
+USERS = "user"
+
 _LONGEST_LISTED = 16
 # A new release of these may change their code without changing what a setting means.
 _KNOWN_BY_NAME = ("ttdjax", "optax", "jax", "jaxlib", "equinox", "numpy", "scipy")
 
 
 def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
-    """JSON data that changes when `value` does; long arrays and users' code become digests."""
+    """JSON data. Long arrays become digests; a user's function is only named, and marked."""
     if value is None or isinstance(value, bool | int | str):
         return value
     if id(value) in enclosing:
@@ -35,7 +39,10 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
     if inspect.ismodule(value) or inspect.isclass(value):
         return value.__name__
     if inspect.isfunction(function := inspect.unwrap(value)):
-        return {"function": function.__name__} | inner(_inputs(function))
+        settings = (
+            inspect.getclosurevars(function).nonlocals if _is_known(function) else {"by": USERS}
+        )
+        return {"function": function.__name__} | inner(settings)
     state = {}
     if dataclasses.is_dataclass(value):
         # Fields left at None are not listed, so a later release can add one.
@@ -49,34 +56,12 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
 
 
 def _array(value: Any) -> Any:
-    if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
+    array = np.asarray(without_keys(value))
     if array.dtype.kind == "O":
         return [describe(item) for item in array.ravel()]
     if array.size <= _LONGEST_LISTED and array.dtype.kind in "biuf" and np.isfinite(array).all():
         return array.tolist()
     return {"shape": list(array.shape), "sha256": _digest(array.tobytes())}
-
-
-def _inputs(function: Any) -> dict[str, Any]:
-    """What a function's result depends on besides its arguments."""
-    variables = inspect.getclosurevars(function)
-    if _is_known(function):
-        return dict(variables.nonlocals)
-    try:
-        code = inspect.getsource(function).strip().encode()
-    except OSError:
-        constants = [c for c in function.__code__.co_consts if not inspect.iscode(c)]
-        code = function.__code__.co_code + repr((constants, function.__code__.co_names)).encode()
-    # Other modules' functions are named by this one's code; following them would never end.
-    own = {
-        name: item
-        for name, item in variables.globals.items()
-        if not inspect.isfunction(item) or item.__module__ == function.__module__
-    }
-    defaults = [function.__defaults__, function.__kwdefaults__]
-    return {"sha256": _digest(code), "defaults": defaults, "uses": own | dict(variables.nonlocals)}
 
 
 def _is_known(code: Any) -> bool:

@@ -1,76 +1,140 @@
-"""What one device does with its share of a chunk."""
+"""What is done to one sample: drawn, designed for and scored. Traced once, when a run starts."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, Link, beams_of
-from ttdjax.model.wavefront import floats_per_beam, local_direction
-from ttdjax.numerics.batching import map_batch
+from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
+from ttdjax.model.wavefront import local_direction
+from ttdjax.numerics.fingerprint import Fingerprint, fingerprint
+from ttdjax.numerics.jaxprs import one_of
+from ttdjax.numerics.tracing import Traced, trace
 from ttdjax.solvers.design import design_batch
-from ttdjax.solvers.method import Designs, Method
-from ttdjax.studies.engine.study import Metric
-from ttdjax.studies.engine.tally import GAIN_LEVELS
+from ttdjax.solvers.method import Designs, Method, as_method
+from ttdjax.studies.engine.study import Metric, Study
+from ttdjax.studies.sampling import draw
 
 
-def design_chunk(system: System, method: Method, rounding: str, targets: AnyTarget) -> Designs:
-    """`design`, with the arguments that all devices share first."""
-    return design_batch(system, targets, method, rounding)
+class Programs(NamedTuple):
+    """A study's functions, for all systems of one structure. Each takes the system first.
+
+    Attributes:
+        draw: Of the seed and an index; `None` for fixed targets.
+        designs: For each method, of a target and its `given` precoders.
+        given: For each method, those of its precoders that differ from sample to sample.
+        gains: Of a precoder and a target: the default metrics, and what their figures need.
+        metrics: Likewise, the user's.
+    """
+
+    draw: Traced | None
+    designs: dict[str, Traced]
+    given: dict[str, PyTree]
+    gains: Traced
+    metrics: dict[str, Traced]
+
+    def fingerprints(self) -> dict[str, Fingerprint]:
+        """Of each function, by a name to show the user."""
+        found = {} if self.draw is None else {"the sampler": self.draw.fingerprint}
+        for name, design in self.designs.items():
+            given = jax.tree.leaves(self.given[name])
+            found[f"the method {name!r}"] = fingerprint(design.fingerprint, given)
+        return found | {f"the metric {n!r}": x.fingerprint for n, x in self.metrics.items()}
 
 
-def score_chunk(
-    system: System,
-    metrics: dict[str, Metric] | None,
-    precoders: Precoder,
-    succeeded: Bool[Array, "sample ..."],
-    targets: AnyTarget,
-    real: Bool[Array, " sample"],
-) -> dict[str, Any]:
-    """Each sample's `values` and whether it is `kept`; for the gain also what its figures need."""
-    count = len(real)
-    kept = real & succeeded.reshape(count, -1).all(axis=1)
-    if metrics is None:
-        return _gains(system, precoders, targets, kept)
-
-    def one(precoder: Precoder, target: AnyTarget) -> dict[str, Array]:
-        return {
-            name: _as_values(name, metric(system, precoder, target))
-            for name, metric in metrics.items()
-        }
-
-    n_chains = precoders.batch_shape[-1] if isinstance(targets, Link) else 1
-    work = n_chains**2 * floats_per_beam(system, beams_of(targets), system.n_subcarriers)
-    values = map_batch(one, [(precoders, (count,)), (targets, (count,))], work, output=len(metrics))
-    for value in values.values():
-        kept = kept & jnp.isfinite(value).reshape(count, -1).all(axis=1)
-    return {"values": values, "kept": kept}
+def programs_for(study: Study, systems: list[System]) -> list[Programs]:
+    """For each system. Those that can share compiled programs do, sized for the widest of them."""
+    groups: dict[Any, list[System]] = {}
+    for system in systems:
+        groups.setdefault(jax.tree.structure(system), []).append(system)
+    shared = {structure: _programs(study, alike) for structure, alike in groups.items()}
+    return [shared[jax.tree.structure(system)] for system in systems]
 
 
-def _gains(
-    system: System, precoders: Precoder, targets: AnyTarget, kept: Bool[Array, " sample"]
-) -> dict[str, Any]:
-    gains = array_gain(system, precoders, targets).reshape(len(kept), -1)
-    mean = gains.mean(axis=1)
-    kept = kept & jnp.isfinite(mean)
-    levels = jnp.where(kept[:, None], jnp.ceil(gains * GAIN_LEVELS).astype(int), GAIN_LEVELS + 1)
-    scores = {
-        "values": {"mean_gain": mean, "min_gain": gains.min(axis=1)},
-        "kept": kept,
-        "histogram": jnp.zeros(GAIN_LEVELS + 1, int).at[levels.ravel()].add(1, mode="drop")[None],
+def distinct(programs: list[Programs]) -> list[Programs]:
+    """Those that several systems share, once."""
+    return list({id(own): own for own in programs}.values())
+
+
+def _programs(study: Study, systems: list[System]) -> Programs:
+    system, drawing = systems[0], None
+    if study.sampler is None:
+        target = one_of(study.targets, (study.n_samples,))
+    else:
+        index = np.uint32(0)
+        drawing = trace("The sampler", partial(draw, study.sampler), system, index, index)
+        target = drawing.shapes
+    chains = batch_shape(jax.eval_shape(beams_of, target))
+    designs, given = {}, {}
+    for name, method in study.methods.items():
+        method = as_method(method).sized_for(*systems)
+        given[name], rest = _split_given(method, study.n_samples, chains)
+        own = one_of(given[name], (study.n_samples,))
+        designs[name] = trace(
+            f"The method {name!r}", partial(_design, rest, study.rounding), system, target, own
+        )
+    scored = (system, next(iter(designs.values())).shapes.precoder, target)
+    metrics = {
+        name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
+        for name, metric in (study.metrics or {}).items()
     }
-    if not isinstance(targets, Link):
-        psi = jax.vmap(lambda target: local_direction(system, target)[1])(targets)
-        scores["angles"] = jnp.arcsin(jnp.clip(psi, -1, 1))
-    return scores
+    return Programs(drawing, designs, given, trace("The gain", _gains, *scored), metrics)
 
 
-def _as_values(name: str, value: Any) -> Float[Array, "..."]:
-    if not isinstance(value, Array | float | int) or jnp.ndim(value) > 1 or jnp.iscomplexobj(value):
+def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tuple[PyTree, Method]:
+    """The precoders of which each sample has its own, on one axis, and the rest of the method."""
+
+    def is_precoder(node: Any) -> bool:
+        return isinstance(node, Precoder)
+
+    def by_sample(precoder: Precoder) -> Precoder:
+        batch = precoder.batch_shape[: len(precoder.batch_shape) - len(chains)]
+        if np.prod(batch) not in (1, n_samples):
+            raise InputError(
+                f"The given precoders {precoder.batch_shape} do not match the {n_samples} targets. "
+                "Give one for all, or one for each."
+            )
+        flat = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[len(batch) :])), precoder)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (n_samples, *x.shape[1:])), flat)
+
+    def varies(node: Any) -> bool:
+        return is_precoder(node) and len(node.batch_shape) > len(chains)
+
+    # Only a method's own fields: what a user's function holds is that function's business.
+    def is_leaf(node: Any) -> bool:
+        return is_precoder(node) or not isinstance(node, Method)
+
+    given, rest = eqx.partition(method, varies, is_leaf=is_leaf)
+    return jax.tree.map(by_sample, given, is_leaf=is_precoder), rest
+
+
+def _design(
+    rest: Method, rounding: str, system: System, target: AnyTarget, given: PyTree
+) -> Designs:
+    method = eqx.combine(given, rest, is_leaf=lambda node: not isinstance(node, Method))
+    precoder, faults = design_batch(system, target, method.traced_for(system, target), rounding)
+    return Designs(precoder, {name: flags.any() for name, flags in faults.items()})
+
+
+def _gains(system: System, precoder: Precoder, target: AnyTarget) -> dict[str, Array]:
+    found = {"gains": array_gain(system, precoder, target).ravel()}
+    if not batch_shape(beam := beams_of(target)):
+        found["angle"] = jnp.arcsin(jnp.clip(local_direction(system, beam)[1], -1, 1))
+    return found
+
+
+def _values(
+    name: str, metric: Metric, system: System, precoder: Precoder, target: AnyTarget
+) -> Float[Array, "..."]:
+    value = metric(system, precoder, target)
+    if not eqx.is_array_like(value) or jnp.ndim(value) > 1 or jnp.iscomplexobj(value):
         raise InputError(f"The metric {name!r} must return a real scalar or vector for one target.")
     return jnp.asarray(value).astype(float)

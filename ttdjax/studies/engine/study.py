@@ -1,12 +1,13 @@
 """Everything that decides the result of a run."""
 
 import dataclasses
+import itertools
+import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ttdjax.errors import InputError, require_choice
@@ -21,6 +22,7 @@ from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
 Metric = Callable[..., Any]
 
 _DEFAULT_SAMPLES = 1000
+_MOST_POINTS = 100_000
 _SUFFIXES = ("ci", "std", "lowest", "highest", "difference", "difference_ci", "index")
 
 
@@ -40,19 +42,13 @@ class Study:
 
     def systems(self) -> list[System]:
         """The system at each point of the sweep; the last axis runs fastest."""
-        return [
-            self.system.replace(
-                **{name: self.over[name][i] for name, i in zip(self.over, point, strict=True)}
-            )
-            for point in np.ndindex(*map(len, self.over.values()))
+        systems = [
+            self.system.replace(**dict(zip(self.over, point, strict=True)))
+            for point in itertools.product(*self.over.values())
         ]
-
-    def configuration(self) -> dict[str, Any]:
-        """As plain data. Names are paired in lists, because their order matters."""
-        described = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        for name in ("over", "methods", "metrics"):
-            described[name] = list((described[name] or {}).items())
-        return describe(described) | {"precision": jnp.result_type(float).name}
+        for system in systems:
+            check_system(system)
+        return systems
 
 
 def checked_study(
@@ -89,10 +85,16 @@ def checked_study(
     methods = _named("methods", methods, "{'closed_form': ttdjax.ClosedForm()}")
     for name, method in methods.items():
         as_method(method, f"methods[{name!r}]")
-    axes = {
-        name: _axis(name, values)
-        for name, values in (_named("over", over, "{'n_ttd': [8, 16]}") if over else {}).items()
-    }
+    over = _named("over", over, "{'n_ttd': [8, 16]}") if over else {}
+    n_points = math.prod(
+        len(x) for x in over.values() if isinstance(x, Sized) and getattr(x, "ndim", 1)
+    )
+    if n_points > _MOST_POINTS:
+        raise InputError(
+            f"The sweep has {n_points:,} points, and the limit is {_MOST_POINTS:,}. Use coarser "
+            "steps, or jax.vmap over the continuous fields."
+        )
+    axes = {name: _axis(name, values) for name, values in over.items()}
     if metrics is not None:
         taken = {"design", "baseline", "design_time", "compile_time", "n_failed", *axes}
         metrics = _named("metrics", metrics, "{'min_gain': ttdjax.objectives.min_gain}")

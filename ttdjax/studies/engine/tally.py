@@ -13,13 +13,12 @@ ANGLE_BINS = 90
 Tally = dict[str, np.ndarray]
 
 
-class Chunk(NamedTuple):
-    """One chunk's results, on the host. Arrays start with the method and end with the sample."""
+class Totals(NamedTuple):
+    """What the devices found in one chunk. Arrays start with the method."""
 
     size: int
-    values: dict[str, np.ndarray]
     sums: dict[str, np.ndarray]
-    angles: np.ndarray | None
+    moments: dict[str, Moments]
 
 
 def n_done(tally: Tally) -> int:
@@ -27,30 +26,23 @@ def n_done(tally: Tally) -> int:
     return int(tally.get("done", 0))
 
 
-def moments(tally: Tally, kind: str, metric: str) -> Moments:
-    """The moments of a metric's `"values"`, or of their paired `"differences"`."""
-    return Moments(*(tally[f"{kind}/{metric}/{field}"] for field in Moments._fields))
+def count(tally: Tally, fault: str) -> np.ndarray:
+    """For each method, the samples that had a fault. Version 1 counted only failures."""
+    return tally.get(f"sum/n_{fault}", 0 * tally["sum/n_failed"])
 
 
-def add(tally: Tally, chunk: Chunk) -> Tally:
+def moments(tally: Tally, name: str) -> Moments:
+    """Those of `"values/<metric>"`, or of the paired `"differences/<metric>"`."""
+    return Moments(*(tally[f"{name}/{field}"] for field in Moments._fields))
+
+
+def add(tally: Tally, totals: Totals) -> Tally:
     """The tally after one more chunk."""
-    new = tally | {"done": np.asarray(n_done(tally) + chunk.size)}
-    sums = dict(chunk.sums)
-    if chunk.angles is not None:
-        bins = np.clip((chunk.angles / np.pi + 0.5) * ANGLE_BINS, 0, ANGLE_BINS - 1).astype(int)
-        sums["angle_counts"] = np.bincount(bins, minlength=ANGLE_BINS)
-        sums["angle_gains"] = np.stack(
-            [np.bincount(bins, g, ANGLE_BINS) for g in chunk.values["mean_gain"]]
-        )
-    for name, total in sums.items():
+    new = tally | {"done": np.asarray(n_done(tally) + totals.size)}
+    for name, total in totals.sums.items():
         new[f"sum/{name}"] = np.asarray(tally.get(f"sum/{name}", 0) + total)
-
-    for metric, values in chunk.values.items():
-        if not values.shape[-1]:
-            continue
-        for kind, samples in (("values", values), ("differences", values[:, None] - values[None])):
-            found = Moments.of(samples)
-            if f"{kind}/{metric}/n" in tally:
-                found = moments(tally, kind, metric).merge(found)
-            new |= {f"{kind}/{metric}/{field}": part for field, part in found._asdict().items()}
+    for name, found in totals.moments.items():
+        if found.n:
+            found = moments(tally, name).merge(found) if f"{name}/n" in tally else found
+            new |= {f"{name}/{field}": part for field, part in found._asdict().items()}
     return new

@@ -1,0 +1,161 @@
+"""Memory, by the compiler's own count, and what can be checked of a GPU without one."""
+
+import re
+import resource
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ttdjax as tj
+from tests.cases import METHODS, SMALL
+from ttdjax.numerics import memory
+
+WIDE = tj.System(n_subcarriers=3300)
+
+
+@pytest.fixture
+def backend(request, monkeypatch):
+    """Plans as for that device. No other test shares these shapes, so no trace is reused."""
+    monkeypatch.setattr(jax, "default_backend", lambda: request.param)
+    return request.param
+
+
+def greedy_objective(system, precoder, psi):
+    phases = precoder.phases.ravel()
+    pairs = jnp.sin(phases[:, None] * phases[None])
+    return (pairs @ pairs).max()
+
+
+def greedy_method(system, psi):
+    pairs = jnp.sin(psi * jnp.outer(jnp.arange(700.0), jnp.arange(700.0)))
+    return tj.Precoder((pairs @ pairs)[:16, :16], jnp.zeros(16))
+
+
+def designing(method):
+    return lambda psi: tj.design(WIDE, psi, method)
+
+
+def on_channels(function):
+    def run(psi):
+        paths = jnp.stack([psi, psi / 2, psi / 3, -psi], axis=-1)
+        channel = tj.Channel(paths, paths, 1.0)
+        return function(channel, tj.design(WIDE, channel))
+
+    return run
+
+
+def sum_rate(psi):
+    paths = jnp.stack([psi, psi / 2, -psi], axis=-1)[..., None]
+    users = tj.MultiUser(tj.Channel(paths, paths, 1.0, n_receive=1))
+    return tj.sum_rate(WIDE, tj.design(WIDE, users), users, 1.0)
+
+
+PROGRAMS = {
+    "jpta": designing(tj.JPTA()),
+    "line_search": designing(tj.JPTA(update="line_search")),
+    "refine": designing(tj.Refine()),
+    "min_gain": designing(tj.Refine(tj.objectives.min_gain)),
+    "greedy_objective": designing(tj.Refine(greedy_objective)),
+    "greedy_method": designing(greedy_method),
+    "gain": lambda psi: tj.array_gain(WIDE, tj.design(WIDE, psi), psi),
+    "rate": on_channels(
+        lambda c, p: tj.achievable_rate(WIDE, p, c, [1.0, 2.0], allocation="water_filling")
+    ),
+    "digital_rate": on_channels(lambda c, _: tj.digital_rate(WIDE, c, 1.0)),
+    "sum_rate": sum_rate,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize(
+    ("backend", "limit", "budget"),
+    [("cpu", 0.06, 0.06e9), ("gpu", 16, 2**29)],
+    indirect=["backend"],
+)
+def test_scratch_stays_within_the_budget(name, backend, limit, budget, monkeypatch):
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", str(limit))
+    psi = jax.ShapeDtypeStruct((1000 if backend == "cpu" else 2000,), jnp.float32)
+    compiled = jax.jit(lambda psi: PROGRAMS[name](psi)).lower(psi).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < budget
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_export_for_cuda_without_the_host(name, backend):
+    psi = jax.ShapeDtypeStruct((2000,), jnp.float32)
+    export = jax.export.export(jax.jit(lambda psi: PROGRAMS[name](psi)), platforms=["cuda"])
+    text = export(psi).mlir_module()
+    assert "callback" not in re.sub(r"#loc.*", "", text)
+    stacks = re.findall(r"cusolver_syevd.*: \(tensor<(\d+)x4x4xcomplex", text)
+    assert bool(stacks) == (name == "rate") and all(int(size) <= 2048 for size in stacks)
+
+
+def test_an_exported_refinement_designs_the_same():
+    psi = jnp.array([0.9, -0.4])
+    exported = jax.export.export(jax.jit(lambda x: tj.design(SMALL, x, METHODS["refine"])))(psi)
+    expected = tj.design(SMALL, psi, METHODS["refine"])
+    np.testing.assert_allclose(
+        *(tj.array_gain(SMALL, x, psi).mean(axis=1) for x in (exported.call(psi), expected)), 1e-4
+    )
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+def test_a_study_of_slow_designs_has_small_chunks_and_lowers_for_cuda(backend, monkeypatch):
+    from ttdjax.studies.engine import devices
+
+    lowered = []
+
+    def stop_at_the_totals(self, function, shared, sharded, whole=False):
+        def program(sharded):
+            return devices._on_mesh(self._mesh, function, whole, shared, sharded)
+
+        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(sharded)
+        lowered.append(exported.out_avals[0].shape)
+        if whole:
+            raise KeyboardInterrupt
+        zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in exported.out_avals]
+        return jax.tree.unflatten(exported.out_tree, zeros), 0.0, 0.0
+
+    monkeypatch.setattr(devices.Runner, "_call", stop_at_the_totals)
+    with pytest.raises(KeyboardInterrupt):
+        tj.studies.monte_carlo(tj.System(n_subcarriers=127), {"own": tj.Refine.thorough()}, 10**6)
+    assert len(lowered) == 4 and 1 < lowered[0][0] < 1000
+
+
+def test_what_cannot_fit_is_refused_with_estimate_and_limit(monkeypatch):
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.5")
+    with pytest.raises(tj.InputError, match=r"about 1.09 GB, and the limit is 0.5 GB"):
+        tj.design(tj.System(), np.zeros(1_000_000))
+    with pytest.raises(tj.InputError, match="n_antennas = 1099511627776.*limit"):
+        tj.design(tj.System(n_antennas=2**40), 0.5)
+    with pytest.raises(tj.InputError, match="One target would take"):
+        tj.design(tj.System(2**14), 0.5, tj.Refine(greedy_objective))
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "lots")
+    with pytest.raises(tj.InputError, match="TTDJAX_MEMORY_GB"):
+        tj.design(SMALL, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("files", "address_space"),
+    [
+        ({"job/step/memory.max": "max", "job/memory.max": "600000000"}, None),
+        ({"memory/job/step/memory.limit_in_bytes": "600000000"}, None),
+        ({"memory.max": "600000000"}, None),
+        ({}, 600_000_000 + 1000 * resource.getpagesize()),
+    ],
+    ids=["version_2", "version_1", "container", "ulimit"],
+)
+def test_the_limit_follows_the_job(files, address_space, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    files |= {"proc/self/cgroup": "4:memory:/job/step\n0::/job/step\n", "proc/self/statm": "1000 9"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_available_bytes", memory._available_bytes.__wrapped__)
+    monkeypatch.setattr(resource, "getrlimit", lambda _: [address_space or resource.RLIM_INFINITY])
+    with pytest.raises(tj.InputError, match="the limit is 0.3 GB"):
+        tj.design(tj.System(), np.zeros(1_000_001))

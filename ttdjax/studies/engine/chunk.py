@@ -1,0 +1,122 @@
+"""What one device does with its share of a chunk. Only totals leave it."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget, batch_shape
+from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.tracing import Traced
+from ttdjax.solvers.method import FAULTS, Designs
+from ttdjax.studies.engine.moments import Moments
+from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS
+
+AXIS = "sample"
+# Integers add up to the same sum in any order, and a GPU scatters in no fixed one.
+_FIXED_POINT = 2.0**36
+
+Faults = list[dict[str, Bool[Array, " sample"]]]
+Count = UInt32[Array, ""]
+
+
+def draw(
+    program: Traced, system: System, seed: Count, start: Count, count: Count, size: int
+) -> AnyTarget:
+    """This device's `size` targets. Those past the chunk's `count` repeat its last."""
+    indices = start + jnp.minimum(_places(size), count - 1)
+    return map_batch(partial(program, system, seed), (indices, (size,)))
+
+
+def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -> Designs:
+    """One method's designs."""
+    batch = batch_shape(targets)
+    return map_batch(partial(program, system), (targets, batch), (given, batch))
+
+
+def score(
+    gains: Traced | None,
+    metrics: dict[str, Traced],
+    system: System,
+    count: Count,
+    precoders: Precoder,
+    targets: AnyTarget,
+    failed: list[Bool[Array, " sample"]],
+) -> dict[str, Any]:
+    """Each sample's `values` for one method; for the gain, also what its figures need."""
+    batch = batch_shape(targets)
+
+    def one(*sample: Any) -> dict[str, Array]:
+        if gains is not None:
+            return gains(system, *sample)
+        return {name: metric(system, *sample) for name, metric in metrics.items()}
+
+    found = map_batch(one, (precoders, batch), (targets, batch))
+    if gains is None:
+        return {"values": found}
+    gain = found.pop("gains")
+    kept = (_places(len(gain)) < count) & ~jnp.stack(failed).any(axis=0)
+    levels = jnp.where(kept[:, None], jnp.ceil(gain * GAIN_LEVELS).astype(int), GAIN_LEVELS + 1)
+    return found | {
+        "values": {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)},
+        "histogram": _totals(levels.ravel(), 1, GAIN_LEVELS + 1)[None],
+    }
+
+
+def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[str, Any]:
+    """Sums and moments over all devices, by method. Trace it with 64 bits enabled.
+
+    A sample that fails for any method is left out for all.
+    """
+    found = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
+    real = _places(len(faults[0]["failed"])) < count
+    flags = {name: jnp.stack([own.get(name, real & False) for own in faults]) for name in FAULTS}
+    for values in found["values"].values():
+        flags["failed"] |= ~jnp.isfinite(values).all(axis=tuple(range(2, values.ndim)))
+    kept = real & ~flags["failed"].any(axis=0)
+
+    sums = {f"n_{name}": jnp.sum(flags[name] & real[None], axis=1) for name in FAULTS}
+    if "histogram" in found:
+        sums["histogram"] = found["histogram"].astype(int).sum(axis=1)
+    if "angle" in found:
+        bins = (found["angle"][0].astype(float) / jnp.pi + 0.5) * ANGLE_BINS
+        bins = jnp.where(kept, jnp.clip(bins, 0, ANGLE_BINS - 1).astype(int), ANGLE_BINS)
+        gains = jnp.round(found["values"]["mean_gain"].astype(float) * _FIXED_POINT).astype(int)
+        sums["angle_counts"] = _totals(bins, 1, ANGLE_BINS)
+        sums["angle_gains"] = jax.vmap(lambda own: _totals(bins, own, ANGLE_BINS))(gains)
+    sums = jax.lax.psum(sums, AXIS)
+    if "angle" in found:
+        sums["angle_gains"] = sums["angle_gains"].astype(float) / _FIXED_POINT
+
+    moments = {}
+    for name, values in found["values"].items():
+        values = jnp.moveaxis(values, 1, -1).astype(float)
+        moments[f"values/{name}"] = _moments(values, kept)
+        moments[f"differences/{name}"] = _moments(values[:, None] - values[None], kept)
+    return {"sums": sums, "moments": moments}
+
+
+def _places(size: int) -> UInt32[Array, " size"]:
+    """Where this device's samples lie in the chunk."""
+    return jax.lax.axis_index(AXIS).astype(jnp.uint32) * size + jnp.arange(size, dtype=jnp.uint32)
+
+
+def _totals(bins: Int[Array, " sample"], amounts: Any, n_bins: int) -> Int[Array, " bin"]:
+    return jnp.zeros(n_bins, int).at[bins].add(amounts, mode="drop")
+
+
+def _moments(samples: Float[Array, "... sample"], kept: Bool[Array, " sample"]) -> Moments:
+    mask = jnp.broadcast_to(kept, samples.shape)
+    count, summed = jax.lax.psum((kept.sum(), samples.sum(axis=-1, where=mask)), AXIS)
+    mean = summed / jnp.maximum(count, 1).astype(float)
+    return Moments(
+        count,
+        mean,
+        jax.lax.psum(jnp.square(samples - mean[..., None]).sum(axis=-1, where=mask), AXIS),
+        jax.lax.pmin(samples.min(axis=-1, where=mask, initial=jnp.inf), AXIS),
+        jax.lax.pmax(samples.max(axis=-1, where=mask, initial=-jnp.inf), AXIS),
+    )

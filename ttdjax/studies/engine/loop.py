@@ -1,0 +1,112 @@
+"""The loop over sweep points and chunks, with its checkpoints and its progress."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ttdjax.errors import InputError
+from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.memory import planning_alike
+from ttdjax.solvers.method import FAULTS
+from ttdjax.studies.engine import processes, tally
+from ttdjax.studies.engine.dataset import to_dataset
+from ttdjax.studies.engine.devices import Runner
+from ttdjax.studies.engine.programs import distinct, programs_for
+from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
+from ttdjax.studies.engine.study import Study
+from ttdjax.studies.engine.tally import Tally
+
+Progress = Callable[[int, int], Any]
+
+_NOT_FINITE = "a design, its objective or a metric is not finite"
+# A trace cannot foresee every cost. A first chunk this slow makes the later ones smaller.
+_SLOW_SECONDS = 30.0
+
+
+@runtime_checkable
+class Store(Protocol):
+    """Where a run keeps its tallies: `ttdjax.io.Checkpoint`."""
+
+    def _claimed(self) -> contextlib.AbstractContextManager[None]: ...
+    def _load(self, configuration: Configuration) -> tuple[Configuration, list[Tally]]: ...
+    def _save(self, configuration: Configuration, tallies: list[Tally], now: bool) -> None: ...
+
+
+def run(study: Study, chunk_size: Any, store: Any, progress: Progress | None) -> xr.Dataset:
+    """Run a study, or what `store` has left of it."""
+    if store is not None and not isinstance(store, Store):
+        raise InputError(f"checkpoint = {store!r} must be a ttdjax.io.Checkpoint(path).")
+    wanted = None if chunk_size is None else as_count("chunk_size", chunk_size)
+    writer = store if jax.process_index() == 0 else None
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(planning_alike(processes.gathered))
+        with processes.together():
+            if writer:
+                stack.enter_context(writer._claimed())
+            systems, runner = study.systems(), Runner(study)
+            programs = programs_for(study, systems)
+            sizes = {id(own): runner.chunk_size(own, wanted) for own in distinct(programs)}
+            configuration, tallies = configuration_of(study, programs), []
+            if store is not None:
+                configuration, tallies = store._load(configuration)
+        tallies = tallies or [{} for _ in systems]
+        _require_agreement(configuration, tallies, list(sizes.values()))
+
+        def publish(now: bool) -> None:
+            if writer and tallies[0]:
+                writer._save(configuration, tallies, now)
+
+        stack.callback(publish, now=True)
+        report = progress or (lambda *_: None)
+        done, total = sum(map(tally.n_done, tallies)), len(systems) * study.n_samples
+        report(done, total)
+        timed = set() if wanted is None else set(sizes)
+        for point, (system, own) in enumerate(zip(systems, programs, strict=True)):
+            while (start := tally.n_done(tallies[point])) < study.n_samples:
+                began, size = time.perf_counter(), sizes[id(own)]
+                totals = runner.run(system, own, start, size)
+                tallies[point] = tally.add(tallies[point], totals)
+                publish(now=False)
+                report(done := done + totals.size, total)
+                if id(own) not in timed:
+                    timed.add(id(own))
+                    seconds = time.perf_counter() - began - totals.sums["compile_time"].sum()
+                    if (slowness := max(processes.gathered(seconds)) / _SLOW_SECONDS) > 1:
+                        sizes[id(own)] = runner.chunk_size(own, max(int(size / slowness / 4), 1))
+    _report_faults(study, tallies)
+    return to_dataset(study, configuration, tallies)
+
+
+def _require_agreement(
+    configuration: Configuration, tallies: list[Tally], sizes: list[int]
+) -> None:
+    """Processes that disagree would wait for each other for ever, or mix their samples."""
+    alike = processes.agree(configuration["environment"])
+    functions = configuration["traces"] if alike else configuration["methods"]
+    plan = (settings_of(configuration), functions, list(map(tally.n_done, tallies)), sizes)
+    if not processes.agree(plan):
+        raise InputError(
+            "The processes differ in their settings or checkpoint. Give all the same command, "
+            "and keep the checkpoint on a file system that they share."
+        )
+
+
+def _report_faults(study: Study, tallies: list[Tally]) -> None:
+    for fault, (problem, mend) in FAULTS.items():
+        totals = np.sum([tally.count(found, fault) for found in tallies], axis=0)
+        counts = ", ".join(f"{n} of {x}" for x, n in zip(study.methods, totals, strict=True) if n)
+        message = f"{problem} for some samples ({counts}). {mend}"
+        if fault == "failed":
+            if not any(key.startswith("values/") for found in tallies for key in found):
+                raise InputError(
+                    f"Every sample failed ({counts}): {_NOT_FINITE}. Try one target alone."
+                )
+            message = f"Some samples failed ({counts}): {_NOT_FINITE}. The means leave them out."
+        if counts:
+            warnings.warn(message, RuntimeWarning, stacklevel=4)

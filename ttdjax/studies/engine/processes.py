@@ -1,0 +1,48 @@
+"""Keeping the processes of a run in step. With one process, none of this does anything."""
+
+import contextlib
+import zlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from ttdjax.errors import InputError, LostProcessError
+
+
+@contextlib.contextmanager
+def communicating() -> Iterator[None]:
+    """Around what only exchanges numbers, so that a failure there can only be a peer's."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if jax.process_count() == 1 or "RESOURCE_EXHAUSTED" in str(error):
+            raise
+        raise LostProcessError from error
+
+
+def gathered(value: float) -> list[float]:
+    """Every process's value, in float32."""
+    if jax.process_count() == 1:
+        return [value]
+    with communicating():
+        return np.asarray(multihost_utils.process_allgather(np.float32(value))).tolist()
+
+
+def agree(value: object) -> bool:
+    """Whether all processes hold the same plain data."""
+    return len(set(gathered(zlib.crc32(repr(value).encode()) % 2**24))) == 1
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """If the body fails in one process it fails in all, and none is left waiting."""
+    try:
+        yield
+    except Exception:
+        with contextlib.suppress(LostProcessError):
+            gathered(1)
+        raise
+    if any(failed := gathered(0)):
+        raise InputError(f"Process {failed.index(1)} could not start the run. See its message.")

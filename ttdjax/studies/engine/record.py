@@ -1,0 +1,122 @@
+"""What a run writes down about itself, and whether a saved one is the same run."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import xarray as xr
+
+import ttdjax
+from ttdjax.errors import InputError
+from ttdjax.numerics.batching import block_plan
+from ttdjax.numerics.fingerprint import fingerprint
+from ttdjax.studies.engine.plain_data import USERS, describe
+from ttdjax.studies.engine.programs import Programs, distinct
+from ttdjax.studies.engine.study import Study
+
+Configuration = dict[str, Any]
+
+
+def versions() -> dict[str, str]:
+    """Of the libraries behind a result."""
+    return {x.__name__: x.__version__ for x in (ttdjax, jax, equinox, optax, np, xr)}
+
+
+def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
+    """The settings as plain data, and a digest of what each function computes.
+
+    Names are paired in lists, because their order matters. Digests can be compared only within
+    one `environment`, and a function that calls the host has none.
+    """
+    settings = {field.name: getattr(study, field.name) for field in dataclasses.fields(study)}
+    for name in ("over", "methods", "metrics"):
+        settings[name] = list((settings[name] or {}).items())
+    each = [own.fingerprints() for own in distinct(programs)]
+    joined = {name: fingerprint([own[name] for own in each]) for name in each[0]}
+    return describe(settings) | {
+        "precision": jnp.result_type(float).name,
+        "traces": {name: None if x.opaque else x.digest for name, x in joined.items()},
+        # The gain's own trace shows an edit of the library, and a CPU that rounds differently.
+        "environment": fingerprint(
+            repr(versions()), block_plan(), programs[0].gains.fingerprint
+        ).digest,
+    }
+
+
+def settings_of(configuration: Configuration) -> Configuration:
+    """The part that is the same on every machine, with only the names of the functions."""
+    plain = ("system", "over", "n_samples", "targets", "seed", "rounding", "precision")
+    return {key: configuration[key] for key in plain} | {
+        "sampler": configuration["sampler"] is not None,
+        "methods": [name for name, _ in configuration["methods"]],
+        "metrics": [name for name, _ in configuration["metrics"]],
+    }
+
+
+def resumed(saved: Configuration, now: Configuration) -> Configuration:
+    """The configuration to go on with. It lists as `unverified` what may have changed."""
+    before, after = settings_of(saved), settings_of(now)
+    _refuse([key for key in after if before[key] != after[key]])
+    before, after = _functions(saved), _functions(now)
+    differing, unverified = [], []
+    for name, digest in now["traces"].items():
+        earlier = saved.get("traces", {}).get(name)
+        if digest is not None and digest == earlier:
+            continue
+        comparable = saved.get("environment") == now["environment"] and digest and earlier
+        if comparable or _without_code(before[name]) != _without_code(after[name]):
+            differing.append(name)
+        elif "traces" in saved or _may_have_changed(after[name]):
+            unverified.append(name)
+    _refuse(differing)
+    if unverified:
+        warnings.warn(
+            f"The checkpoint cannot show that {', '.join(unverified)} computed then what it "
+            "computes now: it is from another version or machine, or the function calls the host. "
+            "The run resumes, and its result notes this in the attribute 'unverified'. For a "
+            "result from one source, delete the checkpoint.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    unverified = sorted({*unverified, *saved.get("unverified", ())})
+    return now | ({"unverified": unverified} if unverified else {})
+
+
+def _refuse(differing: list[str]) -> None:
+    if differing:
+        raise InputError(
+            f"This checkpoint is of another run: it differs in {', '.join(differing)}. "
+            "Repeat that run's settings, choose another place, or delete it."
+        )
+
+
+def _functions(configuration: Configuration) -> dict[str, Any]:
+    return (
+        {"the sampler": configuration["sampler"]}
+        | {f"the method {name!r}": x for name, x in configuration["methods"]}
+        | {f"the metric {name!r}": x for name, x in configuration["metrics"]}
+    )
+
+
+def _may_have_changed(described: Any) -> bool:
+    """Since a checkpoint of version 1, which has no traces to show it."""
+    if isinstance(described, dict):
+        marked = described.get("by") == USERS or described.get("type") in ("Refine", "Precoder")
+        return marked or _may_have_changed(list(described.values()))
+    return isinstance(described, list) and any(map(_may_have_changed, described))
+
+
+def _without_code(described: Any) -> Any:
+    """Users' functions made alike. Version 1 gave each the digest of its source."""
+    if isinstance(described, list):
+        return list(map(_without_code, described))
+    if not isinstance(described, dict):
+        return described
+    if "function" in described and ("sha256" in described or described.get("by") == USERS):
+        return USERS
+    return {key: _without_code(x) for key, x in described.items()}
