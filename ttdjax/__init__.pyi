@@ -21,7 +21,7 @@ from .model.wavefront import ideal_delays
 from .solvers.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .solvers.design import design
 from .solvers.jpta import JPTA
-from .solvers.refine import Refine, Refinement
+from .solvers.refine.method import Refine, Refinement
 
 __version__: str
 __all__ = [

@@ -18,10 +18,10 @@ from ttdjax.numerics.batching import call_with_notice, map_batch
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import as_objective
-from ttdjax.solvers.ascent import default_optimizer, judged
 from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import Designs, Method, as_method, report
-from ttdjax.solvers.multistart import Plan, best_of_starts
+from ttdjax.solvers.refine.climb import default_optimizer, judged
+from ttdjax.solvers.refine.search import Plan, best_of_starts
 
 _NODES_PER_LOBE = 1.5
 _SETTLED = 1e-3

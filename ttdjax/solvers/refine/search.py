@@ -13,12 +13,12 @@ from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics import safe
 from ttdjax.objectives.base import Objective, Score
-from ttdjax.solvers import discrete
-from ttdjax.solvers.ascent import ascend
 from ttdjax.solvers.closed_forms import Centered
 from ttdjax.solvers.jpta import JPTA
+from ttdjax.solvers.refine import discrete
+from ttdjax.solvers.refine.climb import ascend
+from ttdjax.solvers.refine.starts import extra_starts
 from ttdjax.solvers.rounding import realize
-from ttdjax.solvers.starts import extra_starts
 
 
 class Plan(NamedTuple):

@@ -1,0 +1,1 @@
+"""The search behind `Refine`: starts, a race of climbs, and the hardware's grid."""
