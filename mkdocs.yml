@@ -45,4 +45,4 @@ plugins:
             show_bases: false
             show_root_heading: true
             heading_level: 3
-            filters: ["!^_", "!^(sized_for|over_batch|work|search_points|layout|extent|check|score|relax|relax_beam|beam_score|unwanted|beams_evaluated|effort)$"]
+            filters: ["!^_", "!^(sized_for|traced_for|over_batch|search_points|layout|extent|check|beam_score|unwanted|highest)$"]

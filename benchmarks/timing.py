@@ -38,7 +38,7 @@ def report(work: str, timing: Timing, remark: str = "") -> None:
 def verdict(ratio: float, *, least: float = 0.0, most: float = float("inf")) -> str:
     """A ratio beside its target."""
     target = f"at least {least:g}" if least else f"at most {most:g}"
-    return f"{ratio:.1f} times ({target}: {'met' if least <= ratio <= most else 'MISSED'})"
+    return f"{ratio:.3g} times ({target}: {'met' if least <= ratio <= most else 'MISSED'})"
 
 
 def in_blocks(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -> np.ndarray:

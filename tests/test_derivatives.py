@@ -95,6 +95,8 @@ CASES = {
     "objectives.RobustGain": lambda i: objectives.RobustGain(i.snr / 20, 3)(*i.beam),
     "objectives.Null": lambda i: objectives.Null(i.direction, i.snr / 99)(*i.beam),
     "objectives.Sidelobes": lambda i: objectives.Sidelobes(0.1, i.snr / 9)(*i.beam),
+    "objectives.soft_min": lambda i: objectives.soft_min(tj.array_gain(*i.beam), i.psi / 9),
+    "objectives.Objective": lambda i: (i.snr * objectives.mean_gain - i.psi)(*i.link),
     "objectives.Rate": lambda i: objectives.Rate(i.snr, n_streams=1)(*i.link),
     "objectives.SumRate": lambda i: objectives.SumRate(i.snr)(*i.served),
     **{

@@ -13,6 +13,8 @@ PINNED = set((DATA / "public_surface.txt").read_text().splitlines())
 MEMBERS = {
     "System": ["antennas_per_ttd", "frequencies", "replace"],
     "Refine": ["solve", "thorough"],
+    "objectives.Objective": ["score", "smooth"],
+    "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
     "AbsorptionTable": ["__call__"],
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},

@@ -16,7 +16,7 @@ from .model.channel import Channel, MultiUser, random_channel
 from .model.precoder import Precoder
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
 from .model.system import System
-from .model.targets import Direction, PerSubcarrier, Point, split_beam, swept_beam
+from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
 from .solvers.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .solvers.design import design
@@ -44,6 +44,7 @@ __all__ = [
     "Refine",
     "Refinement",
     "System",
+    "WithData",
     "achievable_rate",
     "analog_matrix",
     "array_gain",

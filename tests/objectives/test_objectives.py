@@ -7,6 +7,7 @@ from tests import literal
 from tests.cases import SMALL, random_precoder
 from ttdjax.objectives import (
     Null,
+    Objective,
     Rate,
     RobustGain,
     Sidelobes,
@@ -14,6 +15,7 @@ from ttdjax.objectives import (
     frobenius,
     mean_gain,
     min_gain,
+    soft_min,
 )
 
 
@@ -26,11 +28,6 @@ def test_values_are_their_definitions(float64):
     gain = literal.gain(SMALL, precoder, 0.5)
     aside = [literal.gain(SMALL, precoder, psi).max() for psi in (-0.2, 0.9)]
     around = [literal.gain(SMALL, precoder, np.sin(np.pi / 6 + e)).mean() for e in (-0.02, 0, 0.02)]
-    lobes = [
-        literal.gain(SMALL, precoder, x).max()
-        for x in np.linspace(-1, 1, 129)
-        if abs(x - 0.5) > 0.1
-    ]
     distance = literal.response(SMALL, 32, 0.5) - literal.analog_matrix(SMALL, [precoder])[..., 0]
     expected = [
         (mean_gain, gain.mean()),
@@ -40,12 +37,75 @@ def test_values_are_their_definitions(float64):
         (Null([-0.2, 0.9], 0.01), 0.01 - max(aside)),
         (Null(-0.2, 1.0), 0),
         (RobustGain(0.03, 3), np.mean(around)),
-        (Sidelobes(0.05, 0.1), 0.05 - max(lobes)),
+        (1 - 2 * (mean_gain - 0.25), 1.5 - 2 * gain.mean()),
         (2 * mean_gain - min_gain * 0.5 + (lambda *_: 1.0), 2 * gain.mean() - gain.min() / 2 + 1),
         ((lambda *_: 1.0) - mean_gain, 1 - gain.mean()),
     ]
     for objective, value in expected:
         assert objective(SMALL, precoder, 0.5) == pytest.approx(value, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "psi", "guard"),
+    [
+        (0.5, 0.5, 0.03),
+        (0.5, 0.3, 0.1),
+        (0.5, 0.97, 0.1),
+        (0.5, -0.8, 0.2),
+        (0.9, 0.1, 0.05),
+        (3, 0.2, 0.1),
+    ],
+)
+def test_the_highest_sidelobe_is_true_to_a_twentieth_of_a_decibel(spacing, psi, guard):
+    system = SMALL.replace(array=tj.LinearArray(spacing), n_subcarriers=3)
+    scan = np.append(np.linspace(-1, 1, 20_001), [psi - guard, psi + guard])
+    scan = scan[(abs(scan - psi) >= guard - 1e-12) & (abs(scan) <= 1)]
+    tau = 2 * spacing * literal.ula_delays(system, scan)
+    phasors = np.exp(2j * np.pi * literal.frequencies(system)[:, None, None, None] * tau)
+    tapered = tj.design(
+        system, psi, tj.Refine(mean_gain + Sidelobes(0.1, guard), steps=30, starts=1)
+    )
+    for precoder in (tj.design(system, psi), random_precoder(system), tapered):
+        highest = abs(
+            (phasors * literal.weights(system, precoder)[:, None]).mean(axis=(2, 3))
+        ).max()
+        found = -Sidelobes(0.0, guard)(system, precoder, psi)
+        assert abs(20 * np.log10(found / highest)) < 0.02
+
+
+def test_a_guard_over_all_angles_leaves_no_sidelobe():
+    assert Sidelobes(0.0, 1.5)(SMALL, tj.design(SMALL, 0.1), 0.1) == 0
+
+
+def test_the_soft_minimum_is_its_formula_at_any_scale():
+    values = np.array([0.5, 0.9, 0.505])
+    temperature = 0.02 * 0.05**0.5 * values.mean()
+    expected = -temperature * np.log(np.mean(np.exp(-values / temperature)))
+    for scale in (1e-20, 1.0, 1e20):
+        value, weights = jax.value_and_grad(soft_min)(scale * values, 0.5)
+        assert value / scale == pytest.approx(expected, rel=1e-5)
+        assert weights @ values == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_users_stand_in_is_climbed_like_ours():
+    class Worst(Objective):
+        def score(self, system, precoder, target):
+            return tj.array_gain(system, precoder, target).min()
+
+        def smooth(self, system, precoder, target, progress):
+            return soft_min(tj.array_gain(system, precoder, target), progress)
+
+    class Served(Worst):
+        """A count, which has no gradient of its own."""
+
+        def score(self, system, precoder, target):
+            return (tj.array_gain(system, precoder, target) > 0.55).astype(float).mean()
+
+    psi = np.array([0.9, 1.0])
+    own, ours = (min_gain(SMALL, refined(x, psi), psi) for x in (Worst(), min_gain))
+    np.testing.assert_allclose(own, ours, atol=1e-3)
+    assert np.all(Served()(SMALL, tj.design(SMALL, psi), psi) < 1)
+    assert np.all(Served()(SMALL, refined(Served(), psi), psi) == 1)
 
 
 def test_frobenius_distance_is_mirrored_like_theorem_1():

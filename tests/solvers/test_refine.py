@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import ttdjax as tj
+from tests import literal
 from tests.cases import SMALL, assert_realisable, random_precoder, slope
 from ttdjax.objectives import mean_gain, min_gain
 
@@ -20,8 +21,23 @@ from ttdjax.objectives import mean_gain, min_gain
             optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10, max_learning_rate=50.0)
         ),
         optax.chain(optax.adam(0.05), optax.contrib.reduce_on_plateau()),
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        optax.contrib.sophia(0.05),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01)),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01), opaque_mode=True),
     ],
-    ids=["adam", "sgd", "lbfgs", "polyak", "backtracking", "plateau"],
+    ids=[
+        "adam",
+        "sgd",
+        "lbfgs",
+        "polyak",
+        "backtracking",
+        "plateau",
+        "lookahead",
+        "sophia",
+        "sam",
+        "opaque_sam",
+    ],
 )
 def test_any_optimizer_climbs_and_keeps_the_box(optimizer):
     centered = tj.design(SMALL, 0.9, tj.Centered())
@@ -84,9 +100,88 @@ def test_one_bad_target_does_not_spoil_its_batch():
     assert finite.tolist() == [True, False, True]
 
 
-def test_gradient_of_the_optimum_follows_the_envelope_theorem(float64):
+def test_an_optimizer_that_needs_more_is_told_what_it_gets():
+    demanding = optax.GradientTransformation(lambda _: (), lambda *_, hessian: None)
+    with pytest.raises(tj.InputError, match="hessian.*may ask for value, grad"):
+        tj.design(SMALL, 0.9, tj.Refine(optimizer=demanding))
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, optax.sgd(10.0), optax.adam(0.05), optax.lbfgs()], ids=range(4)
+)
+def test_scale_and_offset_do_not_matter(optimizer):
+    system = SMALL.replace(t_max=12e-12)
+
+    def solved(scale, offset):
+        def power(*arguments):
+            return scale * (jnp.mean(tj.array_gain(*arguments) ** 2) + offset)
+
+        options = {} if optimizer is None else {"init": tj.DPP(), "starts": 1, "steps": 60}
+        result = tj.Refine(power, optimizer, **options).solve(system, 0.9)
+        return np.mean(literal.gain(system, result.precoder, 0.9) ** 2), bool(result.converged)
+
+    expected, converged = solved(1.0, 0.0)
+    assert (
+        expected > np.mean(literal.gain(system, tj.design(system, 0.9, tj.DPP()), 0.9) ** 2) + 0.02
+    )
+    for scale, offset in ((1e-20, 0.0), (1e-9, -3.0), (1e20, 0.0), (1.0, 100.0)):
+        assert solved(scale, offset) == (pytest.approx(expected, rel=1e-3), converged)
+    if optimizer is None:  # Even where the offset leaves the value no digits.
+        assert solved(1.0, 1e20)[0] > 0.99 * expected
+
+
+def test_explicit_steps_are_all_taken_and_a_settled_race_stops():
+    def own(*arguments):
+        return mean_gain(*arguments)
+
+    def n_moves(method):
+        history = method.solve(SMALL.replace(t_max=12e-12), 0.9).history
+        return len(history), np.flatnonzero(np.diff(history))[-1]
+
+    (length, raced), (asked, taken) = n_moves(tj.Refine(own)), n_moves(tj.Refine(own, steps=150))
+    assert (length, asked) == (200, 150) and raced < 100 < taken
+
+
+def test_an_objective_is_traced_once():
+    traces = []
+
+    def own(*arguments):
+        traces.append(1)
+        return mean_gain(*arguments)
+
+    tj.Refine(own).solve(SMALL.replace(phase_bits=3), [0.9, 0.3])
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "at", "tolerance"),
+    [
+        (mean_gain, [], 24e-12, 0.02),
+        (min_gain, [], 22e-12, 0.1),
+        (mean_gain, [lambda *arguments: tj.array_gain(*arguments) - 0.62], 25e-12, 0.1),
+    ],
+    ids=["smooth", "worst_case", "constrained"],
+)
+def test_gradient_of_the_optimum_follows_the_envelope_theorem(
+    objective, constraints, at, tolerance, float64
+):
+    method = tj.Refine(objective, steps=400, starts=4, constraints=constraints)
+
+    @jax.jit
     def best(t_max):
         system = SMALL.replace(t_max=t_max)
-        return mean_gain(system, tj.design(system, 0.9, tj.Refine(steps=400)), 0.9)
+        result = method.solve(system, 0.9)
+        return jnp.stack([objective(system, result.precoder, 0.9), result.value])
 
-    assert jax.grad(best)(24e-12) == pytest.approx(slope(best, 24e-12, 1e-13), rel=0.02)
+    expected = slope(lambda t_max: best(t_max)[0], at, 3e-13)
+    assert expected > 1e9
+    np.testing.assert_allclose(jax.jacrev(best)(at), expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("psi", [0.9, [0.8, 0.9]])
+def test_a_second_derivative_is_refused(psi):
+    def best(t_max):
+        return tj.Refine(starts=1).solve(SMALL.replace(t_max=t_max), psi).value.sum()
+
+    with pytest.raises(RuntimeError, match="first derivative only"):
+        jax.eval_shape(jax.hessian(best), 2e-11)

@@ -1,11 +1,12 @@
 """Scored by the literal float64 formula."""
 
 import numpy as np
+import optax
 import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import GAIN_ROWS, assert_realisable, random_systems, system_of
+from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
 
 pytestmark = pytest.mark.slow
 
@@ -43,12 +44,49 @@ def test_thorough_setting_on_every_row(statistic):
     assert shares_of_best_known(method, statistic).min() >= 0.99
 
 
+@pytest.mark.parametrize(
+    ("method", "average", "lowest"),
+    [(tj.Refine(), 0.993, 0.975), (tj.Refine.thorough(), 0.997, 0.997)],
+    ids=["default", "thorough"],
+)
+def test_mean_gain_where_the_range_is_far_too_short(method, average, lowest):
+    rows = read_rows("optimum.csv")[:12]
+    gains = np.array([gain_of(system_of(row), row["psi"], method).mean() for row in rows])
+    shares = gains / [row["best_known_mean"] for row in rows]
+    assert shares.mean() >= average and shares.min() >= lowest
+    assert np.all(gains <= [row["pairwise_bound"] for row in rows])
+
+
+@pytest.mark.parametrize(
+    ("array", "target"),
+    [
+        (tj.PlanarArray(4, 2), tj.Direction(1.1, 1.2)),
+        (tj.LinearArray(), tj.Point([0.03, 0.06, 0.0])),
+        (tj.LinearArray(), tj.PerSubcarrier(np.linspace(0.85, 0.9, 33))),
+        (tj.LinearArray(), tj.PerSubcarrier(np.repeat([0.9, -0.5, 0.1], 11))),
+    ],
+    ids=["planar", "near_field", "swept", "split"],
+)
+def test_the_lag_search_serves_every_geometry(array, target):
+    wide = array.rows if isinstance(array, tj.PlanarArray) else 1
+    system = tj.System(128 * wide, 16, 25e-12, bandwidth=60e9, n_subcarriers=33, array=array)
+    tau = np.asarray(tj.ideal_delays(system, target), float)
+
+    def gain(method):
+        return literal.gain_toward(system, tj.design(system, target, method), tau).mean()
+
+    unmoved = gain(tj.Refine(optimizer=optax.sgd(0.0), steps=1))
+    assert unmoved > 1.1 * gain(tj.Centered())
+    assert gain(tj.Refine()) >= max(unmoved, gain(tj.JPTA(update="line_search"))) - 1e-3
+
+
 def test_never_below_the_other_methods_on_random_systems():
     for system, psi in random_systems(4, 60, shapes=((128, 8, 64), (192, 24, 65))):
         refined = gain_of(system, psi, tj.Refine(n_nodes=32)).mean()
         assert refined >= gain_of(system, psi, tj.ClosedForm()).mean() - 1e-6
         for rival in (tj.Centered(), tj.JPTA()):
             assert refined >= gain_of(system, psi, rival).mean() - 1e-4
+        assert refined >= gain_of(system, psi, tj.JPTA(update="line_search")).mean() - 1e-3
 
 
 @pytest.mark.parametrize(("phase_bits", "delay_step"), [(1, 20e-12), (3, 5e-12), (4, None)])

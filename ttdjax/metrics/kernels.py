@@ -22,6 +22,7 @@ from ttdjax.numerics.turns import cos_sin, phasor
 
 # Real and imaginary parts of the response, split into its even and odd parts in frequency.
 Halves = tuple[Float[Array, "2 half"], Float[Array, "2 half"]]
+Phasors = tuple[Float[Array, "ttd element"], Float[Array, "ttd element"]]
 Parts = Float[Array, "2 frequency"]
 Table = tuple[Float[Array, "rows element half"], Float[Array, "rows element half"]]
 
@@ -40,7 +41,7 @@ def on_grid(
 
     def response(residual: Residual) -> Parts:
         lags = front.subarray - residual.delays
-        return _unfold(_sums(residual.turns, lags, table, offsets), len(grid))
+        return _unfold(_sums(cos_sin(residual.turns), lags, table, offsets), len(grid))
 
     return response
 
@@ -85,7 +86,7 @@ def _centered_response(
     halves = jax.lax.switch(
         choice,
         branches,
-        residual.turns,
+        cos_sin(residual.turns),
         lags - common,
         front.element,
         relative_bandwidth,
@@ -93,10 +94,12 @@ def _centered_response(
     return _unfold(halves, system.n_subcarriers), common
 
 
+# Over a large batch, recomputing in the cache is faster than storing for the gradient.
+@partial(jax.checkpoint, prevent_cse=False, static_argnums=(0, 1))
 def _via_nodes(
     n_nodes: int | None,
     n_subcarriers: int,
-    turns: Float[Array, "ttd element"],
+    phasors: Phasors,
     lags: Float[Array, " ttd"],
     element: Float[Array, "#ttd element"],
     relative_bandwidth: Float[Array, ""],
@@ -104,7 +107,7 @@ def _via_nodes(
     """The response on the subcarriers: interpolated from `n_nodes`, or summed directly."""
     grid = band.subcarriers(n_subcarriers) if n_nodes is None else band.chebyshev_nodes(n_nodes)
     offsets = jnp.asarray(band.upper_half(grid), float) * relative_bandwidth
-    even, odd = _recomputed_sums(turns, lags, element, offsets)
+    even, odd = _sums(phasors, lags, _element_table(element, offsets), offsets)
     if n_nodes is None:
         return even, odd
     to_even, to_odd = map(band.as_constant, band.interpolation(n_nodes, n_subcarriers))
@@ -116,7 +119,7 @@ def _element_table(element: Float[Array, "rows element"], offsets: Float[Array, 
 
 
 def _sums(
-    turns: Float[Array, "ttd element"],
+    phasors: Phasors,
     lags: Float[Array, " ttd"],
     table: Table,
     offsets: Float[Array, " half"],
@@ -129,20 +132,11 @@ def _sums(
     cos, sin = cos_sin(jnp.outer(lags, offsets))
     even, odd = [], []
     # Real and imaginary parts stay apart: stacking them first makes XLA copy and broadcast.
-    for weights in cos_sin(turns):
+    for weights in phasors:
         with_cos, with_sin = (over_elements(weights, factor) for factor in table)
         even.append((with_cos * cos - with_sin * sin).sum(axis=0))
         odd.append((with_sin * cos + with_cos * sin).sum(axis=0))
-    return jnp.stack(even) / turns.size, jnp.stack(odd) / turns.size
-
-
-# Over a large batch, recomputing in the cache is faster than storing for the gradient.
-_recomputed_sums = jax.checkpoint(
-    lambda turns, lags, element, offsets: _sums(
-        turns, lags, _element_table(element, offsets), offsets
-    ),
-    prevent_cse=False,
-)
+    return jnp.stack(even) / phasors[0].size, jnp.stack(odd) / phasors[0].size
 
 
 def _unfold(halves: Halves, count: int) -> Parts:

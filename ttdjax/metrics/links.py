@@ -11,7 +11,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser, check_resolution
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import batch_shape
+from ttdjax.model.targets import batch_shape, without_data
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Values, as_finite, common_shape, require
 
@@ -25,8 +25,9 @@ def as_snr(snr: Any) -> Values:
 
 def check_link(
     system: System, precoder: Any, link: Any, kind: type, snr: Any
-) -> Float[Array, "..."]:
-    """Check the arguments of a rate, and return the SNR as an array."""
+) -> tuple[Any, Float[Array, "..."]]:
+    """Check the arguments of a rate. Return the link without any data, and the SNR as an array."""
+    link = without_data(link)
     check_system(system)
     if not isinstance(link, kind) or not isinstance(link, Channel | MultiUser):
         raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not a {type(link).__name__}.")
@@ -40,7 +41,7 @@ def check_link(
                 f"the {n_chains} RF chains. Design it for the {kind.__name__} itself."
             )
         common_shape(precoder=precoder.batch_shape[:-1], channel=link.batch_shape)
-    return jnp.asarray(as_snr(snr), float)
+    return link, jnp.asarray(as_snr(snr), float)
 
 
 def map_links(

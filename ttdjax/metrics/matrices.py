@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, band_offsets, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
+from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, without_data
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
@@ -55,6 +55,7 @@ def channel_matrix(
 ) -> Complex[Array, "*batch subcarrier receive antenna"]:
     """H of equation (2) on every subcarrier."""
     check_system(system)
+    channel = without_data(channel)
     if not isinstance(channel, Channel):
         raise InputError(f"channel is a {type(channel).__name__}; it must be a ttdjax.Channel.")
     check_resolution(system, channel)

@@ -41,7 +41,7 @@ def user_rates(
         scheme: `"zero_forcing"`, or `"regularized"` with the loading `users / snr`.
     """
     require_choice("scheme", scheme, SCHEMES)
-    snr = check_link(system, precoder, users, MultiUser, snr)
+    users, snr = check_link(system, precoder, users, MultiUser, snr)
     return _serve(system, precoder, users, snr, scheme, False)
 
 
@@ -57,7 +57,7 @@ def multiuser_precoder(
 ) -> Complex[Array, "... subcarrier chain user"]:
     """The digital precoder W behind `user_rates`; `F W` has unit power on each subcarrier."""
     require_choice("scheme", scheme, SCHEMES)
-    snr = check_link(system, precoder, users, MultiUser, snr)
+    users, snr = check_link(system, precoder, users, MultiUser, snr)
     return _serve(system, precoder, users, snr, scheme, True)
 
 

@@ -60,7 +60,7 @@ def achievable_rate(
         >>> bool(0 < rate < tj.digital_rate(system, channel, snr=1.0))
         True
     """
-    snr = check_link(system, precoder, channel, Channel, snr)
+    channel, snr = check_link(system, precoder, channel, Channel, snr)
     return _hybrid(system, precoder, channel, snr, _options(channel, allocation, n_streams), False)
 
 
@@ -78,7 +78,7 @@ def digital_precoder(
     A stream's phase is free: we take the one that makes its largest entry real and positive, in an
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
-    snr = check_link(system, precoder, channel, Channel, snr)
+    channel, snr = check_link(system, precoder, channel, Channel, snr)
     return _hybrid(system, precoder, channel, snr, _options(channel, allocation, n_streams), True)
 
 
@@ -91,7 +91,7 @@ def digital_rate(
     n_streams: int | None = None,
 ) -> Float[Array, "..."]:
     """The fully digital bound on `achievable_rate`, with the same streams and allocation."""
-    snr = check_link(system, None, channel, Channel, snr)
+    channel, snr = check_link(system, None, channel, Channel, snr)
     return _fully_digital(system, channel, snr, _options(channel, allocation, n_streams))
 
 

@@ -14,7 +14,14 @@ from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
 from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplitude
 from ttdjax.model.system import System, band_offsets, check_system
-from ttdjax.model.targets import AnyTarget, Link, PerSubcarrier, as_target, batch_shape, broadcast
+from ttdjax.model.targets import (
+    AnyTarget,
+    Link,
+    PerSubcarrier,
+    as_plain_target,
+    batch_shape,
+    broadcast,
+)
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import (
     Values,
@@ -73,8 +80,8 @@ class Channel(Link):
         n_chains: Any = None,
         centered: bool = False,
     ) -> None:
-        self.departure = as_target(departure, "departure")
-        self.arrival = as_target(arrival, "arrival")
+        self.departure = as_plain_target(departure, "departure")
+        self.arrival = as_plain_target(arrival, "arrival")
         shape = batch_shape(self.departure)
         if not shape or not shape[-1] or batch_shape(self.arrival) != shape:
             raise InputError(
@@ -119,6 +126,7 @@ class MultiUser(Link):
     channels: Channel
 
     def __init__(self, channels: Any) -> None:
+        channels = as_plain_target(channels, "channels")
         if not isinstance(channels, Channel) or not channels.batch_shape or channels.n_receive != 1:
             raise InputError("channels must be a Channel with n_receive=1 and an axis over users.")
         self.channels = channels

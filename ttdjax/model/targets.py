@@ -99,13 +99,57 @@ class PerSubcarrier(Target):
     targets: AnyTarget
 
     def __init__(self, targets: Any) -> None:
-        self.targets = as_target(targets)
+        self.targets = as_plain_target(targets, "targets")
         if isinstance(targets, PerSubcarrier | Link) or not batch_shape(self.targets):
             raise InputError("targets must be psi, directions or points, one for each subcarrier.")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self.targets)[:-1]
+
+
+class WithData(Target):
+    """A target with data of your own: an interferer, weights, a PRNG key.
+
+    It serves wherever `target` does. A function of one target reads its share as `target.data`.
+
+    Args:
+        target: `psi` or a target object, of any batch shape.
+        data: An array, or a dict or tuple of arrays, keys and targets. Each shape starts with the
+            target's batch shape, but a single number is given to every target.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> print(tj.WithData([0.3, 0.5], {"interferer": [0.1, -0.2]})[1].data["interferer"])
+        -0.2
+    """
+
+    target: AnyTarget
+    data: Any
+
+    def __init__(self, target: Any, data: Any) -> None:
+        self.target = as_plain_target(target, "target")
+        shape = batch_shape(self.target)
+
+        def over_batch(leaf: Any) -> Any:
+            leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+            if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biufc":
+                raise InputError(f"data holds {leaf.tolist()!r:.60}. Give numbers, arrays or keys.")
+            if leaf.ndim and leaf.shape[: len(shape)] != shape:
+                raise InputError(
+                    f"data has shape {leaf.shape}, which does not start with the targets' {shape}. "
+                    "Give each target its own; what all share, a function can simply refer to."
+                )
+            return leaf if leaf.ndim else broadcast(leaf, shape)
+
+        def is_array(node: Any) -> bool:
+            return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
+
+        self.data = jax.tree.map(over_batch, data, is_leaf=is_array)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self.target)
 
 
 def swept_beam(system: System, center: Any, width: Any) -> PerSubcarrier:
@@ -128,6 +172,7 @@ def split_beam(system: System, angles: Any) -> PerSubcarrier:
 
 def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
     """One target with `angle` added to its azimuth (for a bare `psi`, to its AoD)."""
+    target = without_data(target)
     if isinstance(target, PerSubcarrier):
         return PerSubcarrier(jax.vmap(turned, (0, None))(target.targets, angle))
     if isinstance(target, Direction):
@@ -142,7 +187,42 @@ def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
 
 def as_target(target: Any, name: str = "psi") -> AnyTarget:
     """A target object as it is, and anything else as a checked `psi`."""
-    return target if isinstance(target, Target) else as_psi(name, target)
+    if isinstance(target, Target):
+        return target
+    if isinstance(target, tuple | list | dict) and not _is_array(target):
+        raise InputError(
+            f"The target is a {type(target).__name__} of unlike things. Put several targets into "
+            "one batch, and attach anything else with ttdjax.WithData(target, data)."
+        )
+    return as_psi(name, target)
+
+
+def _is_array(items: Any) -> bool:
+    if isinstance(items, dict) or any(isinstance(x, Target | dict) for x in items):
+        return False
+    if all(map(np.isscalar, items)):
+        return True
+    try:
+        return jax.eval_shape(lambda: jnp.asarray(items, float)) is not None
+    except (TypeError, ValueError):
+        return False
+
+
+def as_plain_target(target: Any, name: str) -> AnyTarget:
+    """A part of another target, where data could not be reached."""
+    if isinstance(target, WithData):
+        raise InputError(f"{name} has data already. Put WithData around the whole target, once.")
+    return as_target(target, name)
+
+
+def without_data(target: Any) -> Any:
+    """What a `WithData` aims at, and anything else as it is."""
+    return target.target if isinstance(target, WithData) else target
+
+
+def is_link(target: AnyTarget) -> bool:
+    """Whether it is served by several RF chains."""
+    return isinstance(without_data(target), Link)
 
 
 def as_psi(name: str, value: Any) -> Values:
@@ -158,10 +238,19 @@ def batch_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
 
 
 def beams_of(target: AnyTarget) -> AnyTarget:
-    """One target for each precoder that serves `target`."""
-    return target.beams if isinstance(target, Link) else target
+    """One target for each precoder that serves `target`. Each gets its link's data."""
+    if not is_link(target):
+        return target
+    beams, axis = without_data(target).beams, len(batch_shape(target))
+    if not isinstance(target, WithData):
+        return beams
+
+    def repeated(leaf: Any) -> Any:
+        return jnp.broadcast_to(jnp.expand_dims(leaf, axis), batch_shape(beams) + leaf.shape[axis:])
+
+    return WithData(beams, jax.tree.map(repeated, target.data))
 
 
-def broadcast(values: Values, shape: tuple[int, ...]) -> Values:
+def broadcast(values: Any, shape: tuple[int, ...]) -> Any:
     """Broadcast without moving concrete values to a device."""
     return (jnp if isinstance(values, Array) else np).broadcast_to(values, shape)

@@ -12,12 +12,13 @@ from ttdjax.model.system import System, band_offsets, check_system, layout_of
 from ttdjax.model.targets import (
     AnyTarget,
     Direction,
-    Link,
     PerSubcarrier,
     Point,
     as_target,
     batch_shape,
     beams_of,
+    is_link,
+    without_data,
 )
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
@@ -47,7 +48,7 @@ class Wavefront(NamedTuple):
 
 def wavefront(system: System, target: Any) -> Wavefront:
     """The ideal delays toward one target."""
-    target = as_target(target)
+    target = without_data(as_target(target))
     if batch_shape(beams_of(target)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
     if isinstance(target, PerSubcarrier):
@@ -60,13 +61,14 @@ def wavefront(system: System, target: Any) -> Wavefront:
 
 def wavefronts(system: System, target: AnyTarget) -> Wavefront:
     """Like `wavefront`; for a link, with a leading axis over its RF chains."""
-    if isinstance(target, Link):
-        return jax.vmap(lambda beam: wavefront(system, beam))(target.beams)
+    if is_link(target):
+        return jax.vmap(lambda beam: wavefront(system, beam))(beams_of(target))
     return wavefront(system, target)
 
 
 def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
     """The unit vector toward one target, in the array's frame. A bare `psi` is on its horizon."""
+    target = without_data(target)
     if isinstance(target, PerSubcarrier):
         return local_direction(system, _middle(system, target.targets))
     if isinstance(target, Point):
@@ -151,7 +153,7 @@ def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd elemen
         425
     """
     check_system(system)
-    beams = beams_of(as_target(target))
+    beams = beams_of(without_data(as_target(target)))
     beams = beams.targets if isinstance(beams, PerSubcarrier) else beams
     return _ideal_delays(system, beams)
 

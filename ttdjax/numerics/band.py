@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 
 def subcarriers(count: int) -> Float[np.ndarray, " count"]:
@@ -16,7 +16,7 @@ def subcarriers(count: int) -> Float[np.ndarray, " count"]:
     return (np.arange(count) - (count - 1) / 2) / count
 
 
-def as_constant(values: Float[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
+def as_constant(values: Real[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
     """A copy at today's precision. JAX remembers the one at which it first saw a cached array."""
     return jnp.asarray(values.astype(jnp.result_type(float)))
 
@@ -67,3 +67,9 @@ def interpolation_reach(n_nodes: int, tolerance: float) -> float:
     """
     edge_phase = 2 * math.exp((math.log(tolerance / 2) + math.lgamma(n_nodes + 1)) / n_nodes)
     return 2 * edge_phase / math.pi
+
+
+def evenly(count: int, n_axes: int) -> Float[np.ndarray, "count axis"]:
+    """Points from the origin on that cover the unit cube evenly, however few (Roberts, 2018)."""
+    ratio = max(np.roots([1, *[0] * (n_axes - 1), -1, -1]).real)
+    return np.outer(np.arange(count), ratio ** -np.arange(1.0, n_axes + 1)) % 1

@@ -26,7 +26,7 @@ class _Device(NamedTuple):
 
 
 # A CPU is fastest when a block's temporaries stay in its cache; an accelerator when it is full.
-_CPU = _Device(2.0**23, 2.0**25, 1e10)
+_CPU = _Device(2.0**24, 2.0**25, 1e10)
 _ACCELERATOR = _Device(2.0**29, 2.0**30, 2e11)
 # The compiler orders the work differently from the trace, and may then keep more alive.
 _HEADROOM = 2

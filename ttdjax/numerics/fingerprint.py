@@ -55,10 +55,14 @@ def fingerprint(*parts: Any) -> Fingerprint:
     return Fingerprint(hasher.hexdigest()[:32], tuple(opaque))
 
 
+def is_key(array: Any) -> bool:
+    """Whether it is a typed PRNG key, which NumPy cannot hold."""
+    return isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def without_keys(array: Any) -> Any:
-    """A PRNG key as its integers, which NumPy can hold; any other array as it is."""
-    is_key = isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(array) if is_key else array
+    """A PRNG key as its integers, and any other array as it is."""
+    return jax.random.key_data(array) if is_key(array) else array
 
 
 @once_per_jaxpr

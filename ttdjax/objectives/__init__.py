@@ -1,15 +1,18 @@
 """What `Refine` maximises.
 
 An objective is any function `(system, precoder, target) -> scalar`. Those here also combine, with
-each other and with plain functions: `mean_gain + 0.5 * min_gain + 3 * Null(0.4)`.
+each other and with plain functions and numbers:
+`mean_gain + 0.5 * min_gain + 3 * Null(0.4)`.
 """
 
-from ttdjax.objectives.beams import RobustGain, frobenius, mean_gain, min_gain
+from ttdjax.objectives.base import Objective
+from ttdjax.objectives.beams import RobustGain, frobenius, mean_gain, min_gain, soft_min
 from ttdjax.objectives.ceilings import Null, Sidelobes
 from ttdjax.objectives.rates import Rate, SumRate
 
 __all__ = [
     "Null",
+    "Objective",
     "Rate",
     "RobustGain",
     "Sidelobes",
@@ -17,4 +20,5 @@ __all__ = [
     "frobenius",
     "mean_gain",
     "min_gain",
+    "soft_min",
 ]

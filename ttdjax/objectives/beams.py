@@ -9,32 +9,54 @@ import numpy as np
 
 from ttdjax.metrics import kernels
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.precoder import Precoder, Residual, to_residual
+from ttdjax.model.precoder import Precoder, to_residual
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, turned
+from ttdjax.model.targets import AnyTarget, is_link, turned
 from ttdjax.model.wavefront import anchor, wavefront
 from ttdjax.numerics import band
 from ttdjax.numerics.checks import Scalar, as_count, as_finite, require
 from ttdjax.numerics.turns import phasor
 from ttdjax.objectives.base import BeamObjective, Effort, Relaxed, Score
 
-# The soft minimum's temperature, relative to the mean gain, at the first and the last step.
-_WARM, _COLD = 0.1, 0.002
-# A dip between quadrature nodes hardly moves the mean, but it is the minimum.
-_OVERSAMPLING = 5
+# The soft minimum's temperature, relative to the values' size, at the first and the last step.
+_WARM, _COLD = 0.02, 0.001
+
+
+def soft_min(values: Any, progress: Any = 1.0) -> Score:
+    r"""A smooth minimum of all `values`, for `Objective.smooth`. It sharpens with `progress`.
+
+    $$-T \log \operatorname{mean}\, e^{-v / T}, \qquad
+    T = 0.02 \cdot 0.05^p \operatorname{mean} |v|$$
+
+    It lies between the minimum and the mean. For a soft maximum, take `-soft_min(-values)`.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> print(*(f"{tj.objectives.soft_min([0.5, 0.9], p):.3f}" for p in (0.0, 1.0)))
+        0.510 0.500
+    """
+    values = jnp.asarray(as_finite("values", values))
+    size = abs(values).mean()
+    temperature = jnp.where(size > 0, size, 1) * _WARM * (_COLD / _WARM) ** progress
+    # Counted from the lowest, since a quotient's derivative would square a tiny temperature.
+    unit = jax.lax.stop_gradient(temperature)
+    lowest, warmth = jax.lax.stop_gradient(values.min()), temperature / unit
+    return lowest - temperature * jnp.log(jnp.exp((lowest - values) / unit / warmth).mean())
 
 
 class _MeanGain(BeamObjective):
     @property
-    def effort(self) -> Effort:
-        # Smooth and well conditioned, so long steps with little momentum arrive soonest.
-        return Effort(steps=14, starts=4, learning_rate=0.6, momentum=0.4)
+    def _effort(self) -> Effort:
+        # The starts are nearly optimal, so few short steps with little momentum arrive soonest.
+        return Effort(steps=14, starts=3, heat=3, learning_rate=0.1, momentum=0.4)
 
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return array_gain(system, precoder, beam).mean()
 
-    def relax_beam(self, system: System, beam: AnyTarget, n_nodes: int) -> Relaxed:
-        front = wavefront(system, beam)
+    def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
+        if is_link(target):
+            return super()._relax(system, target, n_nodes)
+        front = wavefront(system, target)
         count = n_nodes if front.drift is None else system.n_subcarriers
         nodes, weights = band.quadrature(system.n_subcarriers, count)
         response, weights = kernels.on_grid(system, front, nodes), band.as_constant(weights)
@@ -45,18 +67,11 @@ class _MinGain(BeamObjective):
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return array_gain(system, precoder, beam).min()
 
-    def relax_beam(self, system: System, beam: AnyTarget, n_nodes: int) -> Relaxed:
-        grid = band.subcarriers(system.n_subcarriers)
-        grid = np.linspace(grid[0], grid[-1], min(len(grid), _OVERSAMPLING * n_nodes))
-        response = kernels.on_grid(system, wavefront(system, beam), grid)
-
-        def soft_minimum(residual: Residual, progress: Score) -> Score:
-            gain = kernels.magnitude(response(residual))
-            level = jax.lax.stop_gradient(gain.mean()) + 1e-6
-            temperature = level * _WARM * (_COLD / _WARM) ** progress
-            return -temperature * jax.nn.logsumexp(-gain / temperature, b=1 / len(gain))
-
-        return soft_minimum
+    def smooth(
+        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
+    ) -> Score:
+        gains = jnp.atleast_2d(array_gain(system, precoder, target))
+        return jax.vmap(soft_min, (0, None))(gains, progress).mean()
 
 
 class _Frobenius(BeamObjective):

@@ -1,6 +1,7 @@
-"""Penalties on gain where none is wanted. Add them to an objective that rewards the main beam."""
+"""Ceilings on the gain where none is wanted: constraints, or penalties to add to an objective."""
 
 import abc
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,15 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.metrics.gain import array_gain
+from ttdjax.metrics.sidelobes import highest_sidelobe, sidelobes
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, as_target
-from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import Scalar, as_finite, require
-from ttdjax.objectives.base import BeamObjective, Relaxed, Score, via_precoder
-
-_POINTS_PER_ANTENNA = 4
+from ttdjax.objectives.base import BeamObjective, Objective, Score, Scores, each_beam
 
 
 class _Ceiling(BeamObjective):
@@ -30,18 +29,47 @@ class _Ceiling(BeamObjective):
     def unwanted(self, system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, "..."]:
         """The gains that should stay under the ceiling."""
 
-    def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
-        return -jax.nn.relu(self.unwanted(system, precoder, beam).max() - self.ceiling)
+    def highest(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
+        """The exact largest of them."""
+        return self.unwanted(system, precoder, beam).max()
 
-    def relax_beam(self, system: System, beam: AnyTarget, n_nodes: int) -> Relaxed:
-        def sharpening_norm(precoder: Precoder, progress: Score) -> Score:
+    def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
+        return -jax.nn.relu(self.highest(system, precoder, beam) - self.ceiling)
+
+    def smooth(
+        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
+    ) -> Score:
+        def sharpening_norm(precoder: Precoder, beam: AnyTarget) -> Score:
             excess = jax.nn.relu(self.unwanted(system, precoder, beam) - self.ceiling)
             largest = jax.lax.stop_gradient(excess.max())
             order = 4 * 8**progress
             total = jnp.sum(safe.divide(excess, largest) ** order)
             return -largest * jnp.where(largest > 0, total, 1) ** (1 / order)
 
-        return via_precoder(system, beam, sharpening_norm)
+        return each_beam(sharpening_norm, precoder, target).mean()
+
+    def _as_constraint(self) -> Objective:
+        return _Headroom(self)
+
+
+class _Headroom(Objective):
+    """How far the gains lie below a ceiling. Each is climbed as a constraint of its own."""
+
+    limit: _Ceiling
+
+    def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
+        highest = each_beam(partial(self.limit.highest, system), precoder, target)
+        return self.limit.ceiling - highest.max()
+
+    def smooth(
+        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
+    ) -> Scores:
+        unwanted = each_beam(partial(self.limit.unwanted, system), precoder, target)
+        return self.limit.ceiling - unwanted
+
+    @property
+    def _per_beam(self) -> bool:
+        return True
 
 
 class Null(_Ceiling):
@@ -49,7 +77,7 @@ class Null(_Ceiling):
 
     Args:
         toward: One or more targets to spare.
-        ceiling: The amplitude that is tolerated.
+        ceiling: The amplitude that is tolerated. As a constraint it must be above 0 to be met.
     """
 
     toward: AnyTarget
@@ -65,8 +93,8 @@ class Null(_Ceiling):
 class Sidelobes(_Ceiling):
     """Minus the largest excess of any sidelobe over `ceiling`, across the band.
 
-    It scans `psi` from -1 to 1 on the array's horizon, at four points for each antenna. For other
-    cuts of a planar array, give `Null` the directions.
+    It covers every `psi` from -1 to 1 on the array's horizon, up to the very edge of the guard, and
+    is true to 0.05 dB. For other cuts of a planar array, give `Null` the directions.
 
     Args:
         ceiling: The amplitude that is tolerated.
@@ -78,14 +106,11 @@ class Sidelobes(_Ceiling):
     def __init__(self, ceiling: Any, guard: Any) -> None:
         self.ceiling = as_finite("ceiling", ceiling)
         self.guard = as_finite("guard", guard)
-        require(
-            "guard",
-            self.guard,
-            lambda x: (x > 0) & (x < 2),
-            "must be a distance in psi, from 0 to 2",
-        )
+        in_range = lambda x: (x > 0) & (x < 2)  # noqa: E731
+        require("guard", self.guard, in_range, "must be a distance in psi, from 0 to 2")
 
     def unwanted(self, system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, "..."]:
-        psi = jnp.linspace(-1, 1, _POINTS_PER_ANTENNA * system.n_antennas + 1)
-        outside = abs(psi - local_direction(system, beam)[1]) > self.guard
-        return jnp.where(outside[:, None], array_gain(system, precoder, psi), 0)
+        return sidelobes(system, precoder, beam, self.guard)
+
+    def highest(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
+        return highest_sidelobe(system, precoder, beam, self.guard)

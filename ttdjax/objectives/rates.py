@@ -17,8 +17,8 @@ from ttdjax.objectives.base import Effort, Objective, Score
 
 class _LinkObjective(Objective):
     @property
-    def effort(self) -> Effort:
-        return Effort(steps=60, starts=4)
+    def _effort(self) -> Effort:
+        return Effort(steps=60, starts=4, heat=10, momentum=0.8)
 
 
 class Rate(_LinkObjective):

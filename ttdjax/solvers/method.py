@@ -32,6 +32,10 @@ FAULTS = {
         "The delays span more than t_max, and were clipped",
         "That costs gain: keep the longest within t_max of the shortest.",
     ),
+    "infeasible": (
+        "The constraints are not met",
+        "Refine.solve gives the violation. Loosen them, or try Refine.thorough or finer hardware.",
+    ),
 }
 
 

@@ -29,6 +29,7 @@ def draw(
     target = as_target(sampler(key, system))
     if batch_shape(target):
         raise InputError(
-            f"The sampler must return one target, not a batch of {batch_shape(target)}."
+            f"The sampler must return one target, not a batch of {batch_shape(target)}. "
+            "Attach data to it with ttdjax.WithData(target, data)."
         )
     return target

@@ -1,147 +1,134 @@
-"""Climbing a relaxed objective with any Optax optimiser, with the delays kept in their range."""
+"""Climbing the merit from one start, and racing several."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ttdjax.model.precoder import Residual
-from ttdjax.model.system import System
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import is_traced
-from ttdjax.numerics.tracing import Judged, trace
-from ttdjax.objectives.base import Effort, Relaxed, Score
+from ttdjax.numerics.batching import map_batch
+from ttdjax.objectives.base import Score, Scores
+from ttdjax.solvers.refine.merit import Merit
+from ttdjax.solvers.refine.optimizers import Optimizer
+from ttdjax.solvers.refine.variables import Box, Variables
 
-# The smooth map is flat at the bounds, so a start is kept within this share of the range.
-_INSIDE = 0.995
-
-
-class Variables(NamedTuple):
-    """What the optimiser sees: residual phases in radians, and delays in a unit to match."""
-
-    phases: Float[Array, "*chain ttd element"]
-    delays: Float[Array, "*chain ttd"]
+# A step stalls if it beats no earlier one by this share of the steepest slope, and its own slope
+# is gentle. That brings the end of a hurried climb nearer.
+_WORTHWHILE, _GENTLE, _HURRY = 1e-4, 0.3, 0.03
+# The winner of the heats starts over from here, with long steps again.
+_FINAL_FROM = 0.35
 
 
-def default_optimizer(effort: Effort, steps: int) -> optax.GradientTransformation:
-    """Adam with short memory, and a step that decays to nothing."""
-    schedule = optax.cosine_decay_schedule(effort.learning_rate, steps)
-    return optax.adam(schedule, b1=effort.momentum, b2=0.9)
+class Climber(NamedTuple):
+    """A climb so far.
+
+    Attributes:
+        merit: Before the last step.
+        record: The highest merit yet.
+        steepest: The most that a radian on every phase could have changed it yet.
+    """
+
+    variables: Variables
+    state: Any
+    multipliers: tuple[Scores, ...]
+    step: Int[Array, ""]
+    progress: Score
+    merit: Score
+    record: Score
+    steepest: Score
+    history: Float[Array, " _"]
 
 
-class _JudgedOptimizer(eqx.Module):
-    optimizer: Judged = eqx.field(static=True)
+class Climb(NamedTuple):
+    """How to climb.
 
-    def init(self, variables: Variables) -> Any:
-        return self.optimizer.value.init(variables)
+    Attributes:
+        steps: The most that one climb takes.
+        hurries: Whether it ends sooner once it has settled.
+        watch: What to keep in the history after each step, if anything.
+    """
 
-    def update(self, *arguments: Any, **extras: Any) -> Any:
-        return optax.with_extra_args_support(self.optimizer.value).update(*arguments, **extras)
+    merit: Merit
+    box: Box
+    optimizer: Optimizer
+    steps: int
+    hurries: bool
+    watch: Callable[[Residual], Score] | None
 
+    def begin(self, start: Residual) -> Climber:
+        variables, lowest = self.box.to_variables(start), jnp.full((), -jnp.inf, float)
+        return Climber(
+            variables,
+            self.optimizer.init(variables),
+            self.merit.no_multipliers(start),
+            jnp.zeros((), int),
+            jnp.zeros(()),
+            lowest,
+            lowest,
+            jnp.zeros(()),
+            jnp.zeros(0 if self.watch is None else self.steps),
+        )
 
-def judged(optimizer: Any, system: System) -> Any:
-    """The optimiser, which `jit` then tells from another by the trace of one step."""
-    if isinstance(optimizer, _JudgedOptimizer):
-        return optimizer
-    wrapped = _JudgedOptimizer(Judged(None, optimizer))
+    def advance(self, climber: Climber, until: Any) -> Climber:
+        """Go on to step `until`, by which the progress reaches 1."""
 
-    def loss(variables: Variables) -> Score:
-        return variables.phases.sum() * variables.delays.sum()
+        def unfinished(climber: Climber) -> Array:
+            return (climber.step < jnp.minimum(until, self.steps)) & (climber.progress < 1)
 
-    def first_step(variables: Variables) -> Any:
-        state = wrapped.init(variables)
-        extras = {"value": loss(variables), "grad": variables, "value_fn": loss}
-        with jax.numpy_dtype_promotion("standard"):
-            return wrapped.update(variables, state, variables, **extras)
+        return jax.lax.while_loop(unfinished, lambda x: self._step(x, until), climber)
 
-    example = Variables(jnp.zeros((system.n_ttd, system.antennas_per_ttd)), jnp.zeros(system.n_ttd))
-    step = trace("The optimizer", first_step, example)
-    # A setting that is itself traced has no value to judge by.
-    key = object() if is_traced(step) else step.fingerprint
-    return _JudgedOptimizer(Judged(key, optimizer))
+    def each(self, starts: Residual) -> Climber:
+        """Every start, all the way."""
+        count = len(starts.delays)
+        return map_batch(lambda x: self.advance(self.begin(x), self.steps), (starts, (count,)))
 
+    def race(self, starts: Residual, heat: int) -> Climber:
+        """Each start through a whole climb in `heat` steps, and then the leader to the end.
 
-def ascend(
-    system: System,
-    relaxed: Relaxed,
-    record: Callable[[Residual], Score],
-    start: Residual,
-    optimizer: Any,
-    steps: int,
-) -> tuple[Residual, Float[Array, " steps"]]:
-    """The end of the climb, and what `record` gives after each step."""
-    if not isinstance(optimizer, _JudgedOptimizer):
-        optimizer = optax.with_extra_args_support(optimizer)
-    box = _Box(system, smooth=_assumes_own_steps(optimizer, start))
+        The legs run one after another, so that the objective is compiled once.
+        """
+        count = len(starts.delays)
 
-    def step(carry: tuple[Variables, Any], progress: Score) -> tuple[tuple[Variables, Any], Score]:
-        variables, state = carry
-
-        def loss(variables: Variables) -> Score:
-            return -relaxed(box.to_residual(variables), progress)
-
-        value, grad = jax.value_and_grad(loss)(variables)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count into floats.
-            updates, state = optimizer.update(
-                grad, state, variables, value=value, grad=grad, value_fn=loss
+        def leg(leader: Climber, index: Array) -> tuple[Climber, None]:
+            is_final = index == count
+            entrant = jax.lax.cond(
+                is_final,
+                lambda: leader._replace(progress=jnp.full((), _FINAL_FROM), record=nobody.record),
+                lambda: self.begin(jax.tree.map(lambda x: x[index], starts)),
             )
-        moved = box.project(jax.tree.map(jnp.add, variables, updates))
-        return (moved, state), record(box.to_residual(moved))
+            climber = self.advance(entrant, jnp.where(is_final, self.steps, heat))
+            leads = is_final | (climber.merit > leader.merit) | ~jnp.isfinite(leader.merit)
+            return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader), None
 
-    variables = box.to_variables(start)
-    carry = (variables, optimizer.init(variables))
-    (variables, _), history = jax.lax.scan(step, carry, jnp.linspace(0, 1, steps))
-    return box.to_residual(variables), history
+        nobody = self.begin(jax.tree.map(lambda x: x[0], starts))
+        return jax.lax.scan(leg, nobody, jnp.arange(count + 1))[0]
 
+    def _step(self, climber: Climber, until: Any) -> Climber:
+        variables, state, multipliers, step, progress, _, record, steepest, history = climber
 
-def _assumes_own_steps(optimizer: Any, start: Residual) -> bool:
-    """Whether it is a line-search or quasi-Newton method, which a projection would mislead."""
-    kinds = (
-        optax.ScaleByLBFGSState,
-        optax.ScaleByZoomLinesearchState,
-        optax.ScaleByBacktrackingLinesearchState,
-    )
-    state = jax.eval_shape(optimizer.init, Variables(*start))
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
-    return any(isinstance(part, kinds) for part in parts)
+        def loss(variables: Variables) -> tuple[Score, tuple[Scores, ...]]:
+            merit, updated = self.merit(self.box.to_residual(variables), progress, multipliers)
+            return -merit, updated
 
-
-class _Box(NamedTuple):
-    """The delays' range: kept by projection, or by the map `half (1 + sin(u / half))`."""
-
-    system: System
-    smooth: bool
-
-    @property
-    def unit(self) -> Any:
-        """The delay, in cycles, that turns the phase by one radian (RMS) across the band."""
-        unit = 12**0.5 * self.system.carrier / (2 * jnp.pi * self.system.bandwidth)
-        # A delay moves all phases of its subarray. Adam normalises that away; L-BFGS does not.
-        return unit / self.system.antennas_per_ttd**0.5 if self.smooth else unit
-
-    @property
-    def half(self) -> Any:
-        return self.system.t_max * self.system.carrier / 2 / self.unit
-
-    def to_variables(self, residual: Residual) -> Variables:
-        centered = residual.delays / self.unit - self.half
-        if self.smooth:
-            centered = self.half * jnp.arcsin(
-                jnp.clip(safe.divide(centered, self.half), -_INSIDE, _INSIDE)
-            )
-        return Variables(2 * jnp.pi * residual.turns, centered)
-
-    def to_residual(self, variables: Variables) -> Residual:
-        centered = variables.delays
-        if self.smooth:
-            centered = self.half * jnp.sin(safe.divide(centered, self.half))
-        return Residual(variables.phases / (2 * jnp.pi), (centered + self.half) * self.unit)
-
-    def project(self, variables: Variables) -> Variables:
-        if self.smooth:
-            return variables
-        return variables._replace(delays=jnp.clip(variables.delays, -self.half, self.half))
+        (value, updated), grad = jax.value_and_grad(loss, has_aux=True)(variables)
+        slope = abs(grad.phases).sum()
+        steepest = jnp.maximum(steepest, slope)
+        if self.optimizer.follows_progress:  # Adam would square a gradient of 1e-20 to nothing.
+            grad = jax.tree.map(lambda x: safe.divide(x, steepest), grad)
+        change, state = self.optimizer.update(
+            variables, state, value, grad, lambda variables: loss(variables)[0], progress
+        )
+        moved = self.box.project(jax.tree.map(jnp.add, variables, change))
+        if self.watch is not None:
+            later = jnp.arange(self.steps) >= step
+            history = jnp.where(later, self.watch(self.box.to_residual(moved)), history)
+        onward = progress + (1 - progress) / (until - step).astype(float)
+        if self.hurries:
+            # At a kink the merit stalls too, but its slope stays.
+            stalls = -value <= record + _WORTHWHILE * steepest
+            onward += jnp.where(stalls & (slope <= _GENTLE * steepest), _HURRY, 0)
+        record = jnp.maximum(record, -value)
+        return Climber(moved, state, updated, step + 1, onward, -value, record, steepest, history)

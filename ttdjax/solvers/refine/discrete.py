@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
-from ttdjax.objectives.base import Relaxed, Score
+from ttdjax.objectives.base import Score
 from ttdjax.solvers.rounding import realize
 
 # Above this, moving one phase shifter gains less than it costs.
@@ -21,13 +22,18 @@ _NEIGHBOURS = (0.0, 1.0, -1.0)
 
 
 def search(
-    system: System, front: Wavefront, relaxed: Relaxed, start: Residual, sweeps: int
+    system: System,
+    front: Wavefront,
+    merit: Callable[[Residual], Score],
+    start: Residual,
+    sweeps: int,
+    every_antenna: bool,
 ) -> Precoder:
     """Move the unrounded design wherever that improves the rounded one.
 
     A sweep tries offsets common to a chain, which change only the rounding errors; then each TTD's
-    neighbouring steps with offsets of its phases; then, on coarse phase shifters, each antenna's
-    neighbouring levels.
+    neighbouring steps with offsets of its phases; then, on coarse phase shifters or for
+    `every_antenna`, each antenna's neighbouring levels.
     """
     level = 0.0 if system.phase_bits is None else 0.5**system.phase_bits
     step = 0.0 if system.delay_step is None else system.delay_step * system.carrier
@@ -40,7 +46,7 @@ def search(
         )
 
     def value(residual: Residual) -> Score:
-        return relaxed(to_residual(system, front, rounded(residual)), jnp.ones(()))
+        return merit(to_residual(system, front, rounded(residual)))
 
     def visit(
         current: Residual, size: int, turns: tuple[float, ...], steps: tuple[float, ...]
@@ -74,7 +80,7 @@ def search(
         current = visit(
             current, system.antennas_per_ttd, phase_offsets, _NEIGHBOURS if stepped else (0.0,)
         )
-        if system.phase_bits is not None and system.phase_bits <= _COARSE_BITS:
+        if system.phase_bits is not None and (every_antenna or system.phase_bits <= _COARSE_BITS):
             current = visit(current, 1, _NEIGHBOURS[: 2**system.phase_bits], (0.0,))
         return current
 

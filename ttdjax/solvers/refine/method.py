@@ -5,26 +5,28 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ttdjax import objectives
 from ttdjax.errors import InputError
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, check_system, is_quantized
+from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.numerics.batching import call_with_notice, map_batch
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
-from ttdjax.objectives.base import as_objective
+from ttdjax.objectives.base import Effort, Objective, as_objective
 from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import Designs, Method, as_method, report
-from ttdjax.solvers.refine.climb import default_optimizer, judged
-from ttdjax.solvers.refine.search import Plan, best_of_starts
+from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
+from ttdjax.solvers.refine.search import Plan
+from ttdjax.solvers.refine.sensitivity import differentiable_search
 
 _NODES_PER_LOBE = 1.5
-_SETTLED = 1e-3
+_MANY_STARTS = 32
+# Short steps, which the multipliers can follow.
+_CONSTRAINED = Effort(starts=8, heat=12, learning_rate=0.1, momentum=0.8)
 
 
 class Refinement(eqx.Module):
@@ -34,9 +36,13 @@ class Refinement(eqx.Module):
         precoder: What `design` returns.
         value: The objective there.
         history: `[..., steps]`: the objective after each step of the best climb, before rounding.
-        converged: Whether it moved by less than 0.1% over the last quarter of those steps. A
-            decaying step size settles a climb too, so this does not prove an optimum.
+            A climb that settled early repeats its last value.
+        converged: Whether it moved, over the last quarter of those steps, by less than 0.1% of
+            the gap between a good and a random design. A decaying step size settles a climb too,
+            so this does not prove an optimum.
         finite: False where no climb stayed finite; the precoder is then an unrefined start.
+        feasible: Whether the precoder, as rounded, meets every constraint.
+        violation: How far the worst constraint is below 0, in its own units; 0 where feasible.
     """
 
     precoder: Precoder
@@ -44,23 +50,36 @@ class Refinement(eqx.Module):
     history: Float[Array, "... steps"]
     converged: Bool[Array, "..."]
     finite: Bool[Array, "..."]
+    feasible: Bool[Array, "..."]
+    violation: Float[Array, "..."]
+
+
+def _as_tuple(constraints: Any) -> tuple[Any, ...]:
+    if constraints is None:
+        return ()
+    return tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
 
 
 class Refine(Method):
-    """Maximise an objective by gradient ascent from several starts. Never below its initialiser.
+    """Maximise an objective by gradient ascent from several starts, under constraints if any.
 
-    On finite hardware it also searches the grid, and returns settings that need no more rounding.
+    The result is never below an initialiser that meets the constraints. On finite hardware it also
+    searches the grid, and returns settings that need no more rounding.
 
     Attributes:
-        objective: A function `(system, precoder, target) -> scalar` of one target.
-        optimizer: Any Optax optimiser; `None` is Adam with a cosine decay. It sees
-            phases in radians, and delays scaled to match.
-        steps: Steps of each climb; `None` is 14 for mean gain, 60 for rates, else 200.
+        objective: An `Objective`, or a function `(system, precoder, target) -> scalar` of one
+            target. Its scale and offset do not matter.
+        optimizer: An Optax optimiser; `None` is Adam with a cosine decay. It sees phases in
+            radians, delays scaled to match, and the objective scaled to the range of the gain.
+        steps: Steps of each climb. `None` races the starts, and stops the winner once it has
+            settled: after at most 14 steps for mean gain, 60 for rates, else 200.
         init: The first start: any method, or given precoders.
-        starts: Climbs, the initialiser's included; `None` is 4 for mean gain and rates, else 8.
+        starts: Climbs, the initialiser's included; `None` is 3 to 12, by the objective.
         search_sweeps: Passes of the search over finite hardware; 0 only rounds.
-        n_nodes: Frequencies on which the mean gain is climbed; `None` chooses them from the
-            aperture and the band, or takes every subcarrier where those are traced.
+        n_nodes: Frequencies on which starts are searched and the mean gain is climbed; `None`
+            chooses them from the aperture and the band, or takes all where those are traced.
+        constraints: Each is like an objective, but may return a vector, and is met where that is
+            at least 0. `Null` and `Sidelobes` serve. They need no weights.
 
     Examples:
         >>> import ttdjax as tj
@@ -77,9 +96,12 @@ class Refine(Method):
     starts: int | None = eqx.field(static=True, default=None, kw_only=True)
     search_sweeps: int = eqx.field(static=True, default=2, kw_only=True)
     n_nodes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    constraints: tuple[Any, ...] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
 
     def __check_init__(self) -> None:
         as_objective(self.objective)
+        for index, constraint in enumerate(self.constraints):
+            as_objective(constraint, f"constraints[{index}]")
         as_method(self.init, "init")
         as_count("search_sweeps", self.search_sweeps, least=0)
         for name in ("steps", "starts", "n_nodes"):
@@ -89,25 +111,27 @@ class Refine(Method):
             raise InputError(f"optimizer = {self.optimizer!r} must be one like optax.adam(0.05).")
 
     @classmethod
-    def thorough(cls, objective: Any = objectives.mean_gain) -> "Refine":
-        """The setting for the best design rather than a quick one: 48 starts of 1500 steps."""
-        return cls(objective, steps=1500, starts=48, search_sweeps=4)
+    def thorough(cls, objective: Any = objectives.mean_gain, *, constraints: Any = ()) -> "Refine":
+        """The setting for the best design rather than a quick one: 96 starts of 400 steps."""
+        return cls(objective, steps=400, starts=96, search_sweeps=4, constraints=constraints)
 
     def solve(self, system: System, target: Any) -> Refinement:
-        """Like `design`, with the objective's value, history and convergence."""
+        """Like `design`, with the objective's value, history, convergence and feasibility."""
         check_system(system)
         target = as_target(target)
         check_resolution(system, target)
         method = self.sized_for(system).traced_for(system, target)
         result = call_with_notice(_solve_compiled, method, system, target)
-        report({"failed": ~result.finite})
+        report(_faults(result))
         return result
 
     def __call__(self, system: System, target: Any) -> Precoder:
         return self.solve(system, target).precoder
 
     def sized_for(self, *systems: System) -> "Refine":
-        n_nodes = self.n_nodes or max(map(_nodes_needed, systems))
+        # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
+        per_lobe = _NODES_PER_LOBE * (4 if (self.starts or 0) >= _MANY_STARTS else 1)
+        n_nodes = self.n_nodes or max(_nodes_needed(system, per_lobe) for system in systems)
         return dataclasses.replace(
             self, n_nodes=n_nodes, init=as_method(self.init).sized_for(*systems)
         )
@@ -115,48 +139,64 @@ class Refine(Method):
     def traced_for(self, system: System, target: AnyTarget) -> "Refine":
         if not is_foreign(self):
             return self
+        objective, *constraints = (x._traced_for(system, target) for x in _goals(self))
         return dataclasses.replace(
             self,
-            objective=as_objective(self.objective).traced_for(system, target),
-            optimizer=None if self.optimizer is None else judged(self.optimizer, system),
+            objective=objective,
+            constraints=tuple(constraints),
+            optimizer=None if self.optimizer is None else as_optimizer(self.optimizer, system),
             init=as_method(self.init).traced_for(system, target),
         )
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        result = _solve(self, system, target)
-        return Designs(result.precoder, {"failed": ~result.finite})
+        result = _solve(self, system, target, keeps_history=False)
+        return Designs(result.precoder, _faults(result))
 
 
-def _nodes_needed(system: System) -> int:
+def _goals(method: Refine) -> list[Objective]:
+    """The objective, and then the constraints."""
+    constraints = [as_objective(x)._as_constraint() for x in method.constraints]
+    return [as_objective(method.objective), *constraints]
+
+
+def _faults(result: Refinement) -> dict[str, Bool[Array, "..."]]:
+    return {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
+
+
+def _nodes_needed(system: System, per_lobe: float) -> int:
     """Enough for any `t_max` and target, so that neither causes a new compilation."""
     if is_traced(system.bandwidth, system.carrier, system.array):
         return system.n_subcarriers
     relative_bandwidth = float(system.bandwidth) / float(system.carrier)
     lobes = system.array.extent(system.n_antennas, system.carrier) * relative_bandwidth
     # Half of a multiple of 32 fills the SIMD lanes: 32 nodes are faster than 24.
-    return min(32 * math.ceil((_NODES_PER_LOBE * lobes + 4) / 32), system.n_subcarriers)
+    return min(32 * math.ceil((per_lobe * lobes + 4) / 32), system.n_subcarriers)
 
 
-def _solve(method: Refine, system: System, target: AnyTarget) -> Refinement:
-    objective = as_objective(method.objective)
-    target = beams_of(target) if objective.per_beam else target
-    starts, steps = method.starts or objective.effort.starts, method.steps or objective.effort.steps
+def _solve(
+    method: Refine, system: System, target: AnyTarget, keeps_history: bool = True
+) -> Refinement:
+    objective, *constraints = goals = _goals(method)
+    target = beams_of(target) if all(goal._per_beam for goal in goals) else target
+    effort = _CONSTRAINED if constraints else objective._effort
+    optimizer = method.optimizer or Adam(effort.learning_rate, effort.momentum)
     plan = Plan(
         objective=objective,
-        optimizer=default_optimizer(objective.effort, steps)
-        if method.optimizer is None
-        else method.optimizer,
-        steps=steps,
-        starts=starts,
-        search_sweeps=method.search_sweeps if is_quantized(system) else 0,
+        constraints=tuple(constraints),
+        optimizer=as_optimizer(optimizer, system),
+        steps=method.steps or effort.steps,
+        starts=method.starts or effort.starts,
+        heat=None if method.steps else effort.heat,
+        search_sweeps=method.search_sweeps,
         n_nodes=method.n_nodes or system.n_subcarriers,
+        rounds=effort.rounds,
+        keeps_history=keeps_history,
     )
 
     def one(target: AnyTarget, initial: Precoder) -> Refinement:
-        precoder, value, history, finite = best_of_starts(plan, system, target, initial)
-        recent = history[-max(2, steps // 4 + 1) :]
-        settled = (jnp.ptp(recent) <= _SETTLED * abs(recent[-1]) + 1e-6) & (steps > 1)
-        return Refinement(precoder, value, history, settled, finite)
+        found = differentiable_search((plan, system, target), initial)
+        flags = (found.converged, found.finite, found.violation == 0)
+        return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
     shape = batch_shape(target)
     initial, _ = as_method(method.init, "init").over_batch(system, target)

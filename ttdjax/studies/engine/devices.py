@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.system import System
 from ttdjax.numerics.batching import items_per_chunk
+from ttdjax.numerics.fingerprint import is_key
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.programs import Programs
 from ttdjax.studies.engine.study import Study
@@ -77,7 +78,10 @@ class Runner:
         }
         return Totals(int(count), found["sums"] | times, found["moments"])
 
-    def _shard(self, values: np.ndarray, size: int) -> Array:
+    def _shard(self, values: Any, size: int) -> Array:
+        if is_key(values):
+            integers = self._shard(np.asarray(jax.random.key_data(values)), size)
+            return jax.random.wrap_key_data(integers, impl=jax.random.key_impl(values))
         values = values[np.minimum(np.arange(size), len(values) - 1)]
         values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         sharding = NamedSharding(self._mesh, PartitionSpec(chunk.AXIS))

@@ -45,9 +45,13 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
         return {"function": function.__name__} | inner(settings)
     state = {}
     if dataclasses.is_dataclass(value):
-        # Fields left at None are not listed, so a later release can add one.
+        # Fields left empty are not listed, so a later release can add one.
         fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
-        state = {name: item for name, item in fields if item is not None}
+        state = {
+            name: item
+            for name, item in fields
+            if item is not None and not (isinstance(item, tuple) and not item)
+        }
     elif callable(value) and not _is_known(type(value)):
         state = getattr(value, "__dict__", {})
     if callable(value) and not _is_known(type(value)):

@@ -14,6 +14,7 @@ from ttdjax.errors import InputError, require_choice
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape
 from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.fingerprint import is_key
 from ttdjax.solvers.method import as_method
 from ttdjax.solvers.rounding import ROUNDINGS
 from ttdjax.studies.engine.plain_data import describe
@@ -130,4 +131,5 @@ def _axis(name: str, values: Any) -> list[Any]:
 def _flattened(targets: AnyTarget) -> AnyTarget:
     shape = batch_shape(targets)
     size = int(np.prod(shape))
-    return jax.tree.map(lambda x: np.asarray(x).reshape(size, *x.shape[len(shape) :]), targets)
+    on_host = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), targets)
+    return jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), on_host)

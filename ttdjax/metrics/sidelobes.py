@@ -1,0 +1,77 @@
+"""The pattern outside a guard around the target, with the peaks that lie between its samples."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax.metrics.gain import array_gain
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System, layout_of
+from ttdjax.model.targets import AnyTarget
+from ttdjax.model.wavefront import local_direction
+from ttdjax.numerics import safe
+from ttdjax.numerics.checks import Scalar
+
+# A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.
+_POINTS_PER_LOBE = 16
+_POINTS_PER_ANTENNA = 4
+
+
+def sidelobes(
+    system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
+) -> Float[Array, "point subcarrier"]:
+    """A quick scan at a fixed number of points, the guard's two edges among them."""
+    count = _POINTS_PER_ANTENNA * system.n_antennas + 6
+    return _Scan(system, beam, guard, count).peaks(precoder, jnp.arange(-1, count + 1))
+
+
+def highest_sidelobe(
+    system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
+) -> Float[Array, ""]:
+    """From a scan as fine as the aperture needs, which is known only at run time."""
+    positions = layout_of(system).positions[..., :2]
+    aperture = jnp.linalg.norm(jnp.ptp(jax.lax.stop_gradient(positions), axis=(0, 1)))
+    widest = aperture * (1 + system.bandwidth / system.carrier / 2)
+    tile = _POINTS_PER_ANTENNA * system.n_antennas + 6
+    n_tiles = jnp.maximum(jnp.ceil(2 * _POINTS_PER_LOBE * widest / tile), 1).astype(int)
+    fixed = jax.lax.stop_gradient((system, beam, guard, precoder))
+
+    def higher(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        points = index * tile + jnp.arange(-1, tile + 1)
+        peaks = _Scan(*fixed[:3], n_tiles * tile).peaks(fixed[3], points).max(axis=1)
+        found = (peaks.max(), points[1 + jnp.argmax(peaks)])
+        return jax.tree.map(lambda *both: jnp.where(found[0] > best[0], *both), found, best)
+
+    _, point = jax.lax.fori_loop(0, n_tiles, higher, (-jnp.ones(()), jnp.zeros((), int)))
+    scan = _Scan(system, beam, guard, n_tiles * tile)
+    return scan.peaks(precoder, point + jnp.arange(-1, 2)).max()
+
+
+class _Scan:
+    """`count` points in two even runs: from -1 up to the guard, and from the guard up to 1."""
+
+    def __init__(self, system: System, beam: AnyTarget, guard: Scalar, count: int | Array) -> None:
+        self.system, self.last = system, count - 1
+        middle = local_direction(system, beam)[1]
+        self.below, self.above = middle - guard + 1, 1 - middle - guard
+        lengths = jax.lax.stop_gradient(jnp.maximum(jnp.stack([self.below, self.above]), 0))
+        share = safe.divide(lengths[0], lengths.sum())
+        self.split = 3 + jnp.round(share * jnp.asarray(count - 6, float)).astype(int)
+
+    def peaks(self, precoder: Precoder, points: Array) -> Float[Array, "inner subcarrier"]:
+        """For all but the two outer `points`, the highest gain from there to the neighbours."""
+        points = jnp.clip(points, 0, self.last)
+        lower = points < self.split
+        outward = jnp.where(lower, points, self.last - points).astype(float)
+        spaces = jnp.where(lower, self.split - 1, self.last - self.split).astype(float)
+        length = jnp.where(lower, self.below, self.above)
+        psi = jnp.where(lower, -1.0, 1.0) * (1 - jnp.maximum(length, 0) * outward / spaces)
+        gain = jnp.where((length >= 0)[:, None], array_gain(self.system, precoder, psi), 0)
+
+        before, here, after = gain[:-2], gain[1:-1], gain[2:]
+        slope, bend = (after - before) / 2, 2 * here - before - after
+        inside = ((outward > 0) & (outward < spaces))[1:-1, None]
+        # A parabola through three points; next to an end it also covers the end's own half step.
+        reach = jnp.where((outward == 1) | (outward == spaces - 1), 1.0, 0.5)[1:-1, None]
+        step = safe.clip(safe.divide(slope, jnp.where(bend > 1e-9, bend, 0)), -reach, reach)
+        return here + jnp.where(inside, step * (slope - bend * step / 2), 0)

@@ -1,0 +1,223 @@
+"""The lag search: designs of high gain, also where the delay range is far too short.
+
+An antenna's lag is its ideal delay less its TTD's. The mean gain is the largest
+`Re mean_k conj(a_k) A_k` over unit phasors `a`. For given `a`, an antenna at lag `l` adds at most
+`|h(l)|`, with `h(l) = mean_k conj(a_k) exp(2 pi j f_k l)`. So each TTD can take the best lag of its
+whole range, which no gradient could. Then `a = A / |A|`, and again.
+
+All starts share one grid of lags, so a round is a few matrix products and a maximum.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ttdjax.model.precoder import Residual
+from ttdjax.model.system import System, layout_of
+from ttdjax.model.wavefront import Wavefront
+from ttdjax.numerics import band, safe
+from ttdjax.numerics.turns import cos_sin, wrap
+
+_CELLS_PER_NODE = 2
+# A race has heats of new starts and then finals of the leaders, each of a few rounds.
+_WIDTH, _HEATS, _FINALS = 8, 5, 2
+_MOST_PER_RACE, _LONG_ROUNDS = 3, 9
+# In the search for even designs, a frequency of average gain has a quarter of a null's say.
+_EVENNESS = 3.0
+
+
+class _Population(NamedTuple):
+    """Each TTD's cell, and the phasor of an antenna at each cell, in real and imaginary parts."""
+
+    cells: Float[Array, "start ttd"]
+    real: Float[Array, "start cell"]
+    imaginary: Float[Array, "start cell"]
+
+
+class _Grid(NamedTuple):
+    """Lags across the aperture. All lengths are in cells.
+
+    Attributes:
+        step: One cell, in cycles.
+        ideal: Each TTD's lag when it is in the middle of its range.
+        reach: The range.
+        span: Of the ideal delays.
+        to_band: `cos` and then `sin` of `2 pi f l`, on the nodes above the carrier.
+        to_lags: The way back, with the weights of the nodes.
+        spread: How a subarray at each cell shares its antennas among the cells.
+        gather: Its transpose, kept apart since a transposed product is slow on a CPU.
+    """
+
+    step: Float[Array, ""]
+    ideal: Float[Array, " ttd"]
+    reach: Float[Array, ""]
+    span: Float[Array, ""]
+    to_band: Float[Array, "cell node"]
+    to_lags: Float[Array, "node cell"]
+    spread: Float[Array, "cell cell"]
+    gather: Float[Array, "cell cell"]
+
+    @property
+    def cells(self) -> Float[Array, " cell"]:
+        return band.as_constant(np.arange(len(self.spread)))
+
+
+def search(
+    system: System, front: Wavefront, n_nodes: int, rounds: int, n_high: int, n_even: int
+) -> Residual:
+    """`n_high` designs of high mean gain, and then `n_even` that leave no deep dip."""
+    # The leaders of one race are much alike. Many designs take a race each: longer and broader.
+    is_quick = n_high <= _MOST_PER_RACE
+    per_race, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
+    evenness = np.repeat([0.0, _EVENNESS], [n_high // per_race, -(-n_even // per_race)])
+    grid = _grid(system, front, n_nodes)
+    starts = _starts(system, grid, len(evenness) * _HEATS * _WIDTH, broad=not is_quick)
+    starts = jax.tree.map(lambda x: x.reshape(len(evenness), _HEATS, _WIDTH, -1), starts)
+
+    def race(starts: Any, evenness: Float[Array, ""]) -> _Population:
+        """Its heats and finals are one loop, which is compiled once."""
+
+        def leg(state: tuple[_Population, Array], index: Array) -> tuple[Any, None]:
+            (leaders, records), is_heat = state, index < _HEATS
+            entrants = jax.lax.cond(is_heat, lambda: _part(starts, index), lambda: leaders)
+            ends, gains = jax.lax.scan(
+                lambda x, _: _round(grid, x, evenness), entrants, length=rounds
+            )
+            records, best = jax.lax.top_k(
+                jnp.append(gains[-1], jnp.where(is_heat, records, -1)), _WIDTH
+            )
+            return (_part(_joined(ends, leaders), best), records), None
+
+        nobody = (_part(starts, 0), jnp.full(_WIDTH, -1, float))
+        return _part(jax.lax.scan(leg, nobody, jnp.arange(_HEATS + _FINALS))[0][0], slice(per_race))
+
+    found = jax.lax.map(lambda x: race(*x), (starts, band.as_constant(evenness)))
+    chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
+    return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
+
+
+def _part(population: _Population, index: Any) -> _Population:
+    return jax.tree.map(lambda x: x[index], population)
+
+
+def _joined(*populations: _Population) -> _Population:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)
+
+
+def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:
+    delays = jnp.clip(grid.ideal - cells + grid.reach / 2, 0, grid.reach)
+    lags = (grid.ideal - delays + grid.reach / 2)[:, None] + front.element / grid.step
+    turns = safe.angle_in_turns(jax.lax.complex(real, imaginary))
+    return Residual(
+        turns[jnp.clip(jnp.round(lags), 0, len(real) - 1).astype(int)], delays * grid.step
+    )
+
+
+def _grid(system: System, front: Wavefront, n_nodes: int) -> _Grid:
+    nodes, weights = map(band.upper_half, band.quadrature(system.n_subcarriers, n_nodes))
+    weights = np.tile(np.where(abs(nodes) < 1e-9, weights / 2, weights), 2)
+    count = max(_CELLS_PER_NODE * n_nodes, 32)
+    # Not this target's span: then a whole batch of targets shares the waves.
+    diagonal = jnp.linalg.norm(jnp.ptp(layout_of(system).positions, axis=(0, 1)))
+    step = jnp.maximum(diagonal, 1e-3) / (count - 1)
+
+    turns = np.outer(np.arange(count) - (count - 1) / 2, nodes)
+    waves = cos_sin(band.as_constant(turns) * (step * system.bandwidth / system.carrier))
+    to_band = jnp.hstack(waves)
+    # Subarrays that differ, as in the near field, are taken for their average.
+    within = front.element[0] if len(front.element) == 1 else jnp.sort(front.element).mean(axis=0)
+    apart = band.as_constant(np.arange(1 - count, count))
+    shares = jax.nn.relu(1 - abs(apart[:, None] - within[None] / step)).mean(axis=1)
+    first, last = front.cycles.min() / step, front.cycles.max() / step
+    return _Grid(
+        step=step,
+        ideal=front.subarray / step - (first + last) / 2 + (count - 1) / 2,
+        reach=system.t_max * system.carrier / step,
+        span=jnp.maximum(last - first, 1e-3),
+        to_band=to_band,
+        to_lags=to_band.T * band.as_constant(weights[:, None]),
+        spread=_toeplitz(shares),
+        gather=_toeplitz(shares[::-1]),
+    )
+
+
+def _toeplitz(diagonals: Float[Array, " diagonal"]) -> Float[Array, "cell cell"]:
+    """Entry `[i, j]` is diagonal `j - i`, counted from the middle. Far faster than a gather."""
+    count = (len(diagonals) + 1) // 2
+    rows = jnp.tile(jnp.pad(diagonals, (0, 1)), count)[: count * len(diagonals)]
+    return rows.reshape(count, -1)[:, count - 1 :]
+
+
+def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population:
+    """Runs of neighbouring subarrays, each at one lag with a phase of its own, under a chirp."""
+    how_many, chirp, shift = band.as_constant(band.evenly(count, 3).T[:, :, None])
+    spare_runs = 4 if broad else 1
+    stretch = band.as_constant(1 + broad * np.random.default_rng(1).uniform(-0.4, 0.4, (count, 1)))
+    phases = band.as_constant(np.random.default_rng(0).random((count, system.n_ttd)))
+    # A run is as long as the delay range can bring to one lag, or somewhat longer or shorter.
+    needed = grid.span / (grid.reach + grid.span / system.n_ttd)
+    n_runs = jnp.clip(
+        jnp.round(0.6 * needed + how_many * (0.4 * needed + spare_runs)), 1, system.n_ttd
+    )
+    # Half of the starts move their cuts, but not much further than the range falls short.
+    movable = jnp.clip(1.5 * n_runs * (1 - grid.reach / grid.span), 0, 1)
+    shift = jnp.where(np.arange(count)[:, None] % 8 < 4, 0, wrap(shift) * movable)
+    middle = (len(grid.cells) - 1) / 2
+
+    def run_at(cells: Float[Array, " n"]) -> Float[Array, "start n"]:
+        place = (cells[None] - middle) / grid.span + 0.5
+        return jnp.clip(jnp.floor(place * n_runs + shift), 0, n_runs - 1)
+
+    wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span * stretch + middle
+    cells = jnp.clip(wanted, *(grid.ideal[None] + end * grid.reach for end in (-0.5, 0.5)))
+    # At a chirp of a half, the lags share the whole band between them.
+    curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span
+    own = jnp.take_along_axis(phases, run_at(grid.cells).astype(int), axis=1)
+    phasors = cos_sin(curvature * (grid.cells[None] - middle) ** 2 + own)
+    return _Population(jnp.clip(jnp.round(cells), 0, 2 * middle), *phasors)
+
+
+def _round(
+    grid: _Grid, population: _Population, evenness: Array
+) -> tuple[_Population, Float[Array, " start"]]:
+    """The next lags and phasors, and a measure of the gain that they reach."""
+    count = len(grid.cells)
+    occupied = jax.vmap(lambda own: jnp.zeros(count).at[own.astype(int)].add(1))(population.cells)
+    antennas = safe.matmul(occupied, grid.spread)
+    phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], evenness)
+    # The cell rides in the fraction of a whole score: a plain maximum is far faster than argmax.
+    places = 2 ** count.bit_length()
+    scores = jnp.floor(safe.matmul(heights, grid.gather) * (2**23 // places))
+    packed = scores + grid.cells[None] / places
+    allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
+    best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
+    return _Population((best - jnp.floor(best)) * places, *phasors), jnp.where(
+        evenness > 0, weakest, best.sum(axis=1)
+    )
+
+
+def _best_phasors(
+    grid: _Grid, antennas: Float[Array, "start cell"], phasors: tuple[Array, Array], evenness: Array
+) -> tuple[tuple[Array, Array], Float[Array, "start cell"], Float[Array, " start"]]:
+    """`conj(h) / |h|` and `|h|` for the response of these phasors, and its lowest gain."""
+    (cos_re, sin_re), (cos_im, sin_im) = (
+        jnp.split(safe.matmul(part * antennas, grid.to_band), 2, axis=1) for part in phasors
+    )
+    *above, high = _unit(cos_re - sin_im, cos_im + sin_re)
+    *below, low = _unit(cos_re + sin_im, cos_im - sin_re)
+    level = (high + low).mean(axis=1, keepdims=True) / 2 + 1e-9
+    above_re, above_im = (part / (1 + evenness * high / level) for part in above)
+    below_re, below_im = (part / (1 + evenness * low / level) for part in below)
+    parts = ([above_re + below_re, above_im - below_im], [above_im + below_im, below_re - above_re])
+    real, imaginary, heights = _unit(*(safe.matmul(jnp.hstack(x), grid.to_lags) for x in parts))
+    return (real, imaginary), heights, jnp.minimum(low, high).min(axis=1)
+
+
+def _unit(real: Array, imaginary: Array) -> tuple[Array, Array, Array]:
+    """The phasors' two parts, and the magnitudes."""
+    squared = real**2 + imaginary**2
+    inverse = jax.lax.rsqrt(squared + 1e-20)
+    return real * inverse, imaginary * inverse, squared * inverse
