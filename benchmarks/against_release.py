@@ -22,7 +22,7 @@ from tests.cases import ROOT, read_rows, system_of
 
 RELEASE = "c8bcff2"
 COUNT = 100
-TURNS = 3
+TURNS = 2
 
 
 def mean_of_own(*arguments: Any) -> Any:

@@ -20,8 +20,8 @@ FAMILIES = {
     "centered": {"": tj.Centered()},
     "jpta": {f" {count}": tj.JPTA(count) for count in (1, 2, 3, 5, 10, 30)},
     "refine": {
-        f" {starts}x{steps}": tj.Refine(starts=starts, steps=steps)
-        for starts, steps in ((2, 3), (2, 8), (4, 14), (8, 30), (16, 100))
+        f" {starts}x{steps}" if starts else " default": tj.Refine(starts=starts, steps=steps)
+        for starts, steps in ((2, 3), (2, 8), (None, None), (8, 30), (16, 100))
     },
 }
 

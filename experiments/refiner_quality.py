@@ -6,7 +6,7 @@ import numpy as np
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import GAIN_ROWS, random_systems, system_of
+from tests.cases import GAIN_ROWS, random_systems, read_rows, system_of
 
 SHAPES = ((64, 8, 33), (128, 4, 64), (192, 12, 129), (256, 16, 129), (384, 48, 100), (768, 16, 129))
 
@@ -17,7 +17,9 @@ def gain(system: tj.System, psi: float, method: Any) -> np.ndarray:
 
 
 def main() -> None:
-    for name, reduce in (("mean", np.mean), ("min", np.min)):
+    short = read_rows("optimum.csv")[:12]
+    cases = (("mean", short, "short ranges"), ("min", GAIN_ROWS, "reference rows"))
+    for name, rows, title in cases:
         objective = getattr(tj.objectives, f"{name}_gain")
         for setting, method in (
             ("default", tj.Refine(objective)),
@@ -25,12 +27,13 @@ def main() -> None:
         ):
             shares = np.array(
                 [
-                    reduce(gain(system_of(row), row["psi"], method)) / row[f"best_known_{name}"]
-                    for row in GAIN_ROWS
+                    getattr(gain(system_of(row), row["psi"], method), name)()
+                    / row[f"best_known_{name}"]
+                    for row in rows
                 ]
             )
             print(
-                f"{name} gain, {setting}: {shares.mean():.2%} of the best known, "
+                f"{name} gain, {title}, {setting}: {shares.mean():.2%} of the best known, "
                 f"from {shares.min():.2%} to {shares.max():.2%}",
                 flush=True,
             )
@@ -47,7 +50,7 @@ def main() -> None:
         leads.append([refined - gain(system, psi, rival).mean() for rival in rivals.values()])
     for name, lead in zip(rivals, np.transpose(leads), strict=True):
         print(
-            f"against {name}: {np.sum(lead < -1e-4)} of {len(lead)} below by more than 1e-4; "
+            f"against {name}: {np.sum(lead < -1e-3)} of {len(lead)} below by more than 1e-3; "
             f"lead {lead.min():+.1e} to {lead.max():+.3f}, mean {lead.mean():+.4f}"
         )
 

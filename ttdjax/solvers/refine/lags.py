@@ -21,7 +21,6 @@ from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import cos_sin, wrap
 
-_CELLS_PER_NODE = 2
 # A race has heats of new starts and then finals of the leaders, each of a few rounds.
 _WIDTH, _HEATS, _FINALS = 8, 5, 2
 _MOST_PER_RACE, _LONG_ROUNDS = 3, 9
@@ -73,7 +72,7 @@ def search(
     is_quick = n_high <= _MOST_PER_RACE
     per_race, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
     evenness = np.repeat([0.0, _EVENNESS], [n_high // per_race, -(-n_even // per_race)])
-    grid = _grid(system, front, n_nodes)
+    grid = _grid(system, front, n_nodes, max((2 if is_quick else 4) * n_nodes, 32))
     starts = _starts(system, grid, len(evenness) * _HEATS * _WIDTH, broad=not is_quick)
     starts = jax.tree.map(lambda x: x.reshape(len(evenness), _HEATS, _WIDTH, -1), starts)
 
@@ -116,10 +115,9 @@ def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary:
     )
 
 
-def _grid(system: System, front: Wavefront, n_nodes: int) -> _Grid:
+def _grid(system: System, front: Wavefront, n_nodes: int, count: int) -> _Grid:
     nodes, weights = map(band.upper_half, band.quadrature(system.n_subcarriers, n_nodes))
     weights = np.tile(np.where(abs(nodes) < 1e-9, weights / 2, weights), 2)
-    count = max(_CELLS_PER_NODE * n_nodes, 32)
     # Not this target's span: then a whole batch of targets shares the waves.
     diagonal = jnp.linalg.norm(jnp.ptp(layout_of(system).positions, axis=(0, 1)))
     step = jnp.maximum(diagonal, 1e-3) / (count - 1)
@@ -153,25 +151,33 @@ def _toeplitz(diagonals: Float[Array, " diagonal"]) -> Float[Array, "cell cell"]
 
 def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population:
     """Runs of neighbouring subarrays, each at one lag with a phase of its own, under a chirp."""
+    index, rng = np.arange(count)[:, None], np.random.default_rng(0)
     how_many, chirp, shift = band.as_constant(band.evenly(count, 3).T[:, :, None])
-    spare_runs = 4 if broad else 1
-    stretch = band.as_constant(1 + broad * np.random.default_rng(1).uniform(-0.4, 0.4, (count, 1)))
-    phases = band.as_constant(np.random.default_rng(0).random((count, system.n_ttd)))
+    phases = band.as_constant(rng.random((count, system.n_ttd)))
     # A run is as long as the delay range can bring to one lag, or somewhat longer or shorter.
     needed = grid.span / (grid.reach + grid.span / system.n_ttd)
-    n_runs = jnp.clip(
-        jnp.round(0.6 * needed + how_many * (0.4 * needed + spare_runs)), 1, system.n_ttd
-    )
+    n_runs = jnp.round(0.6 * needed + how_many * (0.4 * needed + 1))
+    if broad:
+        # A race keeps to one kind, so that none crowds out the rest. Every other one fills its
+        # runs from one end, and leaves a short one at the other.
+        race = index // (_HEATS * _WIDTH)
+        whole = jnp.round(0.6 * needed + how_many[race[:, 0]] * (0.4 * needed + 4))
+        n_runs = jnp.where(race % 2 == 0, whole, needed * (0.9 + how_many / 4))
+    n_runs = jnp.clip(n_runs, 1, system.n_ttd)
     # Half of the starts move their cuts, but not much further than the range falls short.
     movable = jnp.clip(1.5 * n_runs * (1 - grid.reach / grid.span), 0, 1)
-    shift = jnp.where(np.arange(count)[:, None] % 8 < 4, 0, wrap(shift) * movable)
+    shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
 
     def run_at(cells: Float[Array, " n"]) -> Float[Array, "start n"]:
         place = (cells[None] - middle) / grid.span + 0.5
-        return jnp.clip(jnp.floor(place * n_runs + shift), 0, n_runs - 1)
+        return jnp.clip(jnp.floor(place * n_runs + shift), 0, jnp.ceil(n_runs) - 1)
 
-    wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span * stretch + middle
+    wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
+    if broad:  # Some draw their runs together, which no single TTD's jump could do.
+        wanted += (middle - wanted) * band.as_constant(
+            np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
+        )
     cells = jnp.clip(wanted, *(grid.ideal[None] + end * grid.reach for end in (-0.5, 0.5)))
     # At a chirp of a half, the lags share the whole band between them.
     curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span

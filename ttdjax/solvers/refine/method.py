@@ -24,7 +24,7 @@ from ttdjax.solvers.refine.search import Plan
 from ttdjax.solvers.refine.sensitivity import differentiable_search
 
 _NODES_PER_LOBE = 1.5
-_MANY_STARTS = 32
+_MANY_STARTS, _MANY_STEPS = 32, 500
 # Short steps, which the multipliers can follow.
 _CONSTRAINED = Effort(starts=8, heat=12, learning_rate=0.1, momentum=0.8)
 
@@ -112,8 +112,8 @@ class Refine(Method):
 
     @classmethod
     def thorough(cls, objective: Any = objectives.mean_gain, *, constraints: Any = ()) -> "Refine":
-        """The setting for the best design rather than a quick one: 96 starts of 400 steps."""
-        return cls(objective, steps=400, starts=96, search_sweeps=4, constraints=constraints)
+        """The setting for the best design rather than a quick one: 64 starts of 1000 steps."""
+        return cls(objective, steps=1000, starts=64, search_sweeps=4, constraints=constraints)
 
     def solve(self, system: System, target: Any) -> Refinement:
         """Like `design`, with the objective's value, history, convergence and feasibility."""
@@ -179,6 +179,9 @@ def _solve(
     objective, *constraints = goals = _goals(method)
     target = beams_of(target) if all(goal._per_beam for goal in goals) else target
     effort = _CONSTRAINED if constraints else objective._effort
+    if (method.steps or 0) >= _MANY_STEPS and not constraints:
+        # A long climb has the time to roam, and still to settle.
+        effort = effort._replace(learning_rate=min(3 * effort.learning_rate, 0.6), momentum=0.8)
     optimizer = method.optimizer or Adam(effort.learning_rate, effort.momentum)
     plan = Plan(
         objective=objective,
