@@ -11,7 +11,7 @@ from tests.cases import GAIN_ROWS, random_systems, read_rows, system_of
 SHAPES = ((64, 8, 33), (128, 4, 64), (192, 12, 129), (256, 16, 129), (384, 48, 100), (768, 16, 129))
 
 
-def gain(system: tj.System, psi: float, method: Any) -> np.ndarray:
+def gain(system: tj.System, psi: Any, method: Any) -> np.ndarray:
     """By the literal float64 formula."""
     return literal.gain(system, tj.design(system, psi, method), psi)
 

@@ -33,7 +33,7 @@ class Effort(NamedTuple):
     Attributes:
         steps: The most that the winner of the race takes.
         starts: Those that enter it.
-        heat: The steps that each of them takes before the winner is picked.
+        heat: The steps that each of them takes before the winner is picked; `None` is all.
         learning_rate: Adam's, at first.
         momentum: Adam's.
         rounds: Of each leg of the lag search.
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 
     steps: int = 200
     starts: int = 12
-    heat: int = 8
+    heat: int | None = 8
     learning_rate: float = 0.3
     momentum: float = 0.6
     rounds: int = 3
@@ -294,7 +294,7 @@ class _WeightedSum(Objective):
 
     @property
     def _effort(self) -> Effort:
-        return max(term._effort for term in self.terms)
+        return max((term._effort for term in self.terms), key=lambda x: (x.steps, x.rounds))
 
     def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
         parts = [term._relax(system, target, n_nodes) for term in self.terms]

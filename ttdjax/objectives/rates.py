@@ -18,7 +18,8 @@ from ttdjax.objectives.base import Effort, Objective, Score
 class _LinkObjective(Objective):
     @property
     def _effort(self) -> Effort:
-        return Effort(steps=60, starts=4, heat=10, momentum=0.8)
+        # A rate rises slowly, and its first steps do not show which start will end highest.
+        return Effort(steps=60, starts=4, heat=None, momentum=0.8)
 
 
 class Rate(_LinkObjective):

@@ -72,7 +72,7 @@ class Refine(Method):
         optimizer: An Optax optimiser; `None` is Adam with a cosine decay. It sees phases in
             radians, delays scaled to match, and the objective scaled to the range of the gain.
         steps: Steps of each climb. `None` races the starts, and stops the winner once it has
-            settled: after at most 14 steps for mean gain, 60 for rates, else 200.
+            settled: after at most 14 steps for mean gain, else 200. Rates take 60 from every start.
         init: The first start: any method, or given precoders.
         starts: Climbs, the initialiser's included; `None` is 3 to 12, by the objective.
         search_sweeps: Passes of the search over finite hardware; 0 only rounds.
@@ -112,8 +112,8 @@ class Refine(Method):
 
     @classmethod
     def thorough(cls, objective: Any = objectives.mean_gain, *, constraints: Any = ()) -> "Refine":
-        """The setting for the best design rather than a quick one: 64 starts of 1000 steps."""
-        return cls(objective, steps=1000, starts=64, search_sweeps=4, constraints=constraints)
+        """The setting for the best design rather than a quick one: 128 starts of 600 steps."""
+        return cls(objective, steps=600, starts=128, search_sweeps=4, constraints=constraints)
 
     def solve(self, system: System, target: Any) -> Refinement:
         """Like `design`, with the objective's value, history, convergence and feasibility."""

@@ -3,7 +3,7 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,15 +29,14 @@ _OWN_STEPS = (
 
 
 class Optimizer(eqx.Module):
-    """What a climb needs.
+    """What a climb needs."""
 
-    Attributes:
-        follows_progress: Whether its step shrinks as `progress` grows, so that a climb can hurry.
-        owns_its_steps: Whether it is a line search or quasi-Newton, which clipping would mislead.
-    """
+    # Whether its step shrinks as `progress` grows, so that a climb can hurry.
+    follows_progress: ClassVar[bool] = False
 
-    follows_progress: eqx.AbstractVar[bool]
-    owns_its_steps: eqx.AbstractVar[bool]
+    def owns_its_steps(self) -> bool:
+        """Whether it is a line search or quasi-Newton, which clipping would mislead."""
+        return False
 
     @abc.abstractmethod
     def init(self, variables: Variables) -> Any: ...
@@ -54,8 +53,7 @@ class Adam(Optimizer):
 
     learning_rate: float
     momentum: float
-    follows_progress: bool = True
-    owns_its_steps: bool = False
+    follows_progress: ClassVar[bool] = True
 
     def init(self, variables: Variables) -> Any:
         return optax.scale_by_adam().init(variables)
@@ -73,8 +71,10 @@ class _Optax(Optimizer):
     optimizer: Judged = eqx.field(static=True)
     extras: tuple[str, ...]
     looks_ahead: bool
-    owns_its_steps: bool = False
-    follows_progress: bool = False
+    searches_lines: bool = False
+
+    def owns_its_steps(self) -> bool:
+        return self.searches_lines
 
     def init(self, variables: Variables) -> Any:
         slow = variables if self.looks_ahead else None
@@ -114,8 +114,8 @@ def as_optimizer(optimizer: Any, system: System) -> Optimizer:
         parts = jax.tree.leaves(step.shapes, is_leaf=lambda part: isinstance(part, _OWN_STEPS))
         # A setting that is itself traced has no value to judge by.
         key = object() if is_traced(step) else step.fingerprint
-        owns_its_steps = any(isinstance(part, _OWN_STEPS) for part in parts)
-        return _Optax(Judged(key, optimizer), extras, looks_ahead, owns_its_steps)
+        searches_lines = any(isinstance(part, _OWN_STEPS) for part in parts)
+        return _Optax(Judged(key, optimizer), extras, looks_ahead, searches_lines)
     cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # With no extras, it names what it lacks.
     raise InputError(
         f"The optimizer cannot take a step: {cause:.200}. It gets the "

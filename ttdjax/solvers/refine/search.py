@@ -16,6 +16,7 @@ from ttdjax.model.wavefront import Wavefront, wavefronts
 from ttdjax.numerics.batching import map_batch
 from ttdjax.objectives.base import Objective, Score, Scores, require_scalar
 from ttdjax.solvers.closed_forms import Centered
+from ttdjax.solvers.jpta import JPTA
 from ttdjax.solvers.method import is_finite
 from ttdjax.solvers.refine import discrete
 from ttdjax.solvers.refine.climb import Climb, Climber
@@ -80,7 +81,7 @@ class Outcome(NamedTuple):
 def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> Outcome:
     """The best design found, by the exact objective on what the hardware can be set to."""
     problem = _Problem(plan, system, target, wavefronts(system, target))
-    given, eligible = _given(plan, system, target, initial)
+    given, eligible = _given(problem, initial)
     climb = problem.climb(given)
     winner = _winner(problem, climb, initial)
     if plan.constraints:
@@ -146,7 +147,7 @@ class _Problem(NamedTuple):
 
         return Climb(
             plan.merit(system, target, scales),
-            Box(system, plan.optimizer.owns_its_steps),
+            Box(system, plan.optimizer.owns_its_steps()),
             plan.optimizer,
             plan.steps,
             # Where the merit itself changes from step to step, a stall shows nothing.
@@ -182,12 +183,16 @@ def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
     return _pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
 
 
-def _given(
-    plan: Plan, system: System, target: AnyTarget, initial: Precoder
-) -> tuple[Precoder, Bool[Array, " design"]]:
+def _given(problem: _Problem, initial: Precoder) -> tuple[Precoder, Bool[Array, " design"]]:
     """Designs that show the objective's range, the initialiser first; and which may be returned."""
+    plan, system, target, front = problem
     centered = realize(system, Centered().over_batch(system, target).precoder)
     designs = [(realize(system, initial), True), (centered, plan.starts > 1)]
+    if front.drift is not None and plan.starts > 1:
+        # No formula follows a moving target, so there the baseline's two forms are the rivals.
+        for update in ("least_squares", "line_search"):
+            rival = JPTA(update=update).over_batch(system, target).precoder
+            designs.append((realize(system, rival), True))
     if plan.keeps_history or plan.constraints or not plan.optimizer.follows_progress:
         noise = np.random.default_rng(0).uniform(0, 2 * np.pi, centered.phases.shape)
         designs.append((Precoder(centered.phases + noise, centered.delays), False))

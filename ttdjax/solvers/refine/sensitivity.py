@@ -33,9 +33,8 @@ _FIRST_ONLY = (
 def differentiable_search(problem: Problem, initial: Precoder) -> Outcome:
     """`search`, whose precoder and value have the first derivative of the objective."""
     inputs, fixed = eqx.partition(problem, eqx.is_inexact_array)
-    found = search(
-        *eqx.combine(jax.lax.stop_gradient(inputs), fixed), jax.lax.stop_gradient(initial)
-    )
+    plan, system, target = eqx.combine(jax.lax.stop_gradient(inputs), fixed)
+    found = search(plan, system, target, jax.lax.stop_gradient(initial))
     precoder, value = _optimum(inputs, fixed, found)
     return found._replace(precoder=precoder, value=value)
 

@@ -1,4 +1,4 @@
-"""What an optimiser moves. In the search, this alone knows which delays can be set."""
+"""What an optimiser moves, and how its delays stay in their range."""
 
 from typing import Any, NamedTuple
 
