@@ -13,6 +13,8 @@ from tests.cases import DATA, SMALL, assert_same_phases, random_precoder
 from ttdjax.cli.app import main
 from ttdjax.io.files import writing
 from ttdjax.io.study_file import read_study
+from ttdjax.numerics.fingerprint import fingerprint
+from ttdjax.studies.engine import record
 
 FINITE = SMALL.replace(phase_bits=4, delay_step=2e-12)
 FORMATS = DATA / "formats"
@@ -49,8 +51,11 @@ def test_results_of_every_version_open_and_repeat():
     assert set(tj.plot.figures(saved)) == {"mean_gain", "min_gain", "gain_cdf", "gain_by_angle"}
 
 
-@pytest.mark.parametrize("version", [1])
-def test_checkpoints_of_every_version_resume(version, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_of_every_version_resume(version, tmp_path, monkeypatch):
+    # As a later release would, whose Refine has changed.
+    monkeypatch.setattr(tj, "__version__", "99")
+    monkeypatch.setattr(record, "fingerprint", lambda *parts: fingerprint("later", *parts))
     seen = []
     checkpoint = tj.io.Checkpoint(shutil.copy(FORMATS / f"checkpoint_v{version}.npz", tmp_path))
     with pytest.warns(RuntimeWarning, match="cannot show that .*the method 'refine'"):

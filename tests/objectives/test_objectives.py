@@ -45,6 +45,7 @@ def test_values_are_their_definitions(float64):
         assert objective(SMALL, precoder, 0.5) == pytest.approx(value, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spacing", "psi", "guard"),
     [

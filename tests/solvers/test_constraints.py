@@ -9,6 +9,8 @@ from tests import literal
 from tests.cases import SMALL, assert_realisable
 from ttdjax.objectives import Null, Sidelobes, mean_gain, min_gain
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_sidelobe_ceiling_holds_on_a_fine_grid_at_little_cost():
     system = tj.System(64, 16, 400e-12, 100e9, 5e9, 9)

@@ -162,6 +162,7 @@ def test_sigterm_saves_the_checkpoint_of_a_script(tmp_path):
         assert arrays["0/done"] >= 50
 
 
+@pytest.mark.slow
 def test_a_long_design_says_so_and_ctrl_c_ends_it():
     command = ["-m", "ttdjax", "design", "--psi", 0.9, "--method", "refine"]
     with running([*command, "--n-antennas", 65536, "--phase-bits", 2]) as (process,):
@@ -189,6 +190,7 @@ def test_one_process_with_wrong_input_ends_both():
     assert "coordination/nccl.csv does not exist" in second and "lost" not in second
 
 
+@pytest.mark.slow
 def test_processes_with_different_memory_agree_on_their_chunks(expected):
     automatic = [word for word in LONG if word not in ("--chunk-size", "500")]
     with pair(*automatic, limits=(4, 0.005)) as processes:
@@ -206,6 +208,7 @@ def test_device_count_changes_nothing(expected, tmp_path):
     xr.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_lost_process_ends_the_run_which_then_resumes(lost, expected, tmp_path):
     with pair(*LONG, "--out", tmp_path) as processes:

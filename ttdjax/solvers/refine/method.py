@@ -112,8 +112,8 @@ class Refine(Method):
 
     @classmethod
     def thorough(cls, objective: Any = objectives.mean_gain, *, constraints: Any = ()) -> "Refine":
-        """The setting for the best design rather than a quick one: 128 starts of 600 steps."""
-        return cls(objective, steps=600, starts=128, search_sweeps=4, constraints=constraints)
+        """The setting for the best design rather than a quick one: 128 starts of 1000 steps."""
+        return cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
 
     def solve(self, system: System, target: Any) -> Refinement:
         """Like `design`, with the objective's value, history, convergence and feasibility."""
