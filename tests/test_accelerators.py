@@ -56,6 +56,7 @@ PROGRAMS = {
     "jpta": designing(tj.JPTA()),
     "line_search": designing(tj.JPTA(update="line_search")),
     "refine": designing(tj.Refine()),
+    "traced_band": lambda psi: tj.design(WIDE.replace(bandwidth=psi[0] * 3e10), psi, tj.Refine()),
     "min_gain": designing(tj.Refine(tj.objectives.min_gain)),
     "greedy_objective": designing(tj.Refine(greedy_objective)),
     "greedy_method": designing(greedy_method),

@@ -106,8 +106,8 @@ def _largest_block(cost: Cost) -> int:
 
 
 def _require_room(cost: Cost, count: int) -> None:
-    what = "One target" if count == 1 else f"A batch of {count:,}"
-    require_memory(max(count - 1, 0) * cost.output + cost.peak, what)
+    require_memory(cost.peak, "One target")
+    require_memory((count - 1) * cost.output + cost.peak, f"A batch of {count:,}")
 
 
 @eqx.filter_jit

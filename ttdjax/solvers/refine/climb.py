@@ -20,6 +20,8 @@ from ttdjax.solvers.refine.variables import Box, Variables
 _WORTHWHILE, _GENTLE, _HURRY = 1e-4, 0.3, 0.03
 # The winner of the heats starts over from here, with long steps again.
 _FINAL_FROM = 0.35
+# Long steps find other optima, but can also lose the one that a start was in.
+_HELD_BACK = 0.5
 
 
 class Climber(NamedTuple):
@@ -80,10 +82,15 @@ class Climb(NamedTuple):
 
         return jax.lax.while_loop(unfinished, lambda x: self._step(x, until), climber)
 
-    def each(self, starts: Residual) -> Climber:
-        """Every start, all the way."""
+    def each(self, starts: Residual, roams: bool) -> Climber:
+        """Every start, all the way. Where the steps are long enough to roam, half begin later."""
         count = len(starts.delays)
-        return map_batch(lambda x: self.advance(self.begin(x), self.steps), (starts, (count,)))
+        begins = jnp.where(roams & (jnp.arange(count) % 4 >= 2), _HELD_BACK, 0.0).astype(float)
+
+        def one(start: Residual, progress: Score) -> Climber:
+            return self.advance(self.begin(start)._replace(progress=progress), self.steps)
+
+        return map_batch(one, (starts, (count,)), (begins, (count,)))
 
     def race(self, starts: Residual, heat: int) -> Climber:
         """Each start through a whole climb in `heat` steps, and then the leader to the end.

@@ -26,6 +26,7 @@ _WIDTH, _HEATS, _FINALS = 8, 5, 2
 _MOST_PER_RACE, _LONG_ROUNDS = 3, 9
 # In the search for even designs, a frequency of average gain has a quarter of a null's say.
 _EVENNESS = 3.0
+_AMPLE_NODES = 256
 
 
 class _Population(NamedTuple):
@@ -72,6 +73,8 @@ def search(
     is_quick = n_high <= _MOST_PER_RACE
     per_race, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
     evenness = np.repeat([0.0, _EVENNESS], [n_high // per_race, -(-n_even // per_race)])
+    # A traced band brings every subcarrier, and the work grows with their square.
+    n_nodes = min(n_nodes, max(_AMPLE_NODES, system.n_antennas // 8))
     grid = _grid(system, front, n_nodes, max((2 if is_quick else 4) * n_nodes, 32))
     starts = _starts(system, grid, len(evenness) * _HEATS * _WIDTH, broad=not is_quick)
     starts = jax.tree.map(lambda x: x.reshape(len(evenness), _HEATS, _WIDTH, -1), starts)
@@ -175,9 +178,8 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
 
     wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
     if broad:  # Some draw their runs together, which no single TTD's jump could do.
-        wanted += (middle - wanted) * band.as_constant(
-            np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
-        )
+        pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
+        wanted += (middle - wanted) * band.as_constant(pull)
     cells = jnp.clip(wanted, *(grid.ideal[None] + end * grid.reach for end in (-0.5, 0.5)))
     # At a chirp of a half, the lags share the whole band between them.
     curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span
@@ -200,9 +202,8 @@ def _round(
     packed = scores + grid.cells[None] / places
     allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
     best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
-    return _Population((best - jnp.floor(best)) * places, *phasors), jnp.where(
-        evenness > 0, weakest, best.sum(axis=1)
-    )
+    gains = jnp.where(evenness > 0, weakest, best.sum(axis=1))
+    return _Population((best - jnp.floor(best)) * places, *phasors), gains
 
 
 def _best_phasors(

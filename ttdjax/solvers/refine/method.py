@@ -179,7 +179,8 @@ def _solve(
     objective, *constraints = goals = _goals(method)
     target = beams_of(target) if all(goal._per_beam for goal in goals) else target
     effort = _CONSTRAINED if constraints else objective._effort
-    if (method.steps or 0) >= _MANY_STEPS and not constraints:
+    roams = (method.steps or 0) >= _MANY_STEPS and not constraints and method.optimizer is None
+    if roams:
         # A long climb has the time to roam, and still to settle.
         effort = effort._replace(learning_rate=min(3 * effort.learning_rate, 0.6), momentum=0.8)
     optimizer = method.optimizer or Adam(effort.learning_rate, effort.momentum)
@@ -193,6 +194,7 @@ def _solve(
         search_sweeps=method.search_sweeps,
         n_nodes=method.n_nodes or system.n_subcarriers,
         rounds=effort.rounds,
+        roams=roams,
         keeps_history=keeps_history,
     )
 

@@ -45,6 +45,7 @@ class Plan(eqx.Module):
     search_sweeps: int
     n_nodes: int
     rounds: int
+    roams: bool
     keeps_history: bool
 
     @property
@@ -93,9 +94,7 @@ def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> 
     designs, n_found = _join(found, given), len(found.delays)
     verdicts = problem.judge(designs)
     scales = Scales.of(_pick(verdicts, slice(n_found, None)))
-    usable = is_finite(designs).reshape(len(verdicts.value), -1).all(axis=1) & jax.vmap(is_usable)(
-        verdicts
-    )
+    usable = jax.vmap(lambda x, verdict: is_finite(x).all() & is_usable(verdict))(designs, verdicts)
     finite = usable[:n_found].any()
     best = scales.best(verdicts, usable & jnp.append(jnp.ones(n_found, bool), eligible))
     best = jnp.where(finite, best, n_found)
@@ -176,7 +175,7 @@ def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
         )
     if plan.heat is not None:
         return climb.race(starts, plan.heat)
-    ends = climb.each(starts)
+    ends = climb.each(starts, plan.roams)
     if plan.starts == 1:
         return _pick(ends, 0)
     unrounded = jax.vmap(lambda x: problem.precoder(climb.box.to_residual(x), problem.continuous))
