@@ -157,9 +157,9 @@ def test_a_users_function_is_a_method_and_is_fitted_to_the_hardware():
         delays = tau.mean(axis=1)
         return tj.Precoder(2 * np.pi * system.carrier * (delays[:, None] - tau), delays)
 
-    precoder, theorem = (
-        tj.design(SMALL, [0.2, 0.9], method) for method in (unbounded, tj.ClosedForm())
-    )
+    with pytest.warns(RuntimeWarning, match="were clipped for 1 of 2"):
+        precoder = tj.design(SMALL, [0.2, 0.9], unbounded)
+    theorem = tj.design(SMALL, [0.2, 0.9])
     np.testing.assert_allclose(precoder.delays, theorem.delays, atol=1e-17)
     assert_same_phases(precoder.phases, np.asarray(theorem.phases), 1e-4)
 

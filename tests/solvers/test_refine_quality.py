@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -13,7 +14,16 @@ from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows,
 pytestmark = pytest.mark.slow
 
 
+@functools.cache
+def optimised(method):
+    """The tests compile without optimisation, which the longest searches cannot afford."""
+    options = {"xla_backend_optimization_level": 3}
+    return jax.jit(lambda system, psi: tj.design(system, psi, method), compiler_options=options)
+
+
 def gain_of(system, psi, method, rounding="compensated"):
+    if method == tj.Refine.thorough():
+        return literal.gain(system, optimised(method.sized_for(system))(system, psi), psi)
     return literal.gain(system, tj.design(system, psi, method, rounding), psi)
 
 

@@ -27,17 +27,18 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
 
 
 def shifted_into_range(system: System, precoder: Precoder) -> tuple[Precoder, Bool[Array, "..."]]:
-    """Add the least common delay that fits the range, or fills it. Flag what still sticks out.
+    """Add the least common delay that fits the range, and flag the precoders that none fits.
 
-    The phases follow, so that the carrier sees no change. No gain or rate does either.
+    Those are only raised, as far as nothing is clipped for it. The phases follow, so that the
+    carrier sees no change. No gain or rate does either.
     """
     up = -precoder.delays.min(axis=-1, keepdims=True)
     down = system.t_max - precoder.delays.max(axis=-1, keepdims=True)
-    delays = precoder.delays + safe.clip(
-        jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down)
-    )
+    clipped = (up - down) * system.carrier > _HARMLESS_CYCLES
+    shift = safe.clip(jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down))
+    delays = precoder.delays + jnp.where(clipped & (shift < 0), 0, shift)
     phases = precoder.phases + 2 * jnp.pi * _turns_gained(system, precoder.delays, delays)
-    return Precoder(phases, delays), ((up - down) * system.carrier > _HARMLESS_CYCLES)[..., 0]
+    return Precoder(phases, delays), clipped[..., 0]
 
 
 def round_delays(system: System, delays: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
