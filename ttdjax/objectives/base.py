@@ -151,7 +151,7 @@ class Objective(eqx.Module):
 
         if not self._has_stand_in:
             return _Traced(with_gradient_rules(traced(self.score)), None, self._effort)
-        smooth = with_gradient_rules(traced(self.smooth, jax.ShapeDtypeStruct((), float)))
+        smooth = with_gradient_rules(traced(self.smooth, jnp.zeros(())))
         return _Traced(traced(self.score), smooth, self._effort)
 
 
