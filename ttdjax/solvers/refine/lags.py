@@ -75,11 +75,11 @@ def search(
     evenness = np.repeat([0.0, _EVENNESS], [n_high // per_race, -(-n_even // per_race)])
     # A traced band brings every subcarrier, and the work grows with their square.
     n_nodes = min(n_nodes, max(_AMPLE_NODES, system.n_antennas // 8))
-    grid = _grid(system, front, n_nodes, max((2 if is_quick else 4) * n_nodes, 32))
+    grid = _grid(system, front, n_nodes, broad=not is_quick)
     starts = _starts(system, grid, len(evenness) * _HEATS * _WIDTH, broad=not is_quick)
     starts = jax.tree.map(lambda x: x.reshape(len(evenness), _HEATS, _WIDTH, -1), starts)
 
-    def race(starts: Any, evenness: Float[Array, ""]) -> _Population:
+    def race(starts: Any, evenness: Array | None) -> _Population:
         """Its heats and finals are one loop, which is compiled once."""
 
         def leg(state: tuple[_Population, Array], index: Array) -> tuple[Any, None]:
@@ -96,7 +96,9 @@ def search(
         nobody = (_part(starts, 0), jnp.full(_WIDTH, -1, float))
         return _part(jax.lax.scan(leg, nobody, jnp.arange(_HEATS + _FINALS))[0][0], slice(per_race))
 
-    found = jax.lax.map(lambda x: race(*x), (starts, band.as_constant(evenness)))
+    found = jax.lax.map(
+        lambda x: race(*x), (starts, band.as_constant(evenness) if n_even else None)
+    )
     chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
     return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
 
@@ -118,12 +120,15 @@ def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary:
     )
 
 
-def _grid(system: System, front: Wavefront, n_nodes: int, count: int) -> _Grid:
+def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     nodes, weights = map(band.upper_half, band.quadrature(system.n_subcarriers, n_nodes))
     weights = np.tile(np.where(abs(nodes) < 1e-9, weights / 2, weights), 2)
     # Not this target's span: then a whole batch of targets shares the waves.
     diagonal = jnp.linalg.norm(jnp.ptp(layout_of(system).positions, axis=(0, 1)))
-    step = jnp.maximum(diagonal, 1e-3) / (count - 1)
+    # A short run at one end may do best at a lag beyond the aperture's own.
+    beyond = jnp.minimum(system.t_max * system.carrier, diagonal / 2) if broad else 0
+    count = max((5 if broad else 2) * n_nodes, 32)
+    step = jnp.maximum(diagonal + beyond, 1e-3) / (count - 1)
 
     turns = np.outer(np.arange(count) - (count - 1) / 2, nodes)
     waves = cos_sin(band.as_constant(turns) * (step * system.bandwidth / system.carrier))
@@ -189,7 +194,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
 
 
 def _round(
-    grid: _Grid, population: _Population, evenness: Array
+    grid: _Grid, population: _Population, evenness: Array | None
 ) -> tuple[_Population, Float[Array, " start"]]:
     """The next lags and phasors, and a measure of the gain that they reach."""
     count = len(grid.cells)
@@ -202,22 +207,28 @@ def _round(
     packed = scores + grid.cells[None] / places
     allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
     best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
-    gains = jnp.where(evenness > 0, weakest, best.sum(axis=1))
+    gains = best.sum(axis=1)
+    if evenness is not None:
+        gains = jnp.where(evenness > 0, weakest, gains)
     return _Population((best - jnp.floor(best)) * places, *phasors), gains
 
 
 def _best_phasors(
-    grid: _Grid, antennas: Float[Array, "start cell"], phasors: tuple[Array, Array], evenness: Array
+    grid: _Grid,
+    antennas: Float[Array, "start cell"],
+    phasors: tuple[Array, Array],
+    evenness: Array | None,
 ) -> tuple[tuple[Array, Array], Float[Array, "start cell"], Float[Array, " start"]]:
     """`conj(h) / |h|` and `|h|` for the response of these phasors, and its lowest gain."""
     (cos_re, sin_re), (cos_im, sin_im) = (
         jnp.split(safe.matmul(part * antennas, grid.to_band), 2, axis=1) for part in phasors
     )
-    *above, high = _unit(cos_re - sin_im, cos_im + sin_re)
-    *below, low = _unit(cos_re + sin_im, cos_im - sin_re)
-    level = (high + low).mean(axis=1, keepdims=True) / 2 + 1e-9
-    above_re, above_im = (part / (1 + evenness * high / level) for part in above)
-    below_re, below_im = (part / (1 + evenness * low / level) for part in below)
+    above_re, above_im, high = _unit(cos_re - sin_im, cos_im + sin_re)
+    below_re, below_im, low = _unit(cos_re + sin_im, cos_im - sin_re)
+    if evenness is not None:
+        level = (high + low).mean(axis=1, keepdims=True) / 2 + 1e-9
+        above_re, above_im = (x / (1 + evenness * high / level) for x in (above_re, above_im))
+        below_re, below_im = (x / (1 + evenness * low / level) for x in (below_re, below_im))
     parts = ([above_re + below_re, above_im - below_im], [above_im + below_im, below_re - above_re])
     real, imaginary, heights = _unit(*(safe.matmul(jnp.hstack(x), grid.to_lags) for x in parts))
     return (real, imaginary), heights, jnp.minimum(low, high).min(axis=1)
