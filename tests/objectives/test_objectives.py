@@ -80,7 +80,7 @@ def test_a_guard_over_all_angles_leaves_no_sidelobe():
 
 def test_the_soft_minimum_is_its_formula_at_any_scale():
     values = np.array([0.5, 0.9, 0.505])
-    temperature = 0.02 * 0.05**0.5 * values.mean()
+    temperature = 0.1 * 0.01**0.5 * values.mean()
     expected = -temperature * np.log(np.mean(np.exp(-values / temperature)))
     for scale in (1e-20, 1.0, 1e20):
         value, weights = jax.value_and_grad(soft_min)(scale * values, 0.5)

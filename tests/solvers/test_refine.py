@@ -186,3 +186,10 @@ def test_a_second_derivative_is_refused(psi):
 
     with pytest.raises(RuntimeError, match="first derivative only"):
         jax.eval_shape(jax.hessian(best), 2e-11)
+
+
+def test_a_start_that_does_not_fit_the_range_is_reported():
+    system = tj.System(16, 4, 10e-12, n_subcarriers=5)
+    wide = tj.Precoder(np.zeros((4, 4)), np.arange(4) * 10e-12)
+    with pytest.warns(RuntimeWarning, match="span more than t_max"):
+        tj.design(system, 0.5, tj.Refine(init=wide, starts=1))

@@ -72,8 +72,7 @@ def test_mean_gain_where_the_range_is_far_too_short():
 def test_thorough_setting_where_the_range_is_far_too_short():
     shares = shares_on_short_ranges(True)
     assert np.all(shares >= shares_on_short_ranges(False) - 1e-4)
-    # Row 10 misses the aim of 0.997: docs/design-quality.md says why.
-    assert np.flatnonzero(shares < 0.997).tolist() in ([], [10])
+    assert shares.min() >= 0.997
 
 
 @pytest.mark.parametrize(

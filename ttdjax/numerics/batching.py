@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
@@ -15,7 +14,7 @@ from jaxtyping import Array, PyTree, Shaped
 
 from ttdjax.numerics.checks import is_traced
 from ttdjax.numerics.cost import Cost, cost_of
-from ttdjax.numerics.jaxprs import one_of, stage
+from ttdjax.numerics.jaxprs import evaluate, one_of, stage
 from ttdjax.numerics.memory import memory_limit, require_memory
 
 
@@ -46,8 +45,7 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
     _require_room(cost, count)
 
     def one(*trees: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(trees))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return evaluate(jaxpr, constants, shapes, jax.tree.leaves(trees))
 
     if not shape:
         return one(*jax.tree.map(jnp.asarray, [tree for tree, _ in operands]))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import PyTree
 
@@ -17,6 +18,12 @@ def stage(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[
     # A new lambda, because JAX would answer for a function that it has seen from its cache.
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
     return closed.jaxpr, list(closed.consts), shapes
+
+
+def evaluate(jaxpr: Jaxpr, constants: list[Any], shapes: PyTree, inputs: list[Any]) -> PyTree:
+    """Run what `stage` returned on the leaves of some arguments."""
+    results = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def one_of(tree: PyTree, batch: tuple[int, ...]) -> PyTree:

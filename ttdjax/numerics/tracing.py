@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from ttdjax.errors import InputError
 from ttdjax.numerics.fingerprint import Fingerprint, fingerprint
-from ttdjax.numerics.jaxprs import nested, one_of, stage
+from ttdjax.numerics.jaxprs import evaluate, nested, one_of, stage
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -62,8 +62,7 @@ class Traced(eqx.Module):
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves = zip([*self.constants, *jax.tree.leaves(arguments)], self.jaxpr.invars, strict=True)
         inputs = [_as_type(leaf, variable.aval) for leaf, variable in leaves]
-        results = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+        return evaluate(self.jaxpr, [], self.shapes, inputs)
 
 
 def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:

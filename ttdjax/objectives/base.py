@@ -44,11 +44,11 @@ class Effort(NamedTuple):
     heat: int | None = 8
     learning_rate: float = 0.3
     momentum: float = 0.6
-    rounds: int = 3
+    rounds: int = 2
 
 
 # A worst case has many local optima, and its first steps say less of its end.
-_SHARPENING = Effort(heat=16, learning_rate=0.35, momentum=0.7, rounds=6)
+_SHARPENING = Effort(heat=16, learning_rate=0.35, momentum=0.88, rounds=4)
 
 
 class Objective(eqx.Module):

@@ -19,21 +19,21 @@ from ttdjax.numerics.turns import phasor
 from ttdjax.objectives.base import BeamObjective, Effort, Relaxed, Score
 
 # The soft minimum's temperature, relative to the values' size, at the first and the last step.
-_WARM, _COLD = 0.02, 0.001
+_WARM, _COLD = 0.1, 0.001
 
 
 def soft_min(values: Any, progress: Any = 1.0) -> Score:
     r"""A smooth minimum of all `values`, for `Objective.smooth`. It sharpens with `progress`.
 
     $$-T \log \operatorname{mean}\, e^{-v / T}, \qquad
-    T = 0.02 \cdot 0.05^p \operatorname{mean} |v|$$
+    T = 0.1 \cdot 0.01^p \operatorname{mean} |v|$$
 
     It lies between the minimum and the mean. For a soft maximum, take `-soft_min(-values)`.
 
     Examples:
         >>> import ttdjax as tj
         >>> print(*(f"{tj.objectives.soft_min([0.5, 0.9], p):.3f}" for p in (0.0, 1.0)))
-        0.510 0.500
+        0.548 0.500
     """
     values = jnp.asarray(as_finite("values", values))
     size = abs(values).mean()

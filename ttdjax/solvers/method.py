@@ -37,13 +37,14 @@ FAULTS = {
         "Refine.solve gives the violation. Loosen them, or try Refine.thorough or finer hardware.",
     ),
 }
+Faults = dict[str, Bool[Array, "..."]]
 
 
 class Designs(NamedTuple):
     """A batch of precoders and, for some of `FAULTS`, which of them have it."""
 
     precoder: Precoder
-    faults: dict[str, Bool[Array, "..."]]
+    faults: Faults
 
 
 class Method(eqx.Module):
@@ -132,7 +133,7 @@ def _in_range(system: System, precoder: Precoder) -> Designs:
     return Designs(shifted, {"failed": ~is_finite(precoder), "clipped": clipped})
 
 
-def report(faults: dict[str, Bool[Array, "..."]]) -> None:
+def report(faults: Faults) -> None:
     """Raise if every design failed, and warn of every other fault.
 
     Traced faults go unreported: a call to the host would keep the program from being exported,

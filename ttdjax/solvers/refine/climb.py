@@ -18,8 +18,8 @@ from ttdjax.solvers.refine.variables import Box, Variables
 # A step stalls if it beats no earlier one by this share of the steepest slope, and its own slope
 # is gentle. That brings the end of a hurried climb nearer.
 _WORTHWHILE, _GENTLE, _HURRY = 1e-4, 0.3, 0.03
-# The winner of the heats starts over from here, with long steps again.
-_FINAL_FROM = 0.35
+# The winner starts over with long steps, from this many times its heat's share of the climb.
+_HEAT_CREDIT = 1.6
 # Long steps find other optima, but can also lose the one that a start was in.
 _HELD_BACK = 0.5
 
@@ -97,13 +97,13 @@ class Climb(NamedTuple):
 
         The legs run one after another, so that the objective is compiled once.
         """
-        count = len(starts.delays)
+        count, credit = len(starts.delays), min(_HEAT_CREDIT * heat / self.steps, 0.5)
 
         def leg(leader: Climber, index: Array) -> tuple[Climber, None]:
             is_final = index == count
             entrant = jax.lax.cond(
                 is_final,
-                lambda: leader._replace(progress=jnp.full((), _FINAL_FROM), record=nobody.record),
+                lambda: leader._replace(progress=jnp.full((), credit), record=nobody.record),
                 lambda: self.begin(jax.tree.map(lambda x: x[index], starts)),
             )
             climber = self.advance(entrant, jnp.where(is_final, self.steps, heat))

@@ -22,11 +22,12 @@ from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import cos_sin, wrap
 
 # A race has heats of new starts and then finals of the leaders, each of a few rounds.
-_WIDTH, _HEATS, _FINALS = 8, 5, 2
+_WIDTH, _HEATS, _FINALS = 8, 7, 3
 _MOST_PER_RACE, _LONG_ROUNDS = 3, 9
 # In the search for even designs, a frequency of average gain has a quarter of a null's say.
 _EVENNESS = 3.0
 _AMPLE_NODES = 256
+_TWINS = 1e-3
 
 
 class _Population(NamedTuple):
@@ -88,9 +89,9 @@ def search(
             ends, gains = jax.lax.scan(
                 lambda x, _: _round(grid, x, evenness), entrants, length=rounds
             )
-            records, best = jax.lax.top_k(
-                jnp.append(gains[-1], jnp.where(is_heat, records, -1)), _WIDTH
-            )
+            records = jnp.append(gains[-1], jnp.where(is_heat, records, -1))
+            best = jax.lax.top_k(_without_twins(records), _WIDTH)[1]
+            records = records[best]
             return (_part(_joined(ends, leaders), best), records), None
 
         nobody = (_part(starts, 0), jnp.full(_WIDTH, -1, float))
@@ -101,6 +102,14 @@ def search(
     )
     chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
     return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
+
+
+def _without_twins(gains: Float[Array, " start"]) -> Float[Array, " start"]:
+    """Of designs whose gains are all but equal, one stays in the lead: the rest are the same."""
+    order = np.arange(len(gains))
+    gap = gains[None] - gains[:, None]
+    ahead = (gap > 0) | ((gap == 0) & (order[None] < order[:, None]))
+    return jnp.where((ahead & (gap < _TWINS * gains[None])).any(axis=1), gains / 2, gains)
 
 
 def _part(population: _Population, index: Any) -> _Population:
@@ -182,9 +191,9 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
         return jnp.clip(jnp.floor(place * n_runs + shift), 0, jnp.ceil(n_runs) - 1)
 
     wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
-    if broad:  # Some draw their runs together, which no single TTD's jump could do.
-        pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
-        wanted += (middle - wanted) * band.as_constant(pull)
+    # Some draw their runs together, which no single TTD's jump could do.
+    pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
+    wanted += (middle - wanted) * band.as_constant(pull)
     cells = jnp.clip(wanted, *(grid.ideal[None] + end * grid.reach for end in (-0.5, 0.5)))
     # At a chirp of a half, the lags share the whole band between them.
     curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span

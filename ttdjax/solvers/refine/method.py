@@ -18,7 +18,7 @@ from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, as_objective
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Method, as_method, report
+from ttdjax.solvers.method import Designs, Faults, Method, as_method, report
 from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
 from ttdjax.solvers.refine.search import Plan
 from ttdjax.solvers.refine.sensitivity import differentiable_search
@@ -121,8 +121,8 @@ class Refine(Method):
         target = as_target(target)
         check_resolution(system, target)
         method = self.sized_for(system).traced_for(system, target)
-        result = call_with_notice(_solve_compiled, method, system, target)
-        report(_faults(result))
+        result, faults = call_with_notice(_solve_compiled, method, system, target)
+        report(faults)
         return result
 
     def __call__(self, system: System, target: Any) -> Precoder:
@@ -149,18 +149,14 @@ class Refine(Method):
         )
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        result = _solve(self, system, target, keeps_history=False)
-        return Designs(result.precoder, _faults(result))
+        result, faults = _solve(self, system, target, keeps_history=False)
+        return Designs(result.precoder, faults)
 
 
 def _goals(method: Refine) -> list[Objective]:
     """The objective, and then the constraints."""
     constraints = [as_objective(x)._as_constraint() for x in method.constraints]
     return [as_objective(method.objective), *constraints]
-
-
-def _faults(result: Refinement) -> dict[str, Bool[Array, "..."]]:
-    return {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
 
 
 def _nodes_needed(system: System, per_lobe: float) -> int:
@@ -175,7 +171,7 @@ def _nodes_needed(system: System, per_lobe: float) -> int:
 
 def _solve(
     method: Refine, system: System, target: AnyTarget, keeps_history: bool = True
-) -> Refinement:
+) -> tuple[Refinement, Faults]:
     objective, *constraints = goals = _goals(method)
     target = beams_of(target) if all(goal._per_beam for goal in goals) else target
     effort = _CONSTRAINED if constraints else objective._effort
@@ -204,8 +200,10 @@ def _solve(
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
     shape = batch_shape(target)
-    initial, _ = as_method(method.init, "init").over_batch(system, target)
-    return map_batch(one, (target, shape), (initial, shape))
+    initial, faults = as_method(method.init, "init").over_batch(system, target)
+    result = map_batch(one, (target, shape), (initial, shape))
+    own = {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
+    return result, faults | own
 
 
 _solve_compiled = eqx.filter_jit(_solve)
