@@ -12,7 +12,7 @@ from tests import literal
 from tests.cases import DATA, SMALL, assert_same_phases, random_precoder
 from ttdjax.cli.app import main
 from ttdjax.io.files import writing
-from ttdjax.io.study_file import read_study
+from ttdjax.io.saved.study_file import read_study
 from ttdjax.numerics.fingerprint import fingerprint
 from ttdjax.studies.engine import record
 

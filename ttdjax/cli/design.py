@@ -33,8 +33,8 @@ def design(
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         out: A .csv, .mat or .npz file.
     """
-    from ttdjax.io.designs import SUFFIXES, design_arrays
     from ttdjax.io.files import check_writable, require_suffix
+    from ttdjax.io.saved.designs import SUFFIXES, design_arrays
     from ttdjax.studies.engine.plain_data import describe
 
     with at_precision("double"):

@@ -23,7 +23,7 @@ def sweep(study: Path, /, *, run: RunFlags = DEFAULT_RUN) -> None:
         study: The file: methods, samples and seed, then the tables system and sweep.
     """
     with run.prepared():
-        from ttdjax.io.study_file import read_study
+        from ttdjax.io.saved.study_file import read_study
 
         settings = read_study(study)
         over, objective = settings["sweep"], settings.get("objective")

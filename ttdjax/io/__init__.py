@@ -1,10 +1,10 @@
 """Readers and writers. Writes are atomic, and replace a file only when told to."""
 
-from ttdjax.io.checkpoint import Checkpoint
-from ttdjax.io.designs import load_design, save_design
 from ttdjax.io.paths import EXAMPLE_PATHS, read_paths
-from ttdjax.io.results import load_results, save_results
-from ttdjax.io.small_tables import read_absorption, read_positions
+from ttdjax.io.saved.checkpoint import Checkpoint
+from ttdjax.io.saved.designs import load_design, save_design
+from ttdjax.io.saved.results import load_results, save_results
+from ttdjax.io.tables.small import read_absorption, read_positions
 from ttdjax.model.paths import Paths
 
 __all__ = [

@@ -7,8 +7,8 @@ from typing import Any
 
 from ttdjax.errors import InputError
 from ttdjax.io.files import read_arrays, reading
-from ttdjax.io.path_table import read_path_table
-from ttdjax.io.tracers import from_deepmimo, from_sionna
+from ttdjax.io.tracers.path_table import read_path_table
+from ttdjax.io.tracers.sionna import from_deepmimo, from_sionna
 from ttdjax.model.paths import Paths, check_carrier
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ttdjax.errors import InputError, require_choice
-from ttdjax.io.headers import Field, Schema
-from ttdjax.io.tables import Table, read_table
+from ttdjax.io.tables.headers import Field, Schema
+from ttdjax.io.tables.table import Table, read_table
 from ttdjax.model.paths import Paths, collect_paths
 from ttdjax.units import UNITS, unit_factor
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import Location, reading, require_version
-from ttdjax.io.text import read_text
+from ttdjax.io.tables.text import read_text
 from ttdjax.units import parse_count, parse_quantity
 
 FORMAT_VERSION = 1

@@ -12,9 +12,9 @@ import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.files import read_arrays
-from ttdjax.io.headers import Header, Schema, match_headers, recognize
-from ttdjax.io.numbers import NumberParser
-from ttdjax.io.text import read_text
+from ttdjax.io.tables.headers import Header, Schema, match_headers, recognize
+from ttdjax.io.tables.numbers import NumberParser
+from ttdjax.io.tables.text import read_text
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _HEADER_WITHIN = 200

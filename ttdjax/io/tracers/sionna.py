@@ -10,7 +10,7 @@ import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.files import read_arrays, reading
-from ttdjax.io.text import read_text
+from ttdjax.io.tables.text import read_text
 from ttdjax.model.paths import Paths, collect_paths
 from ttdjax.numerics.checks import require
 

@@ -16,8 +16,8 @@ from ttdjax.io.files import (
     write_csv,
     writing,
 )
-from ttdjax.io.headers import Field, Schema
-from ttdjax.io.tables import read_table
+from ttdjax.io.tables.headers import Field, Schema
+from ttdjax.io.tables.table import read_table
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe
