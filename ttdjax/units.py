@@ -19,7 +19,7 @@ UNITS: dict[str, dict[str, float]] = {
     "number": {},
 }
 SI_KINDS = {"s": "time", "Hz": "frequency"}
-_SPELLINGS = {
+SPELLINGS = {
     "°": "deg",
     "degree": "deg",
     "degrees": "deg",
@@ -27,7 +27,9 @@ _SPELLINGS = {
     "radians": "rad",
     "μs": "us",
     "sec": "s",
+    "second": "s",
     "seconds": "s",
+    "nsec": "ns",
 }
 _QUANTITY = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*([^\d\s.,]*)", re.IGNORECASE
@@ -38,7 +40,7 @@ def unit_factor(units: dict[str, float], spelling: str) -> float | None:
     """What `units` holds for a unit in any case and spelling, or `None`."""
     folded = spelling.casefold()
     return {name.casefold(): factor for name, factor in units.items()}.get(
-        _SPELLINGS.get(folded, folded)
+        SPELLINGS.get(folded, folded)
     )
 
 

@@ -240,3 +240,20 @@ def test_the_library_loads_nothing_heavy_and_changes_no_setting():
         f"import jax; before = dict(jax.config.values); {use}; assert before == jax.config.values"
     )
     assert not modules & {"matplotlib", "xarray", "cyclopts", "rich"}
+
+
+def test_path_flags_and_defaults_that_do_not_suit_the_carrier(run, tmp_path, capsys):
+    (tmp_path / "low.csv").write_text("a=b,tilt_deg,carrier_ghz\n30,5,3.5\n")
+    command = "compare --methods dpp --paths low.csv --column a=b=aod_deg --column tilt_deg=ignore"
+    message = run(command, status=2)
+    assert "file's carrier is 3.5 GHz" in message and "--bandwidth, such as 350MHz" in message
+    assert main([*command.split(), "--bandwidth", "350MHz"]) == 0
+    assert "320 ps is far too short: give --t-max, such as 37ns" in capsys.readouterr().err
+    link = f"rate {SMALL_FLAGS} --methods dpp --snr 0 --json --paths"
+    cdl = DATA / "inputs" / "cdl_style.csv"
+    message = run(link, cdl, status=2)
+    assert "--phases random" in message and "--delay-spread" in message
+    assert run(link, cdl, "--phases", "random", "--delay-spread", "30ns")["n_paths"] == 2
+    dual = DATA / "inputs" / "sionna_dual_pol.npz"
+    assert "beyond" in run(link, dual, "--ports", "0,2", status=2)
+    assert "1 time step" in run(link, dual, "--time-step", 3, status=2)

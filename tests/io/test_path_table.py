@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 
@@ -156,6 +157,17 @@ def test_whatever_is_passed_over_is_counted(tmp_path):
         ("psi\n0.5\n30\n", r"Line 3, column 1 \(psi\): 30 is outside"),
         ("aod_deg\n30\n4\x000\n", "Line 3 holds a zero byte"),
         ("PK\x03\x04", "workbook"),
+        ("ue_tag,power_db,aod_deg\n1,-9,30\n1,-8,40\n", "'ue_tag' may give the user"),
+        ("rx_x,rx_y,power_db,aod_deg\n1,2,-9,30\n1,2,-8,40\n", "'rx_x' may give the user"),
+        ("link,power_db,aod_deg\n1,-9,30\n1,-8,40\n", "'link' may give the user"),
+        ("user,rx_set,power_db,aod_deg\n1,1,-9,30\n1,2,-8,40\n", "'rx_set' may give the user"),
+        ("site,aod_deg\na,30\nb,40\n", "'site' may give the transmitter"),
+        ("user,time_s,power_db,aod_deg\n1,0,-9,30\n1,1,-8,40\n", "'time_s' may give the time"),
+        ("aod_deg,tilt (deg)\n30,5\n", "may give the angle.*--column"),
+        ("aod_deg,RSRP\n30,5\n", "may give the power"),
+        ("aod_deg,path loss\n30,-80\n", "is negative.*power_db"),
+        ("tx,aod_deg\n1,30\n5,40\n", r"2 transmitter.*\(1, 5\)"),
+        ("name,mean angle error\na,30\n", "known kind"),
     ],
     ids=lambda value: value[-24:].encode("unicode_escape").decode(),
 )
@@ -178,3 +190,106 @@ def test_small_tables(tmp_path):
     path.write_text("x,y,z\n1,2,3\n")
     with pytest.raises(tj.InputError, match="no column x with a unit"):
         tj.io.read_positions(path)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "RX Index;Received Power (dBm);Azimuth AoD (degree);Elevation AoD (degree)",
+        "user no.;Power in [dBm];AOD in [°];Elevation of departure [deg]",
+        "ueId;rxPowerDbm;Angle of Departure (degrees);departure_elevation_angle_deg",
+        "receiver;POWERS_DBM;az_aod_deg;elev_deg",
+    ],
+)
+def test_words_come_in_any_order(header, tmp_path):
+    paths = read(tmp_path, f"{header}\n7;-60;10;-30\n7;-50;20;30")
+    assert (paths.users.tolist(), paths.amplitude[0]) == ([7], pytest.approx(1e-4))
+    np.testing.assert_allclose(
+        np.rad2deg([paths.departure.azimuth, paths.departure.zenith]), [[20, 10], [60, 120]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "values", "options"),
+    [
+        ("path_loss_db", "80", {}),
+        ("power_mw", "1e-5", {}),
+        ("amplitude", "1e-4", {}),
+        ("gain_real,gain_imag", "6e-5,-8e-5", {}),
+        ("power_dbm,tx_power_dbm", "-60,20", {}),
+        ("power_dbm", "-80", {"transmit_power": 1e-3}),
+        ("level", "-80", {"columns": {"level": "power_db"}}),
+    ],
+)
+def test_every_form_of_a_power(columns, values, options, tmp_path):
+    paths = read(tmp_path, f"psi,{columns}\n0.5,{values}", **options)
+    assert paths.amplitude == pytest.approx([1e-4])
+
+
+def test_harmless_columns_pass_and_any_other_can_be_mapped(tmp_path):
+    text = (
+        "user,rx_x,tx_x,path_id,rms delay spread,power_db,aod_deg\n1,5,0,0,3,-9,10\n1,5,0,1,4,-8,20"
+    )
+    assert len(read(tmp_path, text).users) == 1
+    text = "x,y,Winkel (°),tilt angle,Pegel\n1,1,10,3,-9\n1,1,20,3,-8\n1,2,30,3,-8"
+    ours = {
+        "x": "user",
+        "y": "user",
+        "Winkel (°)": "aod_deg",
+        "tilt angle": "ignore",
+        "5": "power_db",
+    }
+    np.testing.assert_allclose(
+        np.rad2deg(read(tmp_path, text, columns=ours).strongest().azimuth), [20, 30]
+    )
+    bare = read(tmp_path, "1 10\n2 20\n", columns={2: "aod_deg"})
+    np.testing.assert_allclose(np.rad2deg(bare.strongest().azimuth), [10, 20])
+    for wrong, message in (({"Pegl": "psi"}, "mean 'Pegel'"), ({"Pegel": "powr_db"}, "'power_db'")):
+        with pytest.raises(tj.InputError, match=message):
+            read(tmp_path, text, columns=ours | wrong)
+
+
+def test_transmitters_go_by_their_numbers_and_time_by_its_first_step(tmp_path):
+    text = "bs,snapshot,psi\n1,0,0.1\n2,0,0.2\n2,1,0.3"
+    first = read(tmp_path, text, transmitter=2)
+    assert first.strongest() == pytest.approx([0.2]) and "--time-step" in first.notes[0]
+    assert read(tmp_path, text, transmitter=2, time_step=1).strongest() == pytest.approx([0.3])
+    assert read(tmp_path, "bs,psi\nb,0.1\na,0.2", transmitter=1).strongest() == pytest.approx([0.1])
+
+
+@pytest.mark.parametrize("layout", ["zeros", "cells", "structs"])
+def test_a_list_of_paths_for_each_user(layout, tmp_path):
+    angles, powers = [[10.0, 80], [], [20.0]], [[-90.0, -80], [], [-85.0]]
+    cells = np.empty((2, 3), object)
+    for index in range(3):
+        cells[:, index] = 0
+        cells[0, index], cells[1, index] = np.array(angles[index]), np.array(powers[index])
+    structs = np.array(list(map(tuple, cells.T)), [("aod_deg", object), ("power_db", object)])
+    variables = {
+        "zeros": {
+            "aod_deg": [[10, 80], [0, 0], [20, 0]],
+            "power_db": [[-90, -80], [0, 0], [-85, 0]],
+        },
+        "cells": {"aod_deg": cells[0], "power_db": cells[1], "user": [4, 5, 6]},
+        "structs": {"users": structs},
+    }[layout]
+    scipy.io.savemat(tmp_path / "paths.mat", variables)
+    paths = tj.io.read_paths(tmp_path / "paths.mat")
+    np.testing.assert_allclose(np.rad2deg(paths.strongest().azimuth), [80, 20])
+    assert (len(paths.user), paths.n_users_without_path) == (3, 1)
+
+
+def test_a_workbook_as_people_keep_it(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the azimuth"])
+    sheet = book.create_sheet("Paths")
+    for row in (["Street canyon"], [], [None, *HEADER.split(","), "remark"]):
+        sheet.append(row)
+    for row in COLUMNS.tolist():
+        sheet.append([None, *row])
+    book.save(tmp_path / "paths.xlsx")
+    np.testing.assert_array_equal(numbers(tj.io.read_paths(tmp_path / "paths.xlsx")), EXPECTED)
+    sheet["C5"] = "soon"
+    book.save(tmp_path / "paths.xlsx")
+    with pytest.raises(tj.InputError, match="Line 5, column 3 .*'soon'"):
+        tj.io.read_paths(tmp_path / "paths.xlsx")

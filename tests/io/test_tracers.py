@@ -56,11 +56,106 @@ def test_sionna_arrays_without_a_frequency_need_one_for_rates():
         tj.io.read_paths(fields).channel(SYSTEM)
 
 
-def test_a_synthetic_array_gives_angles_but_no_channel():
-    paths = tj.io.read_paths(arrays() | {"a": np.repeat(arrays()["a"], 4, axis=3)})
+def matrices(name, **options):
+    """H, less what all of a user's paths share: cir() counts from the first of them."""
+    system = tj.System(16, 4, 1e-9, 28e9, 2e9, 5)
+    paths = tj.io.read_paths(DATA / "sionna_forms" / f"{name}.npz", **options)
+    h = np.asarray(tj.channel_matrix(system, paths.channel(system)))
+    return h * np.exp(-1j * np.angle(h[..., :1, :1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "ports", "like"),
+    [
+        *((name, None, "single") for name in ("single_cir", "explicit", "explicit_cir")),
+        *((name, None, "single") for name in ("synthetic", "synthetic_cir")),
+        *((name, (0, 0), "single") for name in ("explicit_dual", "synthetic_dual")),
+        ("cross", None, "cross_single"),
+    ],
+)
+def test_every_form_of_one_live_trace_gives_the_same_channel(name, ports, like, float64):
+    found, expected = matrices(name, ports=ports), matrices(like)
+    assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
+
+
+def test_the_other_polarisation_is_another_channel(float64):
+    explicit, synthetic = (
+        matrices("explicit_dual", ports=(1, 4)),
+        matrices("synthetic_dual", ports=(3, 9)),
+    )
+    assert np.linalg.norm(explicit - synthetic) < 0.02 * np.linalg.norm(explicit)
+    assert np.linalg.norm(explicit - matrices("single")) > 0.1 * np.linalg.norm(explicit)
+    with pytest.raises(tj.InputError, match="beyond its 2 rx and 8 tx ports"):
+        matrices("explicit_dual", ports=(2, 0))
+
+
+def test_an_irregular_synthetic_array_gives_angles_and_asks_for_ports():
+    fields = arrays()
+    turns = np.sin(fields["phi_t"])[:, None, :, None] * np.array([0, 0.4, 0.5])[:, None]
+    fields["a"] = fields["a"] * np.exp(2j * np.pi * turns)
+    paths = tj.io.read_paths(fields)
     assert paths.strongest().batch_shape == (23,)
-    with pytest.raises(tj.InputError, match="one antenna at each end"):
+    with pytest.raises(tj.InputError, match="no regular grids.*--ports 0,0"):
         paths.channel(SYSTEM)
+    assert_same_canyon(tj.io.read_paths(fields, ports=(0, 0)))
+
+
+def test_time_steps_of_cir_and_a_pair_of_parts():
+    fields = arrays()
+    baseband = fields["a"] * np.exp(
+        -2j * np.pi * 140e9 * fields["tau"][:, None, :, None].astype(float)
+    )
+    steps = np.stack([2 * baseband, baseband], axis=-1)
+    for a in (steps, (steps.real, steps.imag)):
+        assert_same_canyon(tj.io.read_paths(fields | {"a": a}, time_step=1))
+        assert "first time step" in tj.io.read_paths(fields | {"a": a}).notes[0]
+
+
+def test_absorption_over_delays_from_the_first_path_warns():
+    paths = tj.io.read_paths(DATA / "sionna_forms" / "single_cir.npz")
+    with pytest.warns(RuntimeWarning, match="count from the first path"):
+        paths.channel(tj.System(carrier=28e9), absorption=tj.AbsorptionTable([1e9, 1e11], [1, 1]))
+
+
+def dataset(index=0):
+    """Shaped like what `deepmimo.load` returns."""
+    loaded = {"rt_params": json.loads((DEEPMIMO / "params.json").read_text())["rt_params"]}
+    for path in DEEPMIMO.glob("*.npz"):
+        with np.load(path) as archive:
+            loaded |= archive
+    return loaded | {"txrx": {"tx_set_id": 0, "tx_idx": index, "rx_set_id": 1}}
+
+
+def test_loaded_deepmimo_datasets():
+    assert_same_canyon(tj.io.read_paths(dataset()))
+    macro = SimpleNamespace(datasets=[dataset() | {"power": dataset()["power"] - 9}, dataset(1)])
+    moving = SimpleNamespace(datasets=[SimpleNamespace(datasets=[]), macro], n_scenes=2)
+    assert_same_canyon(tj.io.read_paths(macro, transmitter=1))
+    assert_same_canyon(tj.io.read_paths(moving, transmitter=1, time_step=1))
+    with pytest.raises(tj.InputError, match="from 0 to 1 with --transmitter"):
+        tj.io.read_paths(macro)
+    with pytest.raises(tj.InputError, match="lacks 'phase'"):
+        tj.io.read_paths({k: x for k, x in dataset().items() if k != "phase"})
+
+
+def test_each_tracers_angles_are_followed_or_asked_for():
+    loaded, expected = dataset(), tj.io.read_paths(DEEPMIMO)
+    aodt = loaded | {"aod_el": 90 - loaded["aod_el"], "aoa_el": loaded["aoa_el"] - 90}
+    aodt["aoa_az"] = loaded["aoa_az"] + 180
+    aodt["rt_params"] = {"frequency": 140e9, "raytracer_name": "Aerial Omniverse Digital Twin"}
+    found = tj.io.read_paths(aodt)
+    for end in ("departure", "arrival"):
+        own, right = getattr(found, end), getattr(expected, end)
+        np.testing.assert_allclose(own.zenith, right.zenith, atol=1e-6)
+        np.testing.assert_allclose(np.cos(own.azimuth - right.azimuth), 1)
+    unknown = loaded | {"rt_params": {"frequency": 140e9, "raytracer_name": "Mine"}}
+    assert_same_canyon(tj.io.read_paths(unknown, phases="without_carrier"))
+    level = unknown | {name: 0 * loaded[name] + 30 for name in ("aod_el", "aoa_el")}
+    with pytest.raises(tj.InputError, match="--vertical"):
+        tj.io.read_paths(level)
+    assert tj.io.read_paths(level, vertical="elevation").departure.zenith[0] == pytest.approx(
+        np.pi / 3
+    )
 
 
 def test_several_transmitters_need_a_choice():
@@ -97,7 +192,7 @@ def test_damaged_sources_are_named(tmp_path):
         "cut.npz": "cannot be read",
         "pickled.npz": "allow_pickle",
         "absent.csv": "does not exist",
-        ".": "no params.json",
+        ".": "known kind.*InSite.*DeepMIMO",
     }.items():
         with pytest.raises(tj.InputError, match=message):
             tj.io.read_paths(tmp_path / name)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 import ttdjax as tj
-from ttdjax.cli.output import Whole
+from ttdjax.cli.output import Whole, tell
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_list, parse_quantity
 
@@ -61,6 +61,7 @@ class SystemFlags:
         }
         if carrier is not None:
             fields["carrier"] = carrier
+        _question_defaults(fields, "The file's" if self.carrier is None else "The")
         geometry = _given(self, "spacing", "rows", "subarray_rows")
         if self.orientation is not None:
             geometry["orientation"] = parse_list("orientation", self.orientation, "angle")
@@ -75,6 +76,36 @@ class SystemFlags:
 
 
 DEFAULT_SYSTEM = SystemFlags()
+
+
+def _question_defaults(fields: dict[str, Any], whose: str) -> None:
+    """The default band and range suit 300 GHz. Say so where they are absurd at the carrier."""
+    usual = tj.System()
+    carrier, band, t_max = fields.get("carrier", 0), float(usual.bandwidth), float(usual.t_max)
+    if carrier < 1e7 or not (unset := {"bandwidth", "t_max"} - fields.keys()):
+        return
+    aperture = fields.get("n_antennas", usual.n_antennas) / (2 * carrier)
+    doubts = []
+    if "bandwidth" in unset and band > carrier / 3:
+        doubts.append(
+            f"the default bandwidth of {format_quantity(band, 'frequency')} is too wide: give "
+            f"--bandwidth, such as {_flag(carrier / 10, 'frequency')}"
+        )
+    if "t_max" in unset and t_max < aperture / 5 and carrier < float(usual.carrier) / 3:
+        doubts.append(
+            f"the default range of {format_quantity(t_max, 'time')} is far too short: "
+            f"give --t-max, such as {_flag(aperture, 'time')}"
+        )
+    named = f"{whose} carrier is {format_quantity(carrier, 'frequency')}"
+    message = f"{named}. There {'; and '.join(doubts)}."
+    if "bandwidth" in unset and band >= 2 * carrier:
+        raise InputError(message)
+    if doubts:
+        tell(f"Note: {message}")
+
+
+def _flag(value: float, kind: str) -> str:
+    return format_quantity(value, kind, digits=2).replace(" ", "")
 
 
 def uniform_array(geometry: dict[str, Any]) -> "tj.LinearArray | tj.PlanarArray":

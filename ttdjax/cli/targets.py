@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -11,7 +11,7 @@ import ttdjax as tj
 from ttdjax.cli.hardware import Signed, SystemFlags
 from ttdjax.cli.output import Whole, tell
 from ttdjax.errors import InputError
-from ttdjax.units import format_quantity, parse_list, parse_quantity
+from ttdjax.units import format_quantity, parse_count, parse_list, parse_quantity
 
 _EXAMPLE_CARRIER = 140e9
 
@@ -52,9 +52,19 @@ class TargetFlags:
 @dataclass(frozen=True, kw_only=True)
 class PathFlags:
     paths: str | None = None
-    """A path table, Sionna RT .npz or DeepMIMO folder; 'example' is a street canyon at 140 GHz."""
+    """A path table, or a ray tracer's file or folder; 'example' is a street canyon at 140 GHz."""
     transmitter: Whole | None = None
-    """Its index, where the file has several."""
+    """Where there are several: its number in the file, or else its index."""
+    time_step: Whole | None = None
+    """Where there are several (default the first)."""
+    ports: str | None = None
+    """RX,TX: the ports, or arrays of a node, where there are several."""
+    column: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
+    """THEIRS=aod_azimuth_deg, or =ignore; a number from 1 serves as a name. Repeatable."""
+    phases: Literal["with_carrier", "without_carrier", "conjugate", "random"] | None = None
+    """Whether they have the term -2 pi f delay, lack it, or have its opposite; or draw them."""
+    delay_spread: str | None = None
+    """Scales the normalised delays of a CDL table, such as 30ns."""
     angle_unit: str | None = None
     """deg or rad, for columns whose header has no unit."""
     delay_unit: str | None = None
@@ -84,10 +94,15 @@ class PathFlags:
                     f"--carrier {hardware.carrier} conflicts with the example's 140 GHz."
                 )
             source, carrier = tj.io.EXAMPLE_PATHS, _EXAMPLE_CARRIER
-        paths = tj.io.read_paths(source, carrier=carrier, **options)
-        system = hardware.build(paths.carrier)
+        if self.ports is not None:
+            options["ports"] = [parse_count("ports", port) for port in self.ports.split(",")]
+        if self.delay_spread is not None:
+            options["delay_spread"] = parse_quantity("delay_spread", self.delay_spread, "time")
+        columns = dict(map(_renaming, options.pop("column", ())))
+        paths = tj.io.read_paths(source, carrier=carrier, columns=columns, **options)
         for note in paths.notes:
             tell(f"Note: {note}")
+        system = hardware.build(paths.carrier)
         if paths.carrier is None:
             default = format_quantity(float(system.carrier), "frequency")
             tell(f"Note: The file gives no carrier, so it is {default}. Set it with --carrier.")
@@ -95,6 +110,13 @@ class PathFlags:
 
 
 NO_TARGET, NO_PATHS = TargetFlags(), PathFlags()
+
+
+def _renaming(text: str) -> tuple[str, str]:
+    theirs, _, ours = text.rpartition("=")
+    if not theirs or not ours:
+        raise InputError(f'--column {text!r} must be like "their name=aod_azimuth_deg".')
+    return theirs, ours
 
 
 def at_most_one(**flags: Any) -> None:

@@ -11,14 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
-import scipy.io
 
 from ttdjax.errors import InputError
 
 Location = str | os.PathLike
-
-LARGEST_FILE = 500_000_000
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
@@ -107,12 +103,19 @@ def reading(path: Location, what: str, mend: str = "Check or save it again") -> 
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the name of the {what}.")
-    try:
+    with explaining(str(path), what, mend):
         yield path
+
+
+@contextlib.contextmanager
+def explaining(name: str, what: str, mend: str) -> Iterator[None]:
+    """Like `reading`, for anything with a name."""
+    try:
+        yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except MemoryError:
-        raise
+        raise InputError(
+            str(error) if str(error).startswith(name) else f"{name}: {error}"
+        ) from None
     # Parsers of binary formats raise nearly any type for a damaged file.
     except Exception as error:
         cause = (
@@ -120,7 +123,7 @@ def reading(path: Location, what: str, mend: str = "Check or save it again") -> 
             if isinstance(error, KeyError)
             else str(error) or type(error).__name__
         )
-        raise InputError(f"{path} cannot be read as {what}: {cause}. {mend}.") from None
+        raise InputError(f"{name} cannot be read as {what}: {cause}. {mend}.") from None
 
 
 def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
@@ -136,30 +139,6 @@ def require_version(found: Any, known: int) -> None:
         raise InputError(
             f"format_version = {found} is unknown; the newest known is {known}. Upgrade ttdjax."
         )
-
-
-def read_arrays(path: Path) -> dict[str, Any]:
-    """The variables of an `.npz` or `.mat` file, with their dimensions. Never loads a pickle."""
-    with path.open("rb") as file:
-        if path.suffix.lower() == ".npz":
-            if file.read(2) != b"PK":
-                raise InputError("This is no .npz archive. Save it with numpy.savez.")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return dict(archive)
-        try:
-            variables = scipy.io.loadmat(file, struct_as_record=False)
-        except NotImplementedError:
-            raise InputError("MATLAB's -v7.3 format is not read. Save with -v7.") from None
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
-
-
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """Write an `.npz` or `.mat` file."""
-    if path.suffix == ".npz":
-        np.savez(path, **arrays)
-    else:
-        scipy.io.savemat(path, arrays, long_field_names=True, oned_as="column")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

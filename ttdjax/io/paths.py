@@ -1,18 +1,40 @@
 """One reader for ray-traced paths in any format."""
 
 import dataclasses
-import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ttdjax.errors import InputError
-from ttdjax.io.files import read_arrays, reading
-from ttdjax.io.tracers.path_table import read_path_table
-from ttdjax.io.tracers.sionna import from_deepmimo, from_sionna
-from ttdjax.model.paths import Paths, check_carrier
+import numpy as np
+
+from ttdjax.errors import InputError, require_choice
+from ttdjax.io.files import explaining, reading
+from ttdjax.io.tables.headers import HOW_TO_MAP
+from ttdjax.io.tracers import (
+    cdl,
+    deepmimo,
+    deepmimo_v3,
+    insite,
+    matlab_rays,
+    nist_qd,
+    nyusim,
+    path_table,
+    sionna,
+)
+from ttdjax.io.tracers.source import Rays, Source, Tracer, as_carrier, option
+from ttdjax.model.paths import Paths, check_carrier, collect_paths
+from ttdjax.numerics.checks import as_count, as_finite, require
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
 """A street canyon traced at 140 GHz with Sionna RT, as a path table."""
+
+# The first that claims a source reads it.
+_TRACERS: tuple[Tracer, ...] = (
+    *(deepmimo, deepmimo_v3, sionna, nist_qd, insite),
+    *(nyusim, matlab_rays, cdl, path_table),
+)
+_PHASES = ("with_carrier", "without_carrier", "conjugate", "random")
+_LIMITS = {"amplitude": (0, 1e30), "delay": (0, 0.1), "zenith": (-1e-4, np.pi + 1e-4)}
 
 
 def read_paths(
@@ -24,44 +46,133 @@ def read_paths(
     delay_unit: str | None = None,
     power_unit: str | None = None,
     vertical: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    time_step: int | None = None,
+    ports: Sequence[int] | None = None,
+    phases: str | None = None,
+    transmit_power: float | None = None,
+    delay_spread: float | None = None,
 ) -> Paths:
-    """Read a path table (text or `.mat`), Sionna RT paths (live or `.npz`) or a DeepMIMO folder.
+    """Read the paths of a table or a ray tracer, told by its content.
 
-    Units are never guessed: a table gives them in its header, or they are given here.
+    Nothing is guessed: where a source leaves something open, the error or `Paths.notes` names the
+    option that settles it. [File formats](file-formats.md#paths) lists the sources.
 
     Args:
-        source: A file, a folder, a Sionna `Paths` object, or a dict of its arrays.
+        source: A file, a folder, Sionna's `Paths`, DeepMIMO's `Dataset`, or a dict of arrays.
         carrier: In Hz, for a source that has none. It must not conflict with one that has.
-        transmitter: Its index, where the source has several.
-        angle_unit: `"deg"` or `"rad"`.
+        transmitter: Where there are several: its number in the source, or else its index.
+        angle_unit: `"deg"` or `"rad"`, for columns whose header has none.
         delay_unit: Such as `"ns"` or `"s"`.
         power_unit: `"dB"`, `"dBW"` or `"dBm"`.
         vertical: `"zenith"` or `"elevation"`, for a column such as `aod_el` that could be either.
+        columns: Our name, with its unit, or `"ignore"`, for some headers or column numbers from 1.
+        time_step: Where there are several; the default is the first.
+        ports: The receiver's and the transmitter's, where there are several.
+        phases: `"with_carrier"` if they have the term `-2 pi f_c delay`, `"without_carrier"` if
+            they lack it, `"conjugate"` if they have its opposite; or `"random"`, to draw them.
+        transmit_power: In W, where the source gives received powers alone.
+        delay_spread: In seconds, for the normalised delays of a CDL table.
 
     Examples:
         >>> import ttdjax as tj
         >>> tj.io.read_paths(tj.io.EXAMPLE_PATHS).strongest().batch_shape
         (23,)
     """
-    units = {"angle_unit": angle_unit, "delay_unit": delay_unit, "power_unit": power_unit}
-    is_file = isinstance(source, str | os.PathLike)
-    is_table = is_file and not Path(source).is_dir() and Path(source).suffix.lower() != ".npz"
-    if not is_table and (vertical or any(units.values())):
-        raise InputError("Sionna RT and DeepMIMO fix their own units. Leave out the unit options.")
-    if is_table and transmitter:
-        raise InputError("A path table holds one transmitter. Leave out the transmitter option.")
+    given = Source(
+        given=source,
+        carrier=_positive("carrier", carrier),
+        transmitter=None if transmitter is None else as_count("transmitter", transmitter, least=0),
+        time_step=None if time_step is None else as_count("time_step", time_step, least=0),
+        ports=None if ports is None else _as_ports(ports),
+        phases=phases,
+        transmit_power=_positive("transmit_power", transmit_power),
+        delay_spread=_positive("delay_spread", delay_spread),
+        columns=None if columns is None else _as_columns(columns),
+        angle_unit=angle_unit,
+        delay_unit=delay_unit,
+        power_unit=power_unit,
+        vertical=vertical,
+    )
+    require_choice("phases", phases or _PHASES[0], _PHASES)
+    require_choice("vertical", vertical or "zenith", ("zenith", "elevation"))
+    name = f"This {type(source).__name__}"
+    named = (
+        reading(given.path, "paths") if given.path else explaining(name, "paths", "Load it whole")
+    )
+    # A damaged number may be anything. What is not finite is refused by name afterwards.
+    with named, np.errstate(all="ignore"):
+        paths = _finished(given, _tracer_of(given).read(given))
+    if carrier is not None:
+        check_carrier(paths, carrier)
+    return paths
 
-    if not is_file:
-        paths = from_sionna(source, transmitter, carrier)
-    else:
-        with reading(source, "paths") as path:
-            if is_table:
-                paths = read_path_table(path, units, vertical)
-            elif path.is_dir():
-                paths = from_deepmimo(path, transmitter)
-            else:
-                paths = from_sionna(read_arrays(path), transmitter, carrier)
-    if carrier is None:
-        return paths
-    check_carrier(paths, carrier)
-    return dataclasses.replace(paths, carrier=paths.carrier or float(carrier))
+
+def _tracer_of(source: Source) -> Tracer:
+    tracer = next((tracer for tracer in _TRACERS if tracer.claims(source)), None)
+    if tracer is None and isinstance(source.content, str) and not source.text.strip():
+        raise InputError("No header and no path: it is empty. Save it again.")
+    if tracer is None:
+        raise InputError(
+            "No header or content in it is of a known kind. These are read: "
+            f"{'; '.join(tracer.NAME for tracer in reversed(_TRACERS))}. For a table with other "
+            f"names, or none, give {HOW_TO_MAP.format('name or number', 'aod_azimuth_deg')}; for "
+            "MATLAB's table type, save its table2struct."
+        )
+    heeded = ("given", "carrier", "phases", *tracer.OPTIONS)
+    for field in dataclasses.fields(source):
+        if field.name not in heeded and getattr(source, field.name):
+            raise InputError(f"{field.name} does not apply to {tracer.NAME}. Leave it out.")
+    return tracer
+
+
+def _finished(source: Source, rays: Rays) -> Paths:
+    """Check the values, and bring the phases to our convention."""
+    for name, values in rays.fields.items():
+        low, high = _LIMITS.get(name.rpartition("_")[2], (-1e30, 1e30))
+        if len(wrong := np.flatnonzero(~((values >= low) & (values <= high)))):
+            raise InputError(
+                f"A path of user {rays.labels[rays.user[wrong[0]]]} has the {name} "
+                f"{values[wrong[0]]:.6g} (in SI), which cannot be. Check the source's conventions."
+            )
+    fields, notes = dict(rays.fields), rays.notes
+    carrier = rays.carrier or (source.carrier and as_carrier(source.carrier))
+    phases, doubt = source.phases or rays.phases, None
+    if phases == "random":
+        fields["phase"] = np.random.default_rng(0).uniform(-np.pi, np.pi, len(rays.user))
+    elif "phase" not in fields:
+        pass
+    elif phases is None:
+        doubt = f"{rays.doubt}. Give {option('phases')}: one of {', '.join(_PHASES)}"
+    elif phases == "conjugate":
+        fields["phase"] = -fields["phase"]
+    elif phases == "without_carrier" and carrier and "delay" in fields:
+        # In float64: one float32 step of a delay of 1 us is 0.2 rad at 300 GHz.
+        fields["phase"] = fields["phase"] - 2 * np.pi * (carrier * fields["delay"] % 1)
+    elif phases == "without_carrier":
+        doubt = f"they lack the carrier's term, and there is no frequency. Give {option('carrier')}"
+    if doubt:
+        del fields["phase"]
+        notes += (f"Phases are not used: {doubt}.",)
+    return collect_paths(rays.labels, rays.user, fields, carrier, notes)
+
+
+def _positive(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    require(name, as_finite(name, value), lambda x: x > 0, "must be positive, and in SI")
+    return float(value)
+
+
+def _as_ports(ports: Any) -> tuple[int, int]:
+    if np.shape(ports) != (2,):
+        raise InputError(
+            f"ports = {ports!r} must be two numbers: the receiver's, the transmitter's."
+        )
+    return as_count("ports", ports[0], least=0), as_count("ports", ports[1], least=0)
+
+
+def _as_columns(columns: Any) -> dict[str, str]:
+    if not isinstance(columns, Mapping):
+        raise InputError(f"columns = {columns!r} must be a dict like {{'their name': 'aod_deg'}}.")
+    return {str(theirs): str(ours or "ignore") for theirs, ours in columns.items()}

@@ -1,6 +1,7 @@
 """Ray-traced paths, whatever file they came from."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ttdjax.model.propagation import Absorption, path_spectrum
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Direction, as_psi
 from ttdjax.numerics.checks import as_count, require_size
+from ttdjax.units import format_quantity
 
 # Tracers store the carrier in float32.
 _SAME_CARRIER = 1e-6
@@ -46,6 +48,18 @@ class Paths:
     delay: np.ndarray | None
     carrier: float | None
     notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        parts = [
+            x for x in ("arrival", "amplitude", "phase", "delay") if getattr(self, x) is not None
+        ]
+        carrier = (
+            "no carrier" if self.carrier is None else format_quantity(self.carrier, "frequency")
+        )
+        users = f"{len(self.users):,} users, {self.n_users_without_path:,} more without"
+        known = ", ".join(["departure", *parts])
+        summary = f"Paths({len(self.user):,} paths of {users}; {carrier}; {known})"
+        return "\n  ".join([summary, *self.notes])
 
     def strongest(self) -> AnyTarget:
         """The departure of each user's strongest path."""
@@ -82,8 +96,18 @@ class Paths:
                 "aoa_azimuth": arrival,
             }
             missing = ", ".join(name for name, part in parts.items() if part is None)
+            mend = "add that"
+            if self.phase is None and not any("Phases are not used" in x for x in self.notes):
+                mend += ", or draw the phases with --phases random (phases= in Python)"
             raise InputError(
-                " ".join([f"A channel needs each path's {missing}; add that.", *self.notes])
+                " ".join([f"A channel needs each path's {missing}; {mend}.", *self.notes])
+            )
+        if absorption is not None and not self.delay.all():
+            warnings.warn(
+                "A delay is 0, so they seem to count from the first path. Absorption over the way "
+                "to it is left out: give absolute delays, as cir(normalize_delays=False) does.",
+                RuntimeWarning,
+                stacklevel=2,
             )
 
         firsts = self._firsts()
@@ -92,9 +116,12 @@ class Paths:
         require_size("users x paths x subcarriers", len(firsts) * width * system.n_subcarriers)
         present = np.arange(width) < counts[:, None]
         index = firsts[:, None] + np.arange(width) * present
+        # In one polarisation, the order may differ from that over all of them.
+        order = np.argsort(-self.amplitude[index] * present, axis=1, kind="stable")
+        index = np.take_along_axis(index, order, axis=1)
         gains = self.amplitude[index] * np.exp(1j * self.phase[index]) * present
         if normalize:
-            gains = gains / np.linalg.norm(gains, axis=1, keepdims=True)
+            gains = gains / np.maximum(np.linalg.norm(gains, axis=1, keepdims=True), 1e-150)
         lengths = SPEED_OF_LIGHT * self.delay[index] if absorption is not None else 0.0
         return Channel(
             self.departure[index],
@@ -130,7 +157,7 @@ def collect_paths(
     """Sort real paths, given as equally long arrays in SI; `user` indexes all users' `labels`."""
     if not len(user):
         raise InputError("There is no path in it. Check that the tracer found any.")
-    amplitude = fields.get("amplitude")
+    amplitude = fields.get("rank", fields.get("amplitude"))
     order = np.lexsort((user,) if amplitude is None else (-amplitude, user))
     served, user = np.unique(user[order], return_inverse=True)
     if amplitude is None and len(served) < len(user):

@@ -8,14 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ttdjax.errors import InputError
+from ttdjax.io.arrays import read_arrays, write_arrays
 from ttdjax.io.files import (
     Location,
     claimed,
-    read_arrays,
     reading,
     require_suffix,
     require_version,
-    write_arrays,
     writing,
 )
 from ttdjax.signals import unwinding_on_sigterm

@@ -6,18 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from ttdjax.errors import InputError
+from ttdjax.io.arrays import read_arrays, write_arrays
 from ttdjax.io.files import (
     Location,
-    read_arrays,
     reading,
     require_suffix,
     require_version,
-    write_arrays,
     write_csv,
     writing,
 )
 from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.table import read_table
+from ttdjax.io.tables.sheets import read_table
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ttdjax.errors import InputError
+from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import (
     Location,
     reading,
     require_suffix,
     require_version,
-    write_arrays,
     write_csv,
     writing,
 )

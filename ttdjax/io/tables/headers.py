@@ -1,21 +1,43 @@
-"""Recognising columns and their units by their headers."""
+"""Recognising columns and their units by the words of their headers, in any order."""
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from ttdjax.errors import InputError
-from ttdjax.units import unit_factor
+from ttdjax.errors import InputError, require_choice
+from ttdjax.units import SPELLINGS, unit_factor
+
+IGNORE = "ignore"
+HOW_TO_MAP = '--column "{}={}" (columns= in Python)'
+
+_LONGEST_HEADER = 60
+_MEANINGS = {
+    "departure": "aod dod dep ofdeparture",
+    "arrival": "aoa doa arr ofarrival",
+    "azimuth": "az azi azim phi",
+    "zenith": "zen",
+    "elevation": "elev",
+    "el": "theta",
+    "id": "idx index ind no nr number",
+    "departure azimuth": "phit",
+    "departure zenith": "zod thetat",
+    "departure el": "eod",
+    "arrival azimuth": "phir",
+    "arrival zenith": "zoa thetar",
+    "arrival el": "eoa",
+    "": "in",
+}
+_SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split()}
 
 
 class Field(NamedTuple):
     """A column that a reader understands.
 
     Attributes:
-        names: Its headers, in lower case and without separators.
-        units: What each unit that may follow the name stands for.
-        is_label: Whether it holds text.
+        names: The words of each of its headers, in lower case. Those with a `?` may be left out.
+        units: What each unit that may go with the name stands for.
+        is_label: Whether it holds text. Several such columns may give one field together.
     """
 
     names: tuple[str, ...]
@@ -36,51 +58,100 @@ class Header(NamedTuple):
 
 
 def recognize(schema: Schema, text: str, position: int = 0) -> Header | None:
-    """The field that a header such as `Delay (ns)`, `delay_ns` or `delayNs` names."""
-    whole = _squeezed(text)
-    for key, field in schema.items():
-        for name in field.names:
-            if whole.startswith(name):
-                rest = whole.removeprefix(name)
-                unit = unit_factor(field.units or {}, rest)
-                # "Delays" is a plural, not a delay in seconds.
-                plural = rest == "s" and re.search(r"[a-zA-Z]s\W*$|[A-Z]S\W*$", text)
-                if plural or not rest or unit is not None:
-                    return Header(key, text.strip(), position, None if plural else unit)
+    """The field that a header such as `Delay (ns)`, `delay_ns` or `Azimuth AoD in [°]` names."""
+    whole = squeezed(text)
+    # "Delays" is a plural, not a delay in seconds.
+    is_plural = re.search(r"[a-zA-Z]s\W*$|[A-Z]S\W*$", text)
+    spellings = (whole.removesuffix("s"), whole) if is_plural else (whole, whole.removesuffix("s"))
+    spellings += (squeezed(re.sub(r"(?i)(?<=[a-z]{4})s(?=[\W_])", "", text)),)
+    for spelling in spellings if 0 < len(whole) <= _LONGEST_HEADER else ():
+        for key, field in schema.items():
+            for name in field.names:
+                if (unit := _unit_beside(spelling, name, field.units or {})) is not None:
+                    return Header(key, text.strip(), position, unit_factor(field.units or {}, unit))
     return None
 
 
-def match_headers(schema: Schema, texts: Iterable[str]) -> tuple[dict[str, Header], list[str]]:
-    """Known headers by field, and the others. A near miss of an absent field is an error."""
-    found: dict[str, Header] = {}
+def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
+    """The unit, or `""`, if `text` consists of the words of `name` and that."""
+    allowed = {word.rstrip("?") for word in name.split()}
+    needed = {word for word in name.split() if not word.endswith("?")}
+    words = {x: {x} for x in allowed}
+    words |= {x: set(y.split()) for x, y in _SYNONYMS.items() if set(y.split()) <= allowed}
+    spellings = [*map(str.casefold, units), *(x for x, y in SPELLINGS.items() if y in units)]
+
+    def rest(text: str, seen: set[str], unit: str) -> Iterator[str]:
+        if not text and seen >= needed:
+            yield unit
+        for word, meaning in words.items():
+            if text.startswith(word) and not (meaning and word in seen):
+                yield from rest(text[len(word) :], seen | meaning, unit)
+        for spelling in spellings if seen and not unit else ():
+            if text.startswith(spelling):
+                yield from rest(text[len(spelling) :], seen, spelling)
+
+    return next(rest(text, set(), ""), None)
+
+
+def renamed(names: Sequence[str], columns: Mapping[str, str]) -> dict[int, str]:
+    """What `columns` calls each position. A key is a header or, failing that, a number from 1."""
+    found = {}
+    for theirs, ours in columns.items():
+        positions = [i for i, name in enumerate(names) if name.strip() == theirs.strip()]
+        alike = [i for i, name in enumerate(names) if squeezed(name) == squeezed(theirs) != ""]
+        numbered = [i for i in range(len(names)) if str(i + 1) == theirs.strip()]
+        if not (positions or alike or numbered):
+            require_choice("column", theirs, [name.strip() for name in names if name.strip()])
+        found |= dict.fromkeys(positions or alike or numbered, ours.strip())
+    return found
+
+
+def match_headers(
+    schema: Schema, names: Sequence[str], ours: Mapping[int, str]
+) -> tuple[list[Header], list[Header]]:
+    """The known headers, and the others, whose field is empty. `ours` renames some positions."""
+    known: list[Header] = []
     others = []
-    for position, text in enumerate(texts):
-        header = recognize(schema, text, position)
-        if header is None:
-            others += [text.strip()] if text.strip() else []
-        elif header.field in found:
+    for position, text in enumerate(map(str.strip, names)):
+        header = recognize(schema, ours.get(position, text), position)
+        if header is not None:
+            known.append(header._replace(text=text))
+        elif position not in ours:
+            others += [Header("", text, position, None)] if text else []
+        elif ours[position].lower() != IGNORE:
+            require_choice("meaning of a column", ours[position], [*_plain_names(schema), IGNORE])
+    firsts: dict[str, Header] = {}
+    for header in known:
+        first = firsts.setdefault(header.field, header)
+        if first is not header and not schema[header.field].is_label:
             raise InputError(
-                f"Columns {found[header.field].text!r} and {header.text!r} both give "
-                f"{header.field}. Remove or rename one."
+                f"Columns {first.text!r} and {header.text!r} both give {header.field}. Leave one "
+                f"out with {HOW_TO_MAP.format(header.position + 1, IGNORE)}."
             )
-        else:
-            found[header.field] = header
-    absent = {
-        _squeezed(key + unit): f"{key}_{unit}".lower().rstrip("_")
-        for key, field in schema.items()
-        if key not in found
-        for unit in (*(field.units or ()), "")
-    }
-    present = [_squeezed(header.text) for header in found.values()]
-    for text in others:
-        close = difflib.get_close_matches(_squeezed(text), [*absent, *present], n=1, cutoff=0.88)
-        if close and close[0] in absent:
+    _refuse_near_misses({k: x for k, x in schema.items() if k not in firsts}, known, others)
+    return known, others
+
+
+def _refuse_near_misses(absent: Schema, known: list[Header], others: list[Header]) -> None:
+    wanted = {squeezed(name): name for name in _plain_names(absent)}
+    present = [squeezed(header.text) for header in known]
+    for _, text, *_ in others:
+        close = difflib.get_close_matches(squeezed(text), [*wanted, *present], n=1, cutoff=0.88)
+        if close and close[0] in wanted:
             raise InputError(
-                f"Column {text!r} is unknown. If it means {absent[close[0]]}, name it so; "
+                f"Column {text!r} is unknown. If it means {wanted[close[0]]}, name it so; "
                 "else rename it."
             )
-    return found, others
 
 
-def _squeezed(text: str) -> str:
+def _plain_names(schema: Schema) -> list[str]:
+    return [
+        f"{key}_{unit}".lower().rstrip("_")
+        for key, field in schema.items()
+        for unit in (*(field.units or ()), "")
+    ]
+
+
+def squeezed(text: str) -> str:
+    """In lower case, and without separators."""
     return re.sub(r"[\W_]", "", text.replace("°", "deg").replace("º", "deg").casefold())

@@ -60,6 +60,11 @@ class NumberParser:
             )
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell holds one, with either decimal mark."""
+    return bool(cell.strip()) and _unusual(cell.replace(",", ".")) is not None
+
+
 def _unusual(cell: str) -> float | None:
     text = cell.strip().lstrip("'").replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if text.lower() in _BLANKS:

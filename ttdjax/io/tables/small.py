@@ -7,7 +7,7 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.table import read_table
+from ttdjax.io.tables.sheets import read_table
 from ttdjax.model.propagation import AbsorptionTable
 from ttdjax.units import UNITS
 

@@ -4,7 +4,8 @@ import codecs
 from pathlib import Path
 
 from ttdjax.errors import InputError
-from ttdjax.io.files import LARGEST_FILE
+
+LARGEST_FILE = 500_000_000
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -18,8 +19,8 @@ _MARKS = {
 def read_text(path: Path) -> str:
     """The text of a file in any common encoding, with plain line ends."""
     with path.open("rb") as file:
-        data = file.read(LARGEST_FILE + 1)
-    if len(data) > LARGEST_FILE:
+        data = b"" if path.stat().st_size > LARGEST_FILE else file.read(LARGEST_FILE + 1)
+    if max(len(data), path.stat().st_size) > LARGEST_FILE:
         raise InputError(f"It is larger than the limit of {LARGEST_FILE // 10**6} MB. Split it.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError("This is a workbook or an archive, not text. Save or unpack it as CSV.")

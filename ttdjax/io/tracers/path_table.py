@@ -1,123 +1,187 @@
-"""A table with a row for each path."""
+"""A table with a row for each path. Tools that write one only rename its columns."""
 
-from pathlib import Path
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ttdjax.errors import InputError, require_choice
-from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.table import Table, read_table
-from ttdjax.model.paths import Paths, collect_paths
+from ttdjax.io.tables.headers import HOW_TO_MAP, IGNORE, match_headers, renamed, squeezed
+from ttdjax.io.tables.table import Sheet, Table
+from ttdjax.io.tracers.columns import DECIBELS, SCHEMA, STRENGTHS, looks_like
+from ttdjax.io.tracers.keys import Key, key_of, question, refuse_hidden_keys
+from ttdjax.io.tracers.source import Rays, Source, as_carrier, choose, option
 from ttdjax.units import UNITS, unit_factor
 
-# What to add for dB relative to a transmitter of 1 W.
-_DECIBELS = {"dB": 0.0, "dBW": 0.0, "dBm": -30.0}
-_OPTIONS = {"angle_unit": UNITS["angle"], "delay_unit": UNITS["time"], "power_unit": _DECIBELS}
-_VERTICALS = ("zenith", "elevation")
+NAME = "a path table (text, .xlsx, .mat or .npz)"
+_UNIT_OPTIONS = {"angle_unit": UNITS["angle"], "delay_unit": UNITS["time"], "power_unit": DECIBELS}
+OPTIONS = ("transmitter", "time_step", "columns", "transmit_power", "vertical", *_UNIT_OPTIONS)
+
+_OF_THE_LINK = ("user", "transmitter", "time_step", "carrier", "transmit_power")
+_EXAMPLES = {"angle": "aod_elevation_deg", "power": "power_db"}
 
 
-def _angle(*names: str) -> Field:
-    return Field(names, UNITS["angle"])
+class PathTable(NamedTuple):
+    """A table, its chosen rows, and their users; without those, each row is a user."""
+
+    table: Table
+    rows: np.ndarray
+    user: Key | None
+    notes: list[str]
 
 
-_SCHEMA: Schema = {
-    "user": Field(
-        ("user", "userid", "userindex", "ue", "ueid", "rx", "rxid", "receiver"), is_label=True
-    ),
-    "aod_azimuth": _angle("aodazimuth", "aodaz", "aodphi", "azimuth", "az", "aod", "angle", "phit"),
-    "aod_zenith": _angle("aodzenith", "zenith", "zod", "thetat"),
-    "aod_elevation": _angle("aodelevation", "elevation"),
-    # Tools disagree on whether these count from the horizon or from the zenith.
-    "aod_el": _angle("aodel", "aodtheta", "el", "theta", "eod"),
-    "aoa_azimuth": _angle("aoaazimuth", "aoaaz", "aoaphi", "aoa", "phir"),
-    "aoa_zenith": _angle("aoazenith", "zoa", "thetar"),
-    "aoa_elevation": _angle("aoaelevation"),
-    "aoa_el": _angle("aoael", "aoatheta", "eoa"),
-    "psi": Field(("psi",)),
-    "delay": Field(("delay", "tau", "toa"), UNITS["time"]),
-    "power": Field(("power", "pathgain", "gain"), _DECIBELS),
-    "phase": _angle("phase"),
-    "carrier": Field(("carrier", "frequency"), UNITS["frequency"]),
-}
+def claims(source: Source) -> bool:
+    return source.sheet is not None
 
 
-def read_path_table(path: Path, units: dict[str, str | None], vertical: str | None) -> Paths:
-    """Read the table. `units` holds, by option name, those for columns whose header has none."""
-    if vertical is not None:
-        require_choice("vertical", vertical, _VERTICALS)
-    table = read_table(path, _SCHEMA)
-    if ("aod_azimuth" in table.columns) == ("psi" in table.columns):
-        raise InputError(
-            " ".join(["It needs one column of departures: aod_azimuth_deg or psi.", *table.notes])
-        )
-    real = _real_rows(table)
-    fields = {
-        name: _in_si(table, name, real, units)
-        for name in table.columns
-        if name not in ("user", "carrier")
+def read(source: Source) -> Rays:
+    return rays_of(source, load(source))
+
+
+def load(
+    source: Source,
+    names: Mapping[str, str] | None = None,
+    sheet: Sheet | None = None,
+    is_one_link: bool = False,
+) -> PathTable:
+    """Read the table. `names` gives ours for a tool's headers, by how those begin once squeezed."""
+    sheet = sheet or source.sheet
+    assert sheet is not None
+    ours = {
+        position: meaning
+        for position, name in enumerate(sheet.names)
+        for start, meaning in (names or {}).items()
+        if squeezed(name).startswith(start)
     }
-    for end in ("aod", "aoa"):
-        fields |= _zenith(table, fields, end, vertical, real)
-    if "psi" in fields:
-        table.require(
-            "psi", ~real | (abs(fields["psi"]) <= 1), "is outside [-1, 1]. psi is sin(AoD)"
+    ours |= renamed(sheet.names, source.columns or {})
+    known, others = match_headers(SCHEMA, sheet.names, ours)
+    fields = {header.field for header in known}
+    doubtful = {x: kind for x in others if (kind := looks_like(x.text, fields))}
+    for header, kind in doubtful.items():
+        if kind in _EXAMPLES:
+            raise InputError(question(header, kind, _EXAMPLES[kind]))
+    unused = [f"Columns not used: {', '.join(repr(x.text) for x in others)}."] if others else []
+    if ("aod_azimuth" in fields) == ("psi" in fields):
+        raise InputError(
+            "It needs one column of departures, aod_azimuth_deg or psi. Name it so, or give "
+            + " ".join([f"{HOW_TO_MAP.format('its name', 'aod_azimuth_deg')}.", *unused])
         )
+    table = Table.of(sheet, SCHEMA, known, *doubtful)
+    keys = {
+        name: key_of(table, [header for header in known if header.field == name])
+        for name in fields
+        if SCHEMA[name].is_label
+    }
+    rows, notes = np.ones(len(table.columns[known[0].field]), bool), [*table.cells.notes, *unused]
+    for name in ("transmitter", "time_step"):
+        labels, index = keys.get(name, Key(np.zeros(1, int), np.zeros(len(rows), int)))
+        present = np.unique(index[rows])
+        rows &= index == present[choose(source, name, labels[present].tolist(), notes)]
+    groups = np.zeros(len(rows), int) if is_one_link else table.cells.groups
+    user = keys.get("user", None if groups is None else Key(np.arange(groups[-1] + 1), groups))
+    refuse_hidden_keys(table, doubtful, rows, user)
+    return PathTable(table, rows, user, notes)
+
+
+def rays_of(source: Source, loaded: PathTable) -> Rays:
+    """The paths in the chosen rows, in SI."""
+    table, rows, user, notes = loaded
+    real = _real_rows(table, rows)
+    fields = {x: _in_si(table, x, real, source) for x in table.columns if x not in _OF_THE_LINK}
+    for end in ("aod", "aoa"):
+        fields |= _zenith(table, fields, end, source.vertical, real)
+    if "psi" in fields:
+        within = abs(fields["psi"]) <= 1
+        table.require("psi", ~real | within, "is outside [-1, 1]. psi is sin(AoD)")
     if "delay" in fields:
         plausible = (fields["delay"] >= 0) & (fields["delay"] < 0.1)
         table.require("delay", ~real | plausible, "is negative or above 0.1 s. Check its unit")
-    if "power" in fields:
-        table.require(
-            "power", ~real | (abs(fields["power"]) < 600), "is beyond 600 dB. Check its unit"
-        )
-        fields["amplitude"] = 10 ** (np.where(real, fields.pop("power"), 0) / 20)
+    fields |= _strength(source, table, fields, real, notes)
 
-    labels, user = _users(table, len(real))
-    notes = table.notes + (() if real.all() else (f"Rows without a path: {np.sum(~real)}.",))
+    if not real[rows].all():
+        notes.append(f"Rows without a path: {np.sum(rows & ~real)}.")
     if "aoa_azimuth" in fields and ("aod_zenith" in fields) != ("aoa_zenith" in fields):
-        notes += ("Only one end has a zenith or elevation; the other is on the horizon.",)
-    fields = {name: values[real] for name, values in fields.items()}
-    return collect_paths(labels, user[real], fields, _carrier(table, real), notes)
+        notes.append("Only one end has a zenith or elevation; the other is on the horizon.")
+    labels, index = user or Key(np.arange(rows.sum()), np.cumsum(rows) - 1)
+    present = np.unique(index[rows])
+    kept = {name: values[real] for name, values in fields.items()}
+    own = np.searchsorted(present, index[real])
+    return Rays(labels[present], own, kept, _carrier(table, real), notes=tuple(notes))
 
 
-def _real_rows(table: Table) -> np.ndarray:
+def _real_rows(table: Table, rows: np.ndarray) -> np.ndarray:
     """A row of blanks or NaN, or of no power, says that there is no path. Half a row is damage."""
-    values = {name: x for name, x in table.columns.items() if name not in ("user", "carrier")}
-    real = ~np.all([np.isnan(x) for x in values.values()], axis=0)
-    if "power" in values:
-        real &= ~np.isneginf(values["power"])
+    values = {name: x for name, x in table.columns.items() if name not in _OF_THE_LINK}
+    real = rows & ~np.all([np.isnan(x) for x in values.values()], axis=0)
+    nothing = {"power": -np.inf, "path_loss": np.inf, "linear_power": 0, "amplitude": 0}
+    for name in values.keys() & nothing.keys():
+        real &= values[name] != nothing[name]
+    if table.cells.groups is not None and values.keys() & STRENGTHS:  # Padded with zeros.
+        real &= np.any([x != 0 for x in values.values()], axis=0)
     for name, column in values.items():
-        table.require(
-            name,
-            ~real | np.isfinite(column),
-            "stands in a path. Fill it in, or blank the whole path",
-        )
+        problem = "stands in a path. Fill it in, or blank the whole path"
+        table.require(name, ~real | np.isfinite(column), problem)
     return real
 
 
-def _in_si(table: Table, name: str, real: np.ndarray, units: dict[str, str | None]) -> np.ndarray:
+def _in_si(table: Table, name: str, real: np.ndarray, source: Source) -> np.ndarray:
     header, values = table.headers[name], table.columns[name]
-    option = next((key for key, known in _OPTIONS.items() if known is _SCHEMA[name].units), None)
-    if option is None:
-        return values
-    known, given, flag = _OPTIONS[option], units[option], "--" + option.replace("_", "-")
+    kind = next((key for key, known in _UNIT_OPTIONS.items() if known is SCHEMA[name].units), None)
+    if kind is None:
+        return values * (header.unit or 1)
+    known, given = _UNIT_OPTIONS[kind], getattr(source, kind)
     unit = header.unit if given is None else unit_factor(known, given)
     if unit is None:
-        require_choice(option, given or next(iter(known)), known)
+        require_choice(kind, given or next(iter(known)), known)
         raise InputError(
-            f"Column {header.text!r} has no unit. Add it to the header, or give {flag} "
-            f"({option}= in Python): one of {', '.join(known)}."
+            f"Column {header.text!r} has no unit. Add it to the header, or give {option(kind)}: "
+            f"one of {', '.join(known)}."
         )
     # A phase may be in other units than the angles, so there its header simply wins.
-    if header.unit is not None and header.unit != unit and name != "phase":
-        raise InputError(f"Column {header.text!r} conflicts with {flag} {given}. Drop the flag.")
+    if (
+        header.unit is not None
+        and header.unit != unit
+        and name.startswith(("ao", "delay", "power"))
+    ):
+        raise InputError(f"Column {header.text!r} conflicts with {option(kind, given)}. Drop that.")
     unit = unit if header.unit is None else header.unit
-    if option == "angle_unit" and name != "phase":
-        table.require(
-            name,
-            ~real | (abs(values * unit) <= 2 * np.pi + 1e-4),
-            "is more than a turn. Check its unit",
-        )
-    return values + unit if option == "power_unit" else values * unit
+    if name.startswith("ao"):
+        within = abs(values * unit) <= 2 * np.pi + 1e-4
+        table.require(name, ~real | within, "is more than a turn. Check its unit")
+    return values + unit if kind == "power_unit" else values * unit
+
+
+def _strength(
+    source: Source, table: Table, fields: dict[str, np.ndarray], real: np.ndarray, notes: list[str]
+) -> dict[str, np.ndarray]:
+    """The amplitude, from the first of the columns that can give it."""
+    if ("gain_real" in fields) != ("gain_imag" in fields):
+        raise InputError("It has one of gain_real and gain_imag. Add the other.")
+    name, *others = [name for name in STRENGTHS if name in fields] or [None]
+    if name is None:
+        return {}
+    if others:
+        notes.append(f"Powers are from {table.headers[name].text!r}, and from no other column.")
+    values = np.where(real, fields[name], 1)
+    if name == "gain_real":
+        gains = values + 1j * fields["gain_imag"]
+        return {"amplitude": abs(gains), "phase": np.angle(gains)}
+    if name in ("power", "path_loss"):
+        table.require(name, abs(values) < 600, "is beyond 600 dB. Check its unit")
+    if name != "power":
+        problem = "is negative. If the column is a gain in dB, say so: "
+        mend = HOW_TO_MAP.format(table.headers[name].text, "power_db")
+        table.require(name, values >= 0, problem + mend)
+    if name in ("path_loss", "amplitude"):
+        return {"amplitude": values if name == "amplitude" else 10 ** (-values / 20)}
+    amplitude = 10 ** (values / 20) if name == "power" else values**0.5
+    unit = f"{table.headers[name].text} {source.power_unit or ''}"
+    is_gain = name == "power" and squeezed(unit).endswith("db")
+    if "transmit_power" in table.columns and not is_gain:
+        sent = _in_si(table, "transmit_power", real, source)
+        table.require("transmit_power", ~real | (abs(sent) < 600), "is no power. Fill it in")
+        return {"amplitude": amplitude / 10 ** (np.where(real, sent, 0) / 20)}
+    return {"amplitude": amplitude / (source.transmit_power or 1) ** 0.5}
 
 
 def _zenith(
@@ -126,18 +190,22 @@ def _zenith(
     names = [name for name in (f"{end}_zenith", f"{end}_elevation", f"{end}_el") if name in fields]
     if not names:
         return {}
-    texts = [repr(table.headers[name].text) for name in names]
+    texts = [table.headers[name].text for name in names]
     if len(names) > 1:
-        raise InputError(f"Columns {' and '.join(texts)} give the same angle. Remove one.")
+        raise InputError(
+            f"Columns {texts[0]!r} and {texts[1]!r} give the same angle. Leave one out with "
+            f"{HOW_TO_MAP.format(texts[1], IGNORE)}."
+        )
     kind = names[0].removeprefix(f"{end}_")
     if kind == "el" and vertical is None:
         raise InputError(
-            f"Column {texts[0]} may count from the zenith or from the horizon. Give --vertical "
-            "zenith or --vertical elevation (vertical= in Python)."
+            f"Column {texts[0]!r} may count from the zenith or from the horizon. Give --vertical "
+            f"zenith or {option('vertical', 'elevation')}."
         )
     if kind != "el" and vertical not in (None, kind):
         raise InputError(
-            f"Column {texts[0]} conflicts with --vertical {vertical}. Drop the flag, or rename it."
+            f"Column {texts[0]!r} conflicts with --vertical {vertical}. Drop the flag, or give "
+            f"{HOW_TO_MAP.format(texts[0], f'{end}_{vertical}_deg')}."
         )
     zenith = fields[names[0]] if (vertical or kind) == "zenith" else np.pi / 2 - fields[names[0]]
     problem = f"is no {vertical or kind}. In degrees, zenith is 0 to 180 and elevation -90 to 90"
@@ -145,33 +213,14 @@ def _zenith(
     return {f"{end}_zenith": zenith}
 
 
-def _users(table: Table, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Labels and each row's index into them. Without a user column, each row is a user."""
-    if "user" not in table.columns:
-        return np.arange(n_rows), np.arange(n_rows)
-    column = table.columns["user"]
-    named = np.isfinite(column) if column.dtype.kind == "f" else (column != "") & (column != "NaN")
-    table.require("user", named, "names no user. Repeat the user on each of its rows")
-    try:
-        # As numbers, 1 and 1.0 are one user and 10 follows 9; long IDs would lose digits.
-        numbers = (
-            np.char.replace(column, ",", ".") if column.dtype.kind == "U" else column
-        ).astype(float)
-        if np.all((abs(numbers) < 2**53) & (numbers == np.round(numbers))):
-            column = numbers.astype(np.int64)
-    except ValueError:
-        pass
-    return np.unique(column, return_inverse=True)
-
-
 def _carrier(table: Table, real: np.ndarray) -> float | None:
     if "carrier" not in table.columns or not real.any():
         return None
     header, values = table.headers["carrier"], table.columns["carrier"]
+    mend = f"Give {HOW_TO_MAP.format(header.text, 'carrier_ghz')} or carrier_hz, or {IGNORE} it"
     if header.unit is None:
-        raise InputError(f"Column {header.text!r} has no unit. Name it carrier_ghz or carrier_hz.")
+        raise InputError(f"Column {header.text!r} has no unit. {mend}.")
     first = values[np.argmax(real)]
-    table.require(
-        "carrier", ~real | (values == first), "is not the first row's. A table has one carrier"
-    )
-    return float(first * header.unit)
+    problem = "is not the first row's. A table has one carrier"
+    table.require("carrier", ~real | (values == first), problem)
+    return as_carrier(first * header.unit)

@@ -1,164 +1,109 @@
-"""The output of Sionna RT and DeepMIMO, read without either package."""
+"""Sionna RT: a `Paths` object of any version, or its arrays. Needs no `sionna`."""
 
-import json
-import re
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ttdjax.errors import InputError
-from ttdjax.io.files import read_arrays, reading
-from ttdjax.io.tables.text import read_text
-from ttdjax.model.paths import Paths, collect_paths
-from ttdjax.numerics.checks import require
+from ttdjax.io.tracers import sionna_arrays
+from ttdjax.io.tracers.source import Rays, Source, as_carrier, choose, from_matrices, option
 
-_SIONNA_NAMES = {
+NAME = "Sionna RT's Paths or their arrays"
+OPTIONS = ("transmitter", "time_step", "ports")
+
+_NAMES = {
     "delay": "tau",
     "aod_azimuth": "phi_t",
     "aod_zenith": "theta_t",
     "aoa_azimuth": "phi_r",
     "aoa_zenith": "theta_r",
 }
-_DEEPMIMO_ANGLES = {
-    "phase": "phase",
-    "aod_azimuth": "aod_az",
-    "aod_zenith": "aod_el",
-    "aoa_azimuth": "aoa_az",
-    "aoa_zenith": "aoa_el",
-}
-_DEEPMIMO_POWER = re.compile(r"power_(t\d+_tx\d+)_r\d+\.(?:npz|mat)")
+_LAYOUT = "[rx, rx_ant, tx, tx_ant, path]"
 
 
-def from_sionna(source: Any, transmitter: int | None, carrier: float | None) -> Paths:
-    """From a `Paths` object, or a mapping of its arrays. `carrier` serves where it has none."""
-
-    def get(name: str) -> Any:
-        return source.get(name) if isinstance(source, Mapping) else getattr(source, name, None)
-
-    if missing := [name for name in ("a", *_SIONNA_NAMES.values()) if get(name) is None]:
-        raise InputError(f"These are not Sionna RT paths: {', '.join(missing)} are missing.")
-    a = np.asarray(
-        [np.asarray(part) for part in get("a")] if isinstance(get("a"), tuple) else get("a")
+def claims(source: Source) -> bool:
+    return _get(source, "a") is not None and any(
+        _get(source, x) is not None for x in _NAMES.values()
     )
-    a = a[0] + 1j * a[1] if a.ndim == 6 and len(a) == 2 else a
-    if a.ndim != 5:
-        raise InputError(f"a has shape {a.shape}; it must be [rx, rx_ant, tx, tx_ant, path].")
-    index = _choose(transmitter, a.shape[2])
-
-    def first_antennas(name: str, values: Any) -> np.ndarray:
-        values = np.asarray(values)
-        if values.shape not in (a.shape, a.shape[::2]):
-            raise InputError(f"{name} has shape {values.shape}, which does not fit a's {a.shape}.")
-        return values[:, 0, index, 0] if values.ndim == 5 else values[:, index]
-
-    fields = {
-        field: first_antennas(name, get(name)).astype(float)
-        for field, name in _SIONNA_NAMES.items()
-    }
-    gains = first_antennas("a", a).astype(complex)
-    fields |= {"amplitude": abs(gains), "phase": np.angle(gains)}
-    real = ~(fields["delay"] < 0) & (gains != 0)
-    if get("valid") is not None:
-        real &= first_antennas("valid", get("valid")).astype(bool)
-
-    frequency = get("frequency") if get("frequency") is not None else get("_frequency")
-    carrier = carrier if frequency is None else _as_carrier(frequency)
-    doubt = None
-    if carrier is None:
-        doubt = "they lack the carrier's term, and there is no frequency. Give the carrier"
-    elif a.shape[1] * a.shape[3] > 1 and np.ndim(get("tau")) == 3:
-        doubt = "they include a synthetic array's. For rates, trace with one antenna at each end"
-    return _collect(fields, real, carrier, add_carrier_term=True, doubt=doubt)
 
 
-def from_deepmimo(folder: Path, transmitter: int | None) -> Paths:
-    """From a DeepMIMO v4 scenario: all receiver sets of one transmitter, one after the other."""
-    if not (folder / "params.json").is_file():
-        raise InputError("It has no params.json. Name the folder of one DeepMIMO v4 scenario.")
-    with reading(folder / "params.json", "JSON") as parameters:
-        tracing = json.loads(read_text(parameters))["rt_params"]
-        carrier = _as_carrier(tracing["frequency"])
-    # By stem, so that a set saved in both formats counts once.
-    matches = {
-        path.stem: match
-        for path in sorted(folder.iterdir())
-        if (match := _DEEPMIMO_POWER.fullmatch(path.name))
-    }
-    transmitters = sorted({match[1] for match in matches.values()})
-    chosen = transmitters[_choose(transmitter, len(transmitters))]
-    endings = [match[0].removeprefix("power") for match in matches.values() if match[1] == chosen]
+def read(source: Source) -> Rays:
+    if missing := [name for name in _NAMES.values() if _get(source, name) is None]:
+        raise InputError(f"Sionna's {', '.join(missing)} are missing. Save them beside a.")
+    notes: list[str] = []
+    arrays = {field: np.asarray(_get(source, name), float) for field, name in _NAMES.items()}
+    a, is_cir = _coefficients(_get(source, "a"), arrays["delay"])
+    a = a[..., choose(source, "time_step", range(a.shape[-1]), notes)]
+    chosen = choose(source, "transmitter", range(a.shape[2]), notes)
+    fields = {x: _like(a, _NAMES[x], values)[:, :, chosen] for x, values in arrays.items()}
+    valid = ~(fields["delay"] < 0)
+    if (mask := _get(source, "valid")) is not None:
+        valid = valid & _like(a, "valid", np.asarray(mask, bool))[:, :, chosen]
+    a = np.where(valid, a[:, :, chosen], 0)
+    if not all(np.isfinite(np.where(a != 0, x, 0)).all() for x in (a, *fields.values())):
+        raise InputError("A path that exists has a value that is not finite. Trace it again.")
 
-    def matrix(key: str) -> np.ndarray:
-        parts = [_deepmimo_matrix(folder / f"{key}{ending}", key) for ending in endings]
-        width = max(part.shape[1] for part in parts)
-        return np.concatenate(
-            [np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=np.nan) for x in parts]
+    scene = getattr(source.given, "_scene", None)
+    stated = [
+        _get(source, "frequency"),
+        _get(source, "_frequency"),
+        getattr(scene, "frequency", None),
+    ]
+    carrier = next((as_carrier(x) for x in stated if x is not None), source.carrier)
+    # From version 1 on, only `cir()` counts delays from the first path.
+    is_cir |= arrays["delay"].ndim in (3, 5) and bool(np.any((fields["delay"] == 0) & (a != 0)))
+    if not is_cir and source.content is not None and source.phases is None:
+        notes.append(
+            f"a is taken for Paths.a. If it is from cir(), give {option('phases', 'with_carrier')}."
         )
-
-    fields = {field: np.deg2rad(matrix(key)) for field, key in _DEEPMIMO_ANGLES.items()}
-    fields |= {"delay": matrix("delay"), "amplitude": 10 ** (matrix("power") / 20)}
-    if len(shapes := {values.shape for values in fields.values()}) > 1:
-        raise InputError(
-            f"Its matrices differ in shape: {sorted(shapes)}. Convert the scenario again."
+    phases = source.phases or ("with_carrier" if is_cir else "without_carrier")
+    # Antennas are compared without the carrier's term, which turns with the slightest step.
+    if phases == "with_carrier" and carrier:
+        a, phases = (
+            a * np.exp(2j * np.pi * np.where(a != 0, carrier * fields["delay"] % 1, 0)),
+            None,
         )
-    tracer = str(tracing.get("raytracer_name"))
-    from_sionna_rt = "sionna" in tracer.lower()
-    known = from_sionna_rt or "insite" in tracer.lower()
-    doubt = None if known else f"it is unknown whether those of {tracer!r} have the carrier's term"
-    real = fields["amplitude"] > 0
-    return _collect(fields, real, carrier, from_sionna_rt, doubt)
+    link = sionna_arrays.between_centers(a, fields, source.ports, notes, phases != "with_carrier")
+    gains = link.pop("a", None)
+    if gains is not None:
+        if phases is None:
+            gains = gains * np.exp(
+                -2j * np.pi * np.where(gains != 0, carrier * link["delay"] % 1, 0)
+            )
+        link["phase"] = np.angle(gains)
+    return from_matrices(
+        link, link["rank"] > 0, *notes, carrier=carrier, phases=phases or "with_carrier"
+    )
 
 
-def _deepmimo_matrix(path: Path, key: str) -> np.ndarray:
-    if not path.is_file():
-        raise InputError(f"{path.name} is missing. Download or convert the scenario again.")
-    values = np.asarray(read_arrays(path)[key], float)
-    if values.ndim != 2:
-        raise InputError(f"{path.name} has shape {values.shape}; it must be [user, path].")
-    return values
+def _get(source: Source, name: str) -> Any:
+    return (
+        source.arrays.get(name) if source.content is not None else getattr(source.given, name, None)
+    )
 
 
-def _collect(
-    fields: dict[str, np.ndarray],
-    real: np.ndarray,
-    carrier: float | None,
-    add_carrier_term: bool,
-    doubt: str | None,
-) -> Paths:
-    for name, values in fields.items():
-        require(
-            name,
-            values,
-            lambda x: ~real | np.isfinite(x),
-            "is not finite, though that [user, path] exists",
-        )
-    fields = {name: values[real] for name, values in fields.items()}
-    if doubt:
-        del fields["phase"]
-    elif add_carrier_term and carrier:
-        # In float64: one float32 step of a delay of 1 us is 0.2 rad at 300 GHz.
-        fields["phase"] = fields["phase"] - 2 * np.pi * (carrier * fields["delay"] % 1)
-    notes = (f"Phases are not used: {doubt}.",) if doubt else ()
-    return collect_paths(np.arange(len(real)), np.nonzero(real)[0], fields, carrier, notes)
+def _coefficients(given: Any, tau: np.ndarray) -> tuple[np.ndarray, bool]:
+    """`a` with a last axis over time, and whether its shape says that it is from `cir()`."""
+    a = np.asarray([np.asarray(x) for x in given] if isinstance(given, tuple | list) else given)
+    if a.dtype.kind not in "fciu":
+        raise InputError(f"a holds {a.dtype}. It must hold complex numbers, as {_LAYOUT}.")
+    is_pair = a.ndim > 5 and len(a) == 2 and not np.iscomplexobj(a)
+    a = (a[0] + 1j * a[1] if is_pair else a).astype(complex)
+    if tau.ndim in (4, 6) and len(tau) == 1 and a.ndim > 5:  # Version 0.x, with a batch axis.
+        return a[0].reshape(*a.shape[1:6], *a.shape[6:] or [1]), False
+    if a.ndim == 6:
+        return a, True
+    if a.ndim > 6:
+        raise InputError(f"a has shape {a.shape}. It must be {_LAYOUT}, perhaps with time steps.")
+    # MATLAB drops the last axes where they are 1 long.
+    return a.reshape(a.shape + (1,) * (6 - a.ndim)), False
 
 
-def _choose(transmitter: int | None, count: int) -> int:
-    if not count:
-        raise InputError("It holds the paths of no transmitter.")
-    if transmitter is None and count == 1:
-        return 0
-    if transmitter is None or not 0 <= transmitter < count:
-        raise InputError(
-            f"It holds {count} transmitter(s). Choose one from 0 to {count - 1} with --transmitter "
-            "(transmitter= in Python)."
-        )
-    return transmitter
-
-
-def _as_carrier(value: Any) -> float:
-    """The frequency that was meant: float32 turns 140 GHz into 140000002048 Hz."""
-    frequency = float(np.asarray(value).item())
-    single = np.float32(frequency)
-    return float(str(single)) if float(single) == frequency else frequency
+def _like(a: np.ndarray, name: str, values: np.ndarray) -> np.ndarray:
+    """With antenna axes, which are 1 long for a synthetic array."""
+    for shape in (a.shape, (len(a), 1, a.shape[2], 1, a.shape[4])):
+        if [n for n in values.shape if n != 1] == [n for n in shape if n != 1]:
+            return values.reshape(shape)
+    raise InputError(
+        f"{name} has shape {values.shape}, which does not fit a's {a.shape}, {_LAYOUT}."
+    )

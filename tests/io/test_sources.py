@@ -1,0 +1,240 @@
+"""A small file in the layout of each tool, with its right result."""
+
+import contextlib
+import json
+import shutil
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import ttdjax as tj
+from tests import literal
+from tests.cases import DATA
+from ttdjax.io import arrays
+
+INPUTS = DATA / "inputs"
+
+
+def read(name, **options):
+    return tj.io.read_paths(INPUTS / name, **options)
+
+
+def degrees(paths):
+    return np.rad2deg(paths.strongest().azimuth).round(4).tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "transmitter", "count", "gain"),
+    [
+        ("sionna_dual_pol.npz", None, 1, 0.9880),
+        ("sionna_dual_pol_explicit.npz", None, 1, 0.9880),
+        *(
+            (name, None, 2, 0.9711)
+            for name in ("deepmimo_v4_bs", "deepmimo_v4_aodt", "deepmimo_v3")
+        ),
+        ("two_transmitters.csv", 0, 2, 0.9936),
+        ("two_transmitters.csv", 1, 2, 0.7672),
+        ("elevation_dropped.csv", None, 2, 0.9604),
+        *((f"nyusim_DirPDPInfo.{suffix}", None, 2, 0.9604) for suffix in ("txt", "mat")),
+        *((name, None, 2, 0.9936) for name in ("rx_idx.csv", "path_loss.csv", "user_by_path.mat")),
+        *((name, None, 2, 0.9936) for name in ("table.npz", "table.xlsx", "table_v73.mat")),
+    ],
+)
+def test_gain_toward_the_strongest_paths(name, transmitter, count, gain, tmp_path):
+    # Under another name, since it is the content that tells the kind.
+    copy = shutil.copytree if (INPUTS / name).is_dir() else shutil.copy
+    paths = tj.io.read_paths(copy(INPUTS / name, tmp_path / "data"), transmitter=transmitter)
+    system, target = tj.System(carrier=paths.carrier or 300e9), paths.strongest()
+    gains = [
+        literal.gain(system, tj.Precoder(*literal.theorem_1(system, psi)), psi).mean()
+        for psi in np.sin(target.azimuth) * np.sin(target.zenith)
+    ]
+    assert (len(gains), np.mean(gains)) == (count, pytest.approx(gain, abs=6e-5))
+
+
+@pytest.mark.parametrize(
+    ("name", "phases", "rate"),
+    [
+        *((f"sionna_{x}.npz", None, 0.780) for x in ("reference", "cir_6d", "0x_layout")),
+        ("sionna_arrays.mat", None, 0.780),
+        ("sionna_cir_5d.npz", "with_carrier", 0.780),
+        *((f"sionna_{x}.npz", None, 5.693) for x in ("centre_reference", "explicit_64")),
+    ],
+)
+def test_rate_of_each_form_of_sionnas(name, phases, rate, float64):
+    system = tj.System(64, 4, carrier=140e9, bandwidth=2e9)
+    channel = read(name, phases=phases).channel(system, normalize=True)
+    found = tj.achievable_rate(system, tj.design(system, channel), channel, 1.0)
+    assert found.item() == pytest.approx(rate, abs=6e-4)
+
+
+def test_insite(tmp_path):
+    name = "insite.paths.t001_01.r002.p2m"
+    paths = read(name)
+    assert (degrees(paths), paths.n_users_without_path) == ([10], 1)
+    np.testing.assert_allclose(paths.amplitude, [1e-4, 1e-6])
+    np.testing.assert_allclose(
+        np.rad2deg([paths.phase, paths.arrival.azimuth]), [[30, 45], [-170, 120]]
+    )
+    assert "0 dBm" in paths.notes[0] and "transmit_power=" in paths.notes[0]
+    assert read(name, transmit_power=0.1).amplitude[0] == pytest.approx(1e-5)
+    (tmp_path / "x.power.p2m").write_text("# Receiver Set: a\n1 0.0 0.0 2.0 30.0 -80.0 12.0\n")
+    with pytest.raises(tj.InputError, match=r"Give the file \*.paths"):
+        tj.io.read_paths(tmp_path / "x.power.p2m")
+
+
+def test_nist_qd(tmp_path):
+    assert "--carrier" in read("qdOutput.json").notes[0]
+    paths = read("qdOutput.json", carrier=60.0025e9)
+    assert degrees(paths) == [10]
+    np.testing.assert_allclose(np.exp(1j * paths.phase), [-1j, -np.exp(-0.75j * np.pi)], atol=1e-5)
+
+    link = json.loads((INPUTS / "qdOutput.json").read_text())
+    moved = {k: [x[0], x[0][1]] if isinstance(x, list) else x for k, x in link.items()}
+    moved["Phase"] = [[1, 2], 3]
+    lost = {k: [[], []] if isinstance(x, list) else x for k, x in link.items()} | {"RX": 2}
+    links = [moved, lost, moved | {"TX": 1, "RX": 0}, link | {"PAA_TX": 1}]
+    (path := tmp_path / "qd.json").write_text("\n".join(map(json.dumps, links)))
+    first = tj.io.read_paths(path, transmitter=0, carrier=60e9)
+    assert (degrees(first), first.n_users_without_path, first.phase) == ([10], 1, None)
+    assert all(flag in " ".join(first.notes) for flag in ("--ports", "--time-step", "--phases"))
+    later = tj.io.read_paths(path, transmitter=0, time_step=1, phases="conjugate")
+    assert (degrees(later), later.phase.tolist()) == ([80], [-3])
+    assert tj.io.read_paths(path, transmitter=0, ports=(0, 1)).n_users_without_path == 0
+
+
+def test_matlab_rays(tmp_path):
+    paths = read("matlab_rays.csv")
+    assert (degrees(paths), paths.phase) == ([10], None) and "--phases" in paths.notes[0]
+    np.testing.assert_allclose(paths.amplitude, 10 ** (np.array([-100, -115]) / 20))
+    assert read("matlab_rays.csv", phases="conjugate").phase.tolist() == [-1, -2]
+    fields = [
+        (x, object) for x in ("PathLoss", "AngleOfDeparture", "ReceiverLocation", "Frequency")
+    ]
+    rays = [
+        (90, [10, 30], [0, 1, 2], 28e9),
+        (80, [20, 30], [0, 1, 2], 28e9),
+        (85, [30, 0], [0, 5, 2], 28e9),
+    ]
+    scipy.io.savemat(tmp_path / "rays.mat", {"rays": np.array(rays, fields)})
+    paths = tj.io.read_paths(tmp_path / "rays.mat")
+    assert (degrees(paths), paths.carrier) == ([20, 30], 28e9)
+    np.testing.assert_allclose(np.rad2deg(paths.strongest().zenith), [60, 90])
+
+
+def test_cdl():
+    assert (degrees(read("cdl_style.csv")), read("cdl_style.csv").delay) == ([10], None)
+    np.testing.assert_allclose(read("cdl_style.csv", delay_spread=30e-9).delay, [0, 15e-9])
+    with pytest.raises(tj.InputError, match="delay_spread does not apply"):
+        read("rx_idx.csv", delay_spread=30e-9)
+
+
+def test_joined_runs_of_nyusim_stay_apart(tmp_path):
+    (tmp_path / "all.csv").write_text(
+        "\n".join([(INPUTS / "nyusim_DirPDPInfo.txt").read_text()] * 2)
+    )
+    paths = tj.io.read_paths(tmp_path / "all.csv")
+    assert degrees(paths) == [60, 40, 60, 40]
+    assert paths.amplitude[0] == pytest.approx(1e-5)
+    scipy.io.savemat(tmp_path / "omni.mat", {"OmniPDPInfo": np.ones((3, 6))})
+    with pytest.raises(tj.InputError, match="has no angles"):
+        tj.io.read_paths(tmp_path / "omni.mat")
+
+
+def test_deepmimo_v3_in_several_files_stations_and_polarisations(tmp_path):
+    paths = read("deepmimo_v3")
+    assert (paths.carrier, paths.n_users_without_path) == (140e9, 1)
+    np.testing.assert_allclose([paths.amplitude, paths.phase], [[1e-4] * 2, [np.pi / 6] * 2])
+
+    def cell(*users):
+        made = np.empty(len(users), object)
+        made[:] = [{"p": np.array([[0, 1e-7, p, 0, 90, x, 90, 1, 0, 0]]).T} for p, x in users]
+        return made
+
+    scipy.io.savemat(tmp_path / "params.mat", {"carrier_freq": 28e9, "transmit_power": 20})
+    for name, angles in {
+        "BS1_UE_0-1": [5],
+        "BS2_UE_0-2": [10, 20],
+        "BS2_UE_2-10": [30] * 8,
+        "BS2_UE_10-11": [40],
+    }.items():
+        both = {
+            f"channels_{k}": cell(*((p, x + more) for x in angles))
+            for k, p, more in (("VV", -60, 0), ("VH", -70, 1))
+        }
+        scipy.io.savemat(tmp_path / f"{name}.mat", both)
+    paths = tj.io.read_paths(tmp_path, transmitter=2)
+    assert degrees(paths) == [10, 20, *[30] * 8, 40] and paths.amplitude[0] == pytest.approx(1e-4)
+    assert degrees(tj.io.read_paths(tmp_path, transmitter=1, ports=(0, 1))) == [6]
+    (tmp_path / "BS2_UE_2-10.mat").unlink()
+    with pytest.raises(tj.InputError, match="does not follow user 1"):
+        tj.io.read_paths(tmp_path, transmitter=2)
+
+
+def test_matlab_73_is_transposed_and_may_be_complex(tmp_path):
+    with (
+        np.load(INPUTS / "sionna_reference.npz") as saved,
+        h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file,
+    ):
+        for name, values in saved.items():
+            parts = [("real", float), ("imag", float)]
+            file[name] = (values.view(parts) if name == "a" else np.atleast_2d(values)).T
+    np.testing.assert_array_equal(
+        tj.io.read_paths(tmp_path / "a.mat").phase, read("sionna_reference.npz").phase
+    )
+
+
+SAMPLES = sorted(x.name for x in INPUTS.iterdir() if not x.name.startswith("two_"))
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_damaged_file_is_refused_or_still_gives_finite_paths(name, tmp_path):
+    """A changed digit cannot be seen. What must never come is another error, or a NaN."""
+    is_folder = (INPUTS / name).is_dir()
+    source = (shutil.copytree if is_folder else shutil.copyfile)(INPUTS / name, tmp_path / name)
+    rng, files = np.random.default_rng(0), sorted(source.iterdir()) if is_folder else [source]
+    for _ in range(40):
+        file = files[rng.integers(len(files))]
+        clean = file.read_bytes()
+        damaged = np.frombuffer(clean, np.uint8).copy()
+        damaged[rng.integers(len(clean), size=3)] = rng.integers(256, size=3)
+        file.write_bytes(damaged.tobytes())
+        with contextlib.suppress(tj.InputError):
+            paths = tj.io.read_paths(source)
+            assert all(
+                np.isfinite(x).all()
+                for x in (paths.delay, paths.amplitude, paths.phase)
+                if x is not None
+            )
+        file.write_bytes(clean)
+
+
+@pytest.mark.parametrize("name", [x for x in SAMPLES if not x.endswith((".csv", ".txt"))])
+def test_a_truncated_file_is_refused(name, tmp_path):
+    """Only a table in text can end anywhere and still be whole."""
+    is_folder = (INPUTS / name).is_dir()
+    source = (shutil.copytree if is_folder else shutil.copyfile)(INPUTS / name, tmp_path / name)
+    file = min(source.iterdir()) if is_folder else source
+    clean = file.read_bytes()
+    for length in np.random.default_rng(1).integers((len(clean) - 8) // 2, size=12) * 2 + 1:
+        file.write_bytes(clean[:length])
+        with pytest.raises(tj.InputError):
+            tj.io.read_paths(source)
+
+
+def test_the_size_limit_holds_for_what_is_compressed(tmp_path, monkeypatch):
+    monkeypatch.setattr(arrays, "LARGEST_UNPACKED", 10**6)
+    zeros = {"psi": np.zeros(200_000)}
+    np.savez_compressed(tmp_path / "a.npz", **zeros)
+    scipy.io.savemat(tmp_path / "a.mat", zeros, do_compression=True)
+    with h5py.File(tmp_path / "b.mat", "w", userblock_size=512) as file:
+        file.create_dataset("psi", (10**12,), float, chunks=(10,))
+    with zipfile.ZipFile(shutil.copyfile(INPUTS / "table.xlsx", tmp_path / "a.xlsx"), "a") as book:
+        book.writestr("xl/sharedStrings2.xml", " " * 2_000_000, zipfile.ZIP_DEFLATED)
+    for path in tmp_path.iterdir():
+        assert path.stat().st_size < 10**5
+        with pytest.raises(tj.InputError, match="unpacks to more than the limit"):
+            tj.io.read_paths(path)

@@ -1,0 +1,166 @@
+"""What every reader of paths gets, and what it returns."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ttdjax.errors import InputError
+from ttdjax.io.tables.headers import recognize, squeezed
+from ttdjax.io.tables.sheets import Content, content_of, sheet_of
+from ttdjax.io.tables.table import Sheet
+from ttdjax.io.tracers.columns import SCHEMA
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Source:
+    """A file, a folder or an object, with the options of `read_paths`. It is opened only once."""
+
+    given: Any
+    carrier: float | None
+    transmitter: int | None
+    time_step: int | None
+    ports: tuple[int, int] | None
+    phases: str | None
+    transmit_power: float | None
+    delay_spread: float | None
+    columns: Mapping[str, str] | None
+    angle_unit: str | None
+    delay_unit: str | None
+    power_unit: str | None
+    vertical: str | None
+
+    @property
+    def path(self) -> Path | None:
+        return Path(self.given) if isinstance(self.given, str | os.PathLike) else None
+
+    @functools.cached_property
+    def content(self) -> Content | None:
+        if self.path is None:
+            return self.given if isinstance(self.given, Mapping) else None
+        return None if self.path.is_dir() else content_of(self.path)
+
+    @property
+    def text(self) -> str:
+        return self.content if isinstance(self.content, str) else ""
+
+    @property
+    def arrays(self) -> Mapping[str, Any]:
+        return self.content if isinstance(self.content, Mapping) else {}
+
+    @functools.cached_property
+    def sheet(self) -> Sheet | None:
+        mapped = set(map(squeezed, self.columns or ()))
+
+        @functools.cache
+        def knows(name: str) -> bool:
+            return squeezed(name) in mapped or recognize(SCHEMA, name) is not None
+
+        return None if self.content is None else sheet_of(self.content, knows)
+
+    def has_columns(self, *starts: str) -> bool:
+        """Whether it is a table with a header that begins, once squeezed, with each of these."""
+        names = list(map(squeezed, self.sheet.names)) if self.sheet else []
+        return all(any(name.startswith(start) for name in names) for start in starts)
+
+
+class Rays(NamedTuple):
+    """The paths of one transmitter at one time, as their source has them.
+
+    Attributes:
+        labels: Of all users, also those without a path.
+        user: For each path, its user's index in `labels`.
+        fields: For each path, in SI: `aod_azimuth` or `psi`, and any of `aod_zenith`,
+            `aoa_azimuth`, `aoa_zenith`, `amplitude`, `phase` and `delay`. A `rank` takes the
+            amplitude's place in finding the strongest.
+        phases: One of `PHASES` if the source's convention is known. Else `doubt` says why not.
+    """
+
+    labels: np.ndarray
+    user: np.ndarray
+    fields: dict[str, np.ndarray]
+    carrier: float | None = None
+    phases: str | None = "with_carrier"
+    doubt: str = ""
+    notes: tuple[str, ...] = ()
+
+
+class Tracer(Protocol):
+    """A module of this package. It heeds its `OPTIONS`, besides the carrier and the phases."""
+
+    NAME: str
+    OPTIONS: tuple[str, ...]
+
+    def claims(self, source: Source) -> bool: ...
+
+    def read(self, source: Source) -> Rays: ...
+
+
+def option(name: str, value: object = "") -> str:
+    """How to give an option, for a message."""
+    return f"--{name.replace('_', '-')} {value}".strip() + f" ({name}= in Python)"
+
+
+def choose(source: Source, name: str, labels: Sequence[Any], notes: list[str]) -> int:
+    """The position of the `transmitter` or `time_step` that the source's option names.
+
+    Whole numbers name themselves, and other labels go by their position. Time steps default to the
+    first; among transmitters there is no safe default.
+    """
+    wanted, what = getattr(source, name), name.replace("_", " ")
+    if not len(labels):
+        raise InputError(f"It holds the paths of no {what}. Check that the tracer found any.")
+    are_numbers = all(isinstance(label, int | np.integer) for label in labels)
+    numbers = list(map(int, labels)) if are_numbers else list(range(len(labels)))
+    if len(labels) == 1 and wanted in (None, 0, numbers[0]):
+        return 0
+    listed = f"from {numbers[0]} to {numbers[-1]}"
+    if not are_numbers or numbers[-1] - numbers[0] != len(numbers) - 1:
+        shown = [f"{x}" if are_numbers else f"{i} for {x}" for i, x in enumerate(labels[:12])]
+        listed = f"({', '.join(shown)}{', ...' * (len(labels) > 12)})"
+    if wanted is None and name == "time_step":
+        notes.append(f"The first time step is used. Choose one {listed} with {option(name)}.")
+        return 0
+    if wanted not in numbers:
+        raise InputError(
+            f"It holds {len(labels)} {what}(s). Choose one {listed} with {option(name)}."
+        )
+    return numbers.index(wanted)
+
+
+def from_matrices(
+    fields: dict[str, np.ndarray], real: np.ndarray, *notes: str, **others: Any
+) -> Rays:
+    """From `[user, path]` matrices, and which of their entries are paths."""
+    kept = {name: values[real] for name, values in fields.items()}
+    return Rays(np.arange(len(real)), np.nonzero(real)[0], kept, notes=notes, **others)
+
+
+def amplitude_of(decibels: np.ndarray) -> np.ndarray:
+    """Infinite where a damaged value is absurd, which is refused later."""
+    with np.errstate(over="ignore"):
+        return 10 ** (decibels / 20)
+
+
+def sent_dbm(source: Source, usual: float, notes: list[str]) -> float:
+    """The power sent, where the source has only received powers."""
+    if source.transmit_power is not None:
+        return 10 * np.log10(source.transmit_power) + 30
+    notes.append(
+        f"The power sent is not given, so it is taken as {usual:g} dBm. That matters only for "
+        "channels that are not normalised: set it with transmit_power= in Python."
+    )
+    return usual
+
+
+def as_carrier(value: Any) -> float:
+    """The frequency that was meant: float32 turns 140 GHz into 140000002048 Hz."""
+    frequency = float(np.asarray(value).item())
+    if not 1e7 <= frequency <= 1e15:
+        raise InputError(f"Its carrier of {frequency:g} Hz is not plausible. Save it in Hz.")
+    single = np.float32(frequency)
+    return float(str(single)) if float(single) == frequency else frequency
