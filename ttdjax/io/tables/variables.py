@@ -16,7 +16,7 @@ def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in arrays.items():
         if isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
             fields = {field: [record.get(field) for record in value] for field in value[0]}
-        elif getattr(getattr(value, "dtype", None), "names", None):
+        elif isinstance(value, np.ndarray) and value.dtype.names:
             fields = {field: value[field] for field in value.dtype.names}
         else:
             fields = flattened(value) if isinstance(value, dict) else {name: value}

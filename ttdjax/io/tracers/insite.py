@@ -46,7 +46,7 @@ def read(source: Source) -> Rays:
         raise InputError(f"Line {number} follows the last receiver. Keep one set in each file.")
 
     columns, notes = np.reshape(rows, (len(rows), -1) if rows else (0, 9)).T, []
-    fields = dict(zip(_ANGLES, np.deg2rad(columns[-4:]), strict=True))
+    fields: dict[str, np.ndarray] = dict(zip(_ANGLES, np.deg2rad(columns[-4:]), strict=True))
     fields["delay"] = columns[-5]
     fields["amplitude"] = amplitude_of(columns[2] - sent_dbm(source, _USUAL_DBM, notes))
     if len(columns) == 9:

@@ -79,7 +79,8 @@ def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) ->
     if count % 2:
         return count
     if not is_synthetic:
-        return count // 2 if np.array_equal(*np.split(fields["delay"], 2, axis)) else count
+        first, second = np.split(fields["delay"], 2, axis)
+        return count // 2 if np.array_equal(first, second) else count
     # Moving an antenna turns only its phase, and by the direction.
     first, second = np.split(abs(a), 2, axis)
     if not np.allclose(first, second, rtol=1e-3, atol=0):
@@ -142,7 +143,7 @@ def _midway(first: Fields, second: Fields) -> Fields:
     if not (first["rank"].any() and second["rank"].any()):
         return first
     gaps, nearest = KDTree(places(second)).query(places(first), distance_upper_bound=_SAME_PATH)
-    is_matched = np.isfinite(gaps)
+    is_matched, nearest = np.isfinite(gaps), np.asarray(nearest)
     ours = tuple(index[is_matched] for index in np.nonzero(first["rank"]))
     theirs = tuple(index[nearest[is_matched]] for index in np.nonzero(second["rank"]))
     mean = {name: values.copy() for name, values in first.items()}
