@@ -6,6 +6,7 @@ theme:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/own-method.md
       - tutorials/own-objective.md
       - tutorials/traced-paths.md
   - Manual:

@@ -1,4 +1,4 @@
-"""Refine against release 0.1.0, in one run. Needs a git checkout.
+"""Against release 0.1.0, in one run. Needs a git checkout.
 
 Each measurement is a fresh process, so that it includes all of the compilation.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -70,12 +71,32 @@ def _in_process(package: Path, case: str) -> list[float]:
     return json.loads(subprocess.check_output(command, env=os.environ | paths))
 
 
+def _commands(release: Path) -> None:
+    """The release keeps nothing between runs."""
+
+    def seconds(command: str, package: Path, cache: str) -> float:
+        variables = os.environ | {"PYTHONPATH": str(package), "TTDJAX_CACHE": cache}
+        began = time.perf_counter()
+        subprocess.check_output([sys.executable, "-P", "-m", "ttdjax", command], env=variables)
+        return time.perf_counter() - began
+
+    for command in ("compare", "rate"):
+        turns = []
+        for _ in range(TURNS):
+            with tempfile.TemporaryDirectory() as cache:
+                turns.append([seconds(command, x, cache) for x in (release, ROOT, ROOT)])
+        old, first, second = np.min(turns, axis=0)
+        print(f"  ttdjax {command}: {old:.1f} s to {first:.1f} s, {verdict(first / old, most=1)}")
+        print(f"    again: {second:.1f} s, {verdict(second / old, most=0.5)}", flush=True)
+
+
 def compare() -> None:
-    print(f"Refine against {RELEASE}, {COUNT} AoDs; the best of {TURNS} turns each")
+    print(f"against {RELEASE}, {COUNT} AoDs; the best of {TURNS} turns each")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "ttdjax"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
+        _commands(Path(folder))
         for case in (*CASES, SHORT):
             turns = [[_in_process(x, case) for x in (Path(folder), ROOT)] for _ in range(TURNS)]
             old, new = np.min(turns, axis=0)

@@ -20,7 +20,16 @@ print(peak * (1 if sys.platform == "darwin" else 1024))
 
 def _run(arguments: str) -> tuple[float, float]:
     """Seconds and peak bytes of a command."""
-    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "ttdjax", *arguments.split()]
+    command = [
+        sys.executable,
+        "-c",
+        _LAUNCHER,
+        sys.executable,
+        "-m",
+        "ttdjax",
+        *arguments.split(),
+        "--no-cache",
+    ]
     began = time.perf_counter()
     peak = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     return time.perf_counter() - began, float(peak)
@@ -28,7 +37,6 @@ def _run(arguments: str) -> tuple[float, float]:
 
 def whole_processes(numpy: Timing) -> None:
     print("whole processes, with start-up and compilation")
-    print(f"  ttdjax compare: {_run('compare')[0]:.1f} s")
     for samples in (10**6, 10**7):
         seconds, peak = _run(f"compare --samples {samples} --methods closed_form")
         ratio = verdict(numpy.each * samples / seconds, least=50)

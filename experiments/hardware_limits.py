@@ -49,7 +49,6 @@ def draw(field: str, values: xr.DataArray, titles: list[str], names: tuple[str, 
         tj.plot.curves(data[name], ax=ax)
         ax.set_xticks(np.asarray(ax.lines[0].get_xdata()))
     axes[1].set_yscale("log")
-    axes[1].legend([], [], frameon=False)
     publish(names[1], figure, data)
 
 

@@ -23,6 +23,7 @@ METHODS = PUBLISHED | {"line_search": tj.JPTA(update="line_search"), "refine": t
 
 # Quick to compile and run, with a delay range that binds from psi = 0.65.
 SMALL = tj.System(n_antennas=32, n_ttd=4, t_max=26e-12, bandwidth=60e9, n_subcarriers=16)
+SMALL_FLAGS = "--n-antennas 32 --n-ttd 4 --t-max 26ps --bandwidth 60GHz --n-subcarriers 16"
 
 
 def read_rows(name):

@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -7,23 +6,8 @@ import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import DATA, GAIN_ROWS, METHODS, SMALL
+from tests.cases import DATA, GAIN_ROWS, METHODS, SMALL, SMALL_FLAGS
 from ttdjax.cli.app import app, main
-
-SMALL_FLAGS = "--n-antennas 32 --n-ttd 4 --t-max 26ps --bandwidth 60GHz --n-subcarriers 16"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.setenv("TTDJAX_MEMORY_GB", "4")
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, *more, status=0):
-        assert main([*command.split(), *map(str, more)]) == status, capsys.readouterr().err
-        output, errors = capsys.readouterr()
-        return errors if status else json.loads(output) if "--json" in command else output
-
-    return run
 
 
 def test_compare_prints_only_json_with_the_reference_values(run):
@@ -43,7 +27,7 @@ def test_compare_saves_never_overwrites_and_plots_again(run, tmp_path):
     assert f"{results.mean_gain.sel(design='refine').item():.4f}" in table
     assert "--overwrite" in run(command, status=2)
     run("plot out --out again")
-    figures = {path.name for path in (tmp_path / "again").iterdir()}
+    figures = {path.name for path in (tmp_path / "again").glob("*.p*")}
     assert figures == {path.name for path in (tmp_path / "out").glob("*.p*")} > {"gain_cdf.pdf"}
     assert "exists" in run("plot out --out again", status=2)
 
@@ -170,7 +154,8 @@ def test_sweep_runs_a_study_file(run):
         ("compare --psi 0.5 --samples 9", "exclude each other"),
         ("compare --samples 0", "at least 1"),
         ("compare --methods closedform", "Did you mean 'closed_form'"),
-        ("compare --methods dpp --objective min_gain", "for the method refine"),
+        ("design --psi 1 --method dpp --objective min_gain", "for the method refine"),
+        ("compare --label dpp", "must be like"),
         ("compare --objective absent.py:f", "does not exist"),
         ("compare --paths absent.csv", "does not exist"),
         ("compare --angle-unit deg", "needs --paths"),

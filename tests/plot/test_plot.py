@@ -1,3 +1,6 @@
+import functools
+
+import jax
 import matplotlib as mpl
 import numpy as np
 import pytest
@@ -42,3 +45,73 @@ def test_maps_show_the_gain():
     assert np.unravel_index(plane.argmax(), plane.shape) == (2, 1)
     with pytest.raises(tj.InputError, match="one precoder"):
         tj.plot.beam_pattern(SMALL, tj.design(SMALL, [0.1, 0.2]))
+
+
+@functools.cache
+def swept():
+    over = {"phase_bits": [3, None, 1], "t_max": [5e-12, 26e-12]}
+    return tj.studies.sweep(SMALL, over, {"dpp": tj.DPP(), "a_b & c": tj.Centered()}, 20)
+
+
+@pytest.mark.parametrize(("width", "inches"), [("column", 3.5), ("page", 7.16)])
+def test_a_sweep_is_ready_for_a_journal(width, inches, tmp_path):
+    figure = tj.plot.figures(swept(), width=width, db=True, labels={"dpp": "[7]"})["mean_gain"]
+    tj.plot.save(figure, tmp_path / "figure.pdf")
+    content = (tmp_path / "figure.pdf").read_bytes()
+    assert b"Type3" not in content and b"FontFile2" in content
+    first, last = figure.axes
+    assert figure.get_figwidth() == inches and first.get_ylim() == last.get_ylim()
+    assert [(x.get_text(), x.get_size()) for x in last.get_xticklabels()] == [
+        ("1", 8),
+        ("3", 8),
+        ("continuous", 8),
+    ]
+    gains = swept().mean_gain.sel(design="dpp", t_max=26e-12, phase_bits=[1, 3, 0])
+    np.testing.assert_allclose(last.lines[0].get_ydata(), 20 * np.log10(gains))
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["[7]", "a_b & c"]
+
+
+def test_a_given_angle_is_drawn_where_it_is_and_the_legend_covers_nothing():
+    methods = {"centered": tj.Centered(), "dpp": tj.DPP()}
+    results = tj.studies.monte_carlo(SMALL, methods, targets=tj.Direction(np.deg2rad([64, -7.3])))
+    drawn = tj.plot.figures(results)
+    (ax,) = drawn["gain_by_angle"].axes
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), [-7.3, 64], atol=1e-3)
+    drawn["gain_by_angle"].draw_without_rendering()
+    legend = ax.get_legend()
+    assert not legend.get_window_extent().overlaps(ax.bbox) and legend.get_window_extent().y0 >= 0
+    assert legend.get_texts()[0].get_text() == "Centered"
+    psi = np.sin(np.deg2rad(64))
+    expected = literal.gain(SMALL, tj.design(SMALL, psi, tj.DPP()), psi)
+    np.testing.assert_allclose(
+        drawn["gain_by_frequency"].axes[0].lines[1].get_ydata(), expected, atol=1e-4
+    )
+
+
+def test_the_users_settings_win():
+    theirs = {"font.size": 13, "lines.linewidth": 4, "axes.prop_cycle": mpl.cycler(color="rg")}
+    with mpl.rc_context(theirs | {"figure.figsize": (9, 2)}):
+        ax = tj.plot.figures(swept(), width="page")["mean_gain"].axes[0]
+        assert tuple(tj.plot.panels()[0].get_size_inches()) == (9, 2)
+    assert (ax.yaxis.label.get_size(), ax.lines[1].get_linewidth(), ax.lines[1].get_color()) == (
+        13,
+        4,
+        "g",
+    )
+
+
+def test_the_latex_table_has_the_values_and_escapes_text():
+    table = tj.plot.latex_table(swept(), labels={"dpp": r"50% \input{x}"})
+    own = swept().sel(design="a_b & c", t_max=5e-12, phase_bits=0)
+    assert (
+        rf"continuous & 5 ps & a\_b \& c & ${own.mean_gain:.3f} \pm {own.mean_gain_ci:.3f}$ &"
+        in table
+    )
+    assert r"50\% \textbackslash{}input\{x\}" in table and table.count(r"\\") == 13
+
+
+def test_objects_print_their_values():
+    assert "t_max=320 ps, carrier=300 GHz" in repr(tj.System())
+    assert "delays=0 ps to 20 ps [2]" in repr(tj.Precoder(np.zeros((2, 3)), [0, 20e-12]))
+    assert "75 paths of 23 users" in repr(tj.io.read_paths(tj.io.EXAMPLE_PATHS))
+    jax.jit(lambda system: len(repr((system, tj.design(system, 0.5)))))(SMALL)

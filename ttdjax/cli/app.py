@@ -1,6 +1,7 @@
 """The commands, and how each way of ending becomes a message and an exit status."""
 
 import contextlib
+import gc
 import os
 import sys
 import traceback
@@ -13,6 +14,7 @@ from cyclopts import App, CycloptsError, Parameter
 import ttdjax
 from ttdjax.cli.compare import compare
 from ttdjax.cli.design import design
+from ttdjax.cli.own_code import place_of
 from ttdjax.cli.plot import plot
 from ttdjax.cli.rate import rate
 from ttdjax.cli.size import size
@@ -34,7 +36,12 @@ for order, command in enumerate((compare, design, rate, size, sweep, plot)):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for wrong input, 1 for a failure and 130 for Ctrl-C."""
+    if arguments is None:
+        # Imports and traces make many objects that live on. Searching them takes a sixth of a run.
+        gc.set_threshold(200_000)
     status = _run(arguments)
+    if arguments is None:
+        gc.freeze()
     if status and arguments is None:
         # An orderly exit would wait for a running computation, and for the other processes.
         with contextlib.suppress(OSError):
@@ -52,7 +59,8 @@ def _run(arguments: Sequence[str] | None) -> int:
     except CycloptsError as error:
         return _fail(f"Error: {error} See --help.", 2)
     except InputError as error:
-        return _fail(f"Error: {error}", 2)
+        place = place_of(error)
+        return _fail(f"Error: {place}: {error}" if place else f"Error: {error}", 2)
     except (KeyboardInterrupt, Terminated) as stop:
         status = 143 if isinstance(stop, Terminated) else 130
         return _fail("Interrupted. If the run had --out, the same command resumes it.", status)
@@ -68,6 +76,8 @@ def _run(arguments: Sequence[str] | None) -> int:
         if isinstance(error, LostProcessError):
             return _fail(f"Error: {error}", 1)
         cause = str(error).strip().partition("\n")[0]
+        if place := place_of(error):
+            return _fail(f"Error: {place}: {type(error).__name__}: {cause}", 2)
         return _fail(f"Failed: {type(error).__name__}: {cause} (TTDJAX_DEBUG=1 shows where.)", 1)
     return 0
 

@@ -1,10 +1,12 @@
 """`ttdjax compare`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import ttdjax as tj
+from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, SystemFlags, system_summary
-from ttdjax.cli.methods import ALL_METHODS, Rounding, named_methods
+from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import (
@@ -21,73 +23,106 @@ from ttdjax.units import format_quantity, parse_count
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_SCORES = ("mean_gain", "min_gain", "objective")
+
 
 def compare(
     *,
     methods: str = ALL_METHODS,
+    design: DesignFiles = None,
+    fit: Fit = False,
     objective: str | None = None,
     rounding: Rounding = "compensated",
     samples: str | None = None,
     seed: Whole = 0,
+    save_targets: Path | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     target: TargetFlags = NO_TARGET,
     traced: PathFlags = NO_PATHS,
     run: RunFlags = DEFAULT_RUN,
+    look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
     """Compare the methods' array gain on random angles, given targets or ray-traced paths.
 
     Args:
-        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all).
-        objective: What refine maximises: mean_gain (default), min_gain, frobenius or
+        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all), or
+            FILE.py:FUNCTION.
+        objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
             FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         samples: How many AoDs to draw from -90 to 90 degrees (default 1000).
         seed: Of those draws (default 0).
+        save_targets: A .csv, .mat or .npz file for the targets, to design for them elsewhere.
     """
     with run.prepared():
+        from ttdjax.model.targets import as_target, batch_shape
+        from ttdjax.studies.beams import with_beams
+        from ttdjax.studies.engine.study import DEFAULT_SAMPLES
+
         at_most_one(
             samples=samples, aod=target.aod, psi=target.psi, point=target.point, paths=traced.paths
         )
         n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware)
-        given = target.build()
-        targets = given if paths is None else paths.strongest()
-        chosen = named_methods(methods, objective)
+        targets = target.build() if paths is None else paths.strongest()
+        batch = (
+            (n_samples or DEFAULT_SAMPLES,) if targets is None else batch_shape(as_target(targets))
+        )
+        chosen, goal = named_methods(methods.split(","), objective)
+        chosen = with_designs(chosen, design, [system], batch, fit)
+        run.export(
+            save_targets,
+            lambda: (
+                tj.studies.draw_targets(system, n_samples, seed=seed)
+                if targets is None
+                else targets
+            ),
+        )
 
         def study(**options: Any) -> "Dataset":
-            results = tj.studies.monte_carlo(
-                system, chosen, n_samples, targets=targets, seed=seed, rounding=rounding, **options
-            )
+            options |= {"seed": seed, "rounding": rounding, "objective": goal}
+            results = tj.studies.monte_carlo(system, chosen, n_samples, targets=targets, **options)
+            if "target" in results.dims:
+                names = target.names() if paths is None else [f"user {x}" for x in paths.users]
+                results = results.assign_coords(target=("target", names, results.target.attrs))
+                results = with_beams(results, system, targets) if run.out else results
             return results.assign_attrs(path_counts(paths))
 
         def report(results: "Dataset") -> None:
             if run.json:
                 return print_json(summary(results))
             drawn = f"random AoDs, seed {seed}" if targets is None else None
-            _print_table(
-                results, [system_summary(system), targets_summary(results.n_targets, paths, drawn)]
-            )
+            heading = [system_summary(system), targets_summary(results.n_targets, paths, drawn)]
+            _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
 
-        run.run(study, report)
+        run.run(study, report, look)
 
 
 def _print_table(results: "Dataset", heading: list[str]) -> None:
     names = results["design"].values.tolist()
     baseline = "closed_form" if "closed_form" in names else names[0]
-    rows = []
-    for name in names:
-        own = results.sel(design=name, baseline=baseline)
-        gap = with_interval(own.mean_gain_difference, own.mean_gain_difference_ci, sign="+")
-        rows.append(
-            [
-                name,
-                with_interval(own.mean_gain, own.mean_gain_ci),
-                "" if name == baseline else gap,
-                f"{float(own.min_gain):.4f}",
-                format_quantity(float(own.design_time), "time", digits=3),
-                f"{float(own.compile_time):.1f} s",
-            ]
-        )
-    columns = ["method", "mean gain", f"vs {baseline}", "min gain", "design", "compile"]
-    print_table(heading, columns, rows)
-    print("Means over the targets, with 95% intervals; min gain is each one's worst subcarrier.")
+    is_listed, rows = "target" in results.dims, []
+    for index in range(results.sizes.get("target", 1)):
+        for name in names:
+            own = results.sel(design=name, baseline=baseline)
+            if is_listed:
+                each = results.mean_gain_by_target.isel(target=index)
+                cells = {"target": str(each.target.item()), "method": name}
+                values = {x: (own[f"{x}_by_target"][index], 0) for x in _SCORES if x in own}
+                gap = (each.sel(design=name) - each.sel(design=baseline), 0)
+            else:
+                cells = {"method": name}
+                values = {x: (own[x], own[f"{x}_ci"]) for x in _SCORES if x in own}
+                gap = (own.mean_gain_difference, own.mean_gain_difference_ci)
+            cells["mean gain"] = with_interval(*values["mean_gain"])
+            if len(names) > 1:
+                cells[f"vs {baseline}"] = "" if name == baseline else with_interval(*gap, sign="+")
+            cells["min gain"] = f"{float(values['min_gain'][0]):.4f}"
+            if "objective" in values:
+                cells["objective"] = with_interval(*values["objective"])
+            cells["design"] = "" if index else format_quantity(float(own.design_time), "time", 3)
+            cells["compile"] = "" if index else f"{float(own.compile_time):.1f} s"
+            rows.append(cells)
+    print_table(heading, list(rows[0]), [list(row.values()) for row in rows])
+    means = "" if is_listed else "Means over the targets, with 95% intervals. "
+    print(f"{means}Min gain is each target's worst subcarrier.")

@@ -1,10 +1,13 @@
 """`ttdjax design`."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
 
 import ttdjax as tj
+from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
+from ttdjax.cli.folder import claimed_folder, save_figures
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, SystemFlags, at_precision, system_summary
 from ttdjax.cli.methods import Rounding, named_methods
 from ttdjax.cli.output import Json, Overwrite, print_json, print_table, stdout_kept_clean, tell
@@ -20,24 +23,28 @@ def design(
     objective: str | None = None,
     rounding: Rounding = "compensated",
     out: Path | None = None,
+    figures: Path | None = None,
     overwrite: Overwrite = False,
     json: Json = False,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     target: TargetFlags = NO_TARGET,
+    look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
     """Design one precoder in float64, and write it for MATLAB or the hardware.
 
     Args:
-        method: phase_only, dpp, closed_form (default), centered, jpta or refine.
+        method: phase_only, dpp, closed_form (default), centered, jpta, refine or FILE.py:FUNCTION.
         objective: What refine maximises: mean_gain, min_gain, frobenius or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         out: A .csv, .mat or .npz file.
+        figures: A folder for the gain against frequency, and the beam over angle and frequency.
     """
     from ttdjax.io.files import check_writable, require_suffix
     from ttdjax.io.saved.designs import SUFFIXES, design_arrays
+    from ttdjax.studies.beams import with_beams
     from ttdjax.studies.engine.plain_data import describe
 
-    with at_precision("double"):
+    with at_precision("double"), contextlib.ExitStack() as stack:
         system, targets = hardware.build(), target.build()
         if (
             targets is None
@@ -46,14 +53,17 @@ def design(
             raise InputError(
                 "design takes one target. Give --aod 64deg, --psi 0.9 or --point 2m,1m,0m."
             )
-        (name, chosen), *others = named_methods(
-            method or ("refine" if objective else "closed_form"), objective
-        ).items()
+        names = (method or ("refine" if objective else "closed_form")).split(",")
+        (name, chosen), *others = named_methods(names, objective)[0].items()
+        if objective and name != "refine":
+            raise InputError("An objective is for the method refine. Choose that, or leave it out.")
         if others:
             raise InputError("design takes one method. To weigh several, use ttdjax compare.")
         if out is not None:
             require_suffix(out, SUFFIXES)
             check_writable(out, overwrite)
+        if figures is not None:
+            stack.enter_context(claimed_folder(figures, overwrite, for_run=False))
 
         with stdout_kept_clean():
             precoder = tj.design(system, targets[0], chosen, rounding)
@@ -63,6 +73,14 @@ def design(
         if out is not None:
             tj.io.save_design(out, system, precoder, overwrite=overwrite)
             tell(f"Saved the design in {out}")
+        if figures is not None:
+            results = tj.studies.monte_carlo(system, {name: precoder}, targets=targets)
+            results = results.assign_coords(target=("target", target.names(), results.target.attrs))
+            drawn = with_beams(results, system, targets)[
+                ["gain_by_frequency", "beam", "beam_azimuth"]
+            ]
+            save_figures(drawn, figures, look, overwrite)
+            tell(f"Saved figures in {figures}")
     if json:
         print_json(
             {"method": name, **gains, **arrays, "system": describe(system), "rounding": rounding}

@@ -81,8 +81,12 @@ def print_json(document: dict[str, Any]) -> None:
 
 def with_interval(mean: Any, half_width: Any, digits: int = 4, sign: str = "") -> str:
     """`0.9052 +-0.0031`, without the interval where there is none."""
-    interval = f" +-{float(half_width):.{digits}f}" if math.isfinite(half_width) else ""
-    return f"{float(mean):{sign}.{digits}f}{interval}"
+    mean, width = float(mean), float(half_width)
+    form = f".{digits}f" if mean == 0 or 1e-3 < abs(mean) < 1e6 or sign else f".{digits - 1}e"
+    text, interval = f"{mean:{sign}z{form}}", f"{width:{form}}"
+    if not width > 0:
+        return text
+    return f"{text} +-{interval if float(interval) else f'{width:.0e}'}"
 
 
 @contextlib.contextmanager

@@ -1,11 +1,13 @@
 """`ttdjax rate`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import ttdjax as tj
+from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, Signed, SystemFlags, system_summary
-from ttdjax.cli.methods import ALL_METHODS, Rounding, named_methods
-from ttdjax.cli.output import Whole, print_json, print_table
+from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
+from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
 from ttdjax.errors import InputError
@@ -21,6 +23,8 @@ def rate(
     *,
     snr: Signed = "-20,-15,-10,-5,0,5,10",
     methods: str = ALL_METHODS,
+    design: DesignFiles = None,
+    fit: Fit = False,
     objective: str | None = None,
     rounding: Rounding = "compensated",
     allocation: Literal["equal", "water_filling"] = "equal",
@@ -29,20 +33,23 @@ def rate(
     n_paths: Whole | None = None,
     samples: str | None = None,
     seed: Whole = 0,
+    save_targets: Path | None = None,
     distance: Signed = None,
     absorption: str | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     traced: PathFlags = NO_PATHS,
     run: RunFlags = DEFAULT_RUN,
+    look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
     """Compare the methods' achievable rate against SNR, on random or ray-traced channels.
 
     Args:
         snr: In dB, between one pair of antennas in free space at the carrier
             (default -20,-15,...,10).
-        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all).
-        objective: What refine maximises: mean_gain (default), min_gain, frobenius, rate or
+        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all), or
             FILE.py:FUNCTION.
+        objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius,
+            rate or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         allocation: Of power to the streams (default equal).
         n_chains: RF chains (default 4).
@@ -50,6 +57,7 @@ def rate(
         n_paths: Of a random channel (default 4).
         samples: How many channels to draw (default 100).
         seed: Of those draws (default 0).
+        save_targets: A .csv, .mat or .npz file for the channels' paths, to design elsewhere.
         distance: The length of a random channel's paths, such as 100m; absorption needs it.
         absorption: 'itu' for ITU-R P.676, or a table frequency_ghz, attenuation_db_per_km
             (default none).
@@ -69,7 +77,7 @@ def rate(
                 raise InputError(
                     "--absorption acts over a distance. Give --distance too, such as 100m."
                 )
-            source = {
+            source: dict[str, Any] = {
                 "n_samples": _DEFAULT_SAMPLES
                 if samples is None
                 else parse_count("samples", samples),
@@ -80,7 +88,15 @@ def rate(
         else:
             source = {"targets": paths.channel(system, normalize=True, **sizes)}
         joint = tj.objectives.Rate(rate_curves.linear(decibels), allocation=allocation)
-        chosen = named_methods(methods, objective, rate=joint)
+        chosen, goal = named_methods(methods.split(","), objective, rate=joint)
+        count = source["n_samples"] if paths is None else len(paths.users)
+        chosen = with_designs(chosen, design, [system], (count, n_chains), fit)
+        run.export(
+            save_targets,
+            lambda: (
+                source["targets"] if paths else tj.studies.draw_targets(system, seed=seed, **source)
+            ),
+        )
 
         def study(**options: Any) -> "Dataset":
             results = rate_curves.rate_against_snr(
@@ -91,6 +107,7 @@ def rate(
                 n_chains,
                 seed=seed,
                 rounding=rounding,
+                objective=goal,
                 **source,
                 **options,
             )
@@ -100,6 +117,7 @@ def rate(
             bound = results.digital_rate
             if run.json:
                 extras = {"snr_db": decibels, "digital_rate": bound.values, "absorption": medium}
+                extras["digital_rate_ci"] = results.digital_rate_ci.values
                 return print_json(
                     summary(results, "digital_rate") | extras | {"allocation": allocation}
                 )
@@ -108,11 +126,11 @@ def rate(
                 system_summary(system),
                 channels,
                 f"Absorption: {medium}",
-                "Rate in bit/s/Hz against SNR",
+                "Rate in bit/s/Hz against SNR, with 95% intervals",
             ]
             _print_table(results, heading)
 
-        run.run(study, report)
+        run.run(study, report, look)
 
 
 def _absorption(source: str | None, system: "tj.System") -> tuple[Any, str]:
@@ -126,17 +144,18 @@ def _absorption(source: str | None, system: "tj.System") -> tuple[Any, str]:
 
 
 def _print_table(results: "Dataset", heading: list[str]) -> None:
-    def cells(values: Any) -> list[str]:
-        return [f"{value:.2f}" for value in values.values]
+    def cells(own: "Dataset", name: str) -> list[str]:
+        pairs = zip(own[name].values, own[f"{name}_ci"].values, strict=True)
+        return [with_interval(*pair, digits=2) for pair in pairs]
 
-    rows = []
+    rows, scored = [], "objective" in results
     for name in results["design"].values.tolist():
         own = results.sel(design=name)
-        rows.append([name, *cells(own.rate), f"{float(own.energy_efficiency[-1]) / 1e9:.2f}"])
+        value = [with_interval(own.objective, own.objective_ci)] if scored else []
+        rows.append(
+            [name, *cells(own, "rate"), f"{float(own.energy_efficiency[-1]) / 1e9:.2f}", *value]
+        )
     levels = [f"{level:g} dB" for level in results.snr_db.values]
-    print_table(
-        heading,
-        ["method", *levels, "Gbit/J"],
-        [*rows, ["fully digital", *cells(results.digital_rate), ""]],
-    )
+    rows.append(["fully digital", *cells(results, "digital_rate")])
+    print_table(heading, ["method", *levels, "Gbit/J", *["objective"] * scored], rows)
     print(f"Gbit/J is at {levels[-1]}, over the power that the TTDs and phase shifters draw.")

@@ -11,12 +11,15 @@ from cyclopts import Group, Parameter
 
 import ttdjax as tj
 from ttdjax.cli.cluster import joined_cluster
+from ttdjax.cli.figures import FigureFlags
 from ttdjax.cli.folder import CHECKPOINT, claimed_folder, save_run
 from ttdjax.cli.hardware import Precision, at_precision
-from ttdjax.cli.output import Json, Overwrite, Whole, progress_bar, stdout_kept_clean
+from ttdjax.cli.output import Json, Overwrite, Whole, progress_bar, stdout_kept_clean, tell
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_CURVES = ["gain", "aod", "frequency", "ttd", "element", "beam_angle", "beam_frequency"]
 
 
 @Parameter(name="*", group=Group("Run", sort_key=4))
@@ -30,6 +33,8 @@ class RunFlags:
     """float32 or float64 (default single; for rate, double)."""
     chunk_size: Whole | None = None
     """The most targets at once (default automatic)."""
+    no_cache: bool = False
+    """Neither use nor keep compiled programs; TTDJAX_CACHE=off does so for every run."""
     distributed: bool = False
     """Share the work among the processes of a SLURM or Open MPI job."""
     coordinator: str | None = None
@@ -51,10 +56,26 @@ class RunFlags:
         ):
             yield
 
-    def run(self, study: Callable[..., "Dataset"], report: Callable[["Dataset"], None]) -> None:
+    def export(self, path: Path | None, targets: Callable[[], Any]) -> None:
+        """Write the targets, if a file is named."""
+        import jax
+
+        if path is not None and jax.process_index() == 0:
+            resumes = self.out is not None and (self.out / CHECKPOINT).exists()
+            tj.io.save_targets(path, targets(), overwrite=self.overwrite or resumes)
+            tell(f"Saved the targets in {path}")
+
+    def run(
+        self,
+        study: Callable[..., "Dataset"],
+        report: Callable[["Dataset"], None],
+        look: FigureFlags,
+    ) -> None:
         """Call `study` with the options of a run; then, in one process, report and save."""
         import jax
 
+        from ttdjax.io.cache import user_cache
+        from ttdjax.studies.engine.compiled import kept_in
         from ttdjax.studies.engine.processes import together
 
         folder, leads = self.out, jax.process_index() == 0
@@ -63,7 +84,8 @@ class RunFlags:
                 if folder is not None and leads:
                     stack.enter_context(claimed_folder(folder, self.overwrite))
             checkpoint = None if folder is None else tj.io.Checkpoint(folder / CHECKPOINT)
-            with stdout_kept_clean(), progress_bar() as progress:
+            cache = None if self.no_cache else user_cache()
+            with kept_in(cache), stdout_kept_clean(), progress_bar() as progress:
                 results = study(
                     chunk_size=self.chunk_size, checkpoint=checkpoint, progress=progress
                 )
@@ -72,7 +94,7 @@ class RunFlags:
                     report(results)
                 finally:  # A closed pipe must not lose the results.
                     if folder is not None:
-                        save_run(results, folder)
+                        save_run(results, folder, look)
 
 
 DEFAULT_RUN = RunFlags()
@@ -83,7 +105,7 @@ def summary(results: "Dataset", *left_out: str) -> dict[str, Any]:
     configuration = json.loads(results.attrs["configuration"])
     methods = {}
     for method in results["design"].values.tolist():
-        own = results.sel(design=method).drop_dims(["gain", "aod"], errors="ignore")
+        own = results.sel(design=method).drop_dims(_CURVES, errors="ignore")
         methods[method] = {
             name: {b: x.sel(baseline=b).values for b in x["baseline"].values.tolist()}
             if "baseline" in x.dims

@@ -47,6 +47,22 @@ class TargetFlags:
             return tj.Point([parse_list("point", self.point, "length")])
         return None if self.psi is None else parse_list("psi", self.psi, "number")
 
+    def names(self) -> list[str]:
+        """Each target as the user wrote it."""
+        if self.aod is None:
+            return (
+                [f"({self.point})"]
+                if self.point
+                else [f"psi = {x.strip()}" for x in (self.psi or "").split(",")]
+            )
+        azimuths, zeniths = self.aod.split(","), (self.zenith or "").split(",")
+        count = max(len(azimuths), len(zeniths))
+        pairs = zip((azimuths * count)[:count], (zeniths * count)[:count], strict=True)
+        return [
+            ", zenith ".join(filter(None, map(str.strip, pair))).replace("deg", "°")
+            for pair in pairs
+        ]
+
 
 @Parameter(name="*", group=Group("Ray-traced paths", sort_key=3))
 @dataclass(frozen=True, kw_only=True)

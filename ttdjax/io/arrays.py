@@ -143,7 +143,7 @@ class _Hdf5:
         require_unpackable(self._unpacked)
         if is_group:
             own = [x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink)]
-            fields = {name: self.plain(node[name]) for name in own if not name.startswith("#")}
+            fields = {name: self.plain(node[name]) for name in own if str(name)[0] != "#"}
             if node.name != "/" and fields and all(isinstance(x, list) for x in fields.values()):
                 rows = zip(*fields.values(), strict=True)
                 return [dict(zip(fields, row, strict=True)) for row in rows]

@@ -12,6 +12,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics.checks import as_finite, common_shape, require
+from ttdjax.numerics.printing import shown
 from ttdjax.numerics.turns import wrap, wrapped_product
 
 # 0.03 rad at 300 GHz.
@@ -44,6 +45,9 @@ class Precoder(eqx.Module):
         batch = common_shape(phases=phases.shape[:-2], delays=delays.shape[:-1])
         self.phases = jnp.broadcast_to(jnp.asarray(phases, float), batch + phases.shape[-2:])
         self.delays = jnp.broadcast_to(jnp.asarray(delays, float), batch + delays.shape[-1:])
+
+    def __repr__(self) -> str:
+        return f"Precoder(phases={shown(self.phases)}, delays={shown(self.delays, 'time')})"
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

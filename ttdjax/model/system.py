@@ -12,9 +12,11 @@ from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
 from ttdjax.numerics import band
 from ttdjax.numerics.checks import Scalar, as_count, as_finite, is_traced, require, require_size
+from ttdjax.numerics.printing import shown
 
 _LONGEST_DELAY = 1e-5
 _MOST_PHASE_BITS = 20
+_KINDS = {"t_max": "time", "delay_step": "time", "carrier": "frequency", "bandwidth": "frequency"}
 
 
 class System(eqx.Module):
@@ -97,6 +99,13 @@ class System(eqx.Module):
             too_fine = "s must be at least 1e-16. Leave it out for continuous delays"
             require("delay_step", self.delay_step, lambda t: t >= 1e-16, too_fine)
             require("delay_step", self.delay_step, lambda t: t < _LONGEST_DELAY, too_long)
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        parts = [
+            f"{x}={shown(value, _KINDS.get(x))}" for x, value in values.items() if value is not None
+        ]
+        return f"System({', '.join(parts)})"
 
     @property
     def antennas_per_ttd(self) -> int:

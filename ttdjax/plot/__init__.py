@@ -1,10 +1,12 @@
 """Figures in one colour-blind-safe style. They need no display and change no global setting.
 
-To see one in a window or a notebook, draw it on axes from pyplot with `ax=`.
+A notebook shows them as they are. For a window, draw on axes from pyplot with `ax=`.
 """
 
 from ttdjax.plot.beams import beam_pattern, focal_plane
-from ttdjax.plot.results import curves, figures
+from ttdjax.plot.lines import curves
+from ttdjax.plot.results import figures
 from ttdjax.plot.style import panels, save
+from ttdjax.plot.tables import latex_table
 
-__all__ = ["beam_pattern", "curves", "figures", "focal_plane", "panels", "save"]
+__all__ = ["beam_pattern", "curves", "figures", "focal_plane", "latex_table", "panels", "save"]

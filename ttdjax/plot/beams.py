@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from ttdjax.errors import InputError
@@ -11,7 +13,9 @@ from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import Direction, Point
-from ttdjax.plot.style import own_axes
+from ttdjax.plot.lines import FLOOR_DB, axis_of, decibels
+from ttdjax.plot.names import Labels, label
+from ttdjax.plot.style import drawing_on, grid, styled
 
 
 def beam_pattern(
@@ -21,6 +25,7 @@ def beam_pattern(
     *,
     zenith: float = np.pi / 2,
     ax: Axes | None = None,
+    db: bool = False,
 ) -> Figure:
     """The gain over azimuth (radians; `None` is -90 to 90 degrees) and frequency."""
     _require_one(system, precoder)
@@ -31,17 +36,50 @@ def beam_pattern(
         "Azimuth (deg)": np.rad2deg(azimuths),
         "Frequency (GHz)": np.asarray(system.frequencies) / 1e9,
     }
-    return _map(axes, gain.T, "Array gain", ax)
+    return _map(axes, gain.T, "Array gain", ax, db)
 
 
 def focal_plane(
-    system: System, precoder: Precoder, x: Any, y: Any, *, z: float = 0.0, ax: Axes | None = None
+    system: System,
+    precoder: Precoder,
+    x: Any,
+    y: Any,
+    *,
+    z: float = 0.0,
+    ax: Axes | None = None,
+    db: bool = False,
 ) -> Figure:
     """The mean gain over the band at each point of a grid, in metres from the array's centre."""
     _require_one(system, precoder)
-    grid = np.stack(np.broadcast_arrays(*np.meshgrid(x, y), z), axis=-1)
-    gain = np.asarray(array_gain(system, precoder, Point(grid)).mean(axis=-1))
-    return _map({"x (m)": np.asarray(x), "y (m)": np.asarray(y)}, gain, "Mean array gain", ax)
+    points = np.stack(np.broadcast_arrays(*np.meshgrid(x, y), z), axis=-1)
+    gain = np.asarray(array_gain(system, precoder, Point(points)).mean(axis=-1))
+    return _map({"x (m)": np.asarray(x), "y (m)": np.asarray(y)}, gain, "Mean array gain", ax, db)
+
+
+def beam_maps(results: xr.Dataset, width: str | None, db: bool, labels: Labels) -> Figure:
+    """Each method's beam toward one target of the results."""
+    count = results.sizes["design"]
+    n_rows = -(-count // (2 if width == "column" else 3))
+    figure, panels = grid(n_rows, -(-count // n_rows), width, sharex=True, sharey=True)
+    name, unit = axis_of(results["beam_frequency"], labels)
+    axes = {
+        "Azimuth (deg)": results["beam_azimuth"].values,
+        name: results["beam_frequency"].values / unit,
+    }
+    with styled(figure):
+        meshes = [
+            _mesh(ax, axes, x.values.T, db) for ax, x in zip(panels, results["beam"], strict=False)
+        ]
+        for ax, method in zip(panels, results["design"].values, strict=False):
+            ax.set_title(label(method, labels))
+            ax.label_outer()
+        for index in range(count, len(panels)):
+            panels[index].set_axis_off()
+            above = panels[index - len(panels) // n_rows]
+            above.set_xlabel(next(iter(axes)))
+            above.tick_params(labelbottom=True)
+        figure.colorbar(meshes[0], ax=panels, label="Array gain" + " (dB)" * db, aspect=20 * n_rows)
+    return figure
 
 
 def _require_one(system: System, precoder: Precoder) -> None:
@@ -52,11 +90,19 @@ def _require_one(system: System, precoder: Precoder) -> None:
         )
 
 
-def _map(axes: dict[str, np.ndarray], gain: np.ndarray, name: str, ax: Axes | None) -> Figure:
-    figure, ax = own_axes(ax)
-    ax.grid(False)
-    mesh = ax.pcolormesh(*axes.values(), gain, vmin=0, vmax=1, cmap="viridis", rasterized=True)
-    x_label, y_label = axes
-    ax.set(xlabel=x_label, ylabel=y_label)
-    figure.colorbar(mesh, ax=ax, label=name)
+def _map(
+    axes: dict[str, np.ndarray], gain: np.ndarray, name: str, ax: Axes | None, db: bool
+) -> Figure:
+    with drawing_on(ax) as (figure, ax):
+        figure.colorbar(_mesh(ax, axes, gain, db), ax=ax, label=name + " (dB)" * db)
     return figure
+
+
+def _mesh(ax: Axes, axes: dict[str, np.ndarray], gain: np.ndarray, db: bool) -> QuadMesh:
+    x_label, y_label = axes
+    ax.grid(False)
+    ax.set(xlabel=x_label, ylabel=y_label)
+    low, high = (FLOOR_DB, 0) if db else (0, 1)
+    return ax.pcolormesh(
+        *axes.values(), decibels(gain) if db else gain, vmin=low, vmax=high, rasterized=True
+    )

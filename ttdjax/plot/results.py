@@ -1,136 +1,113 @@
-"""Figures of labelled results."""
+"""The standard figures of a study's results."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ttdjax.errors import InputError
-from ttdjax.plot.style import label, line_styles, own_axes, panels
-from ttdjax.units import SI_KINDS, UNITS, fitting_unit, format_si
+from ttdjax.plot.beams import beam_maps
+from ttdjax.plot.lines import curves, decibels, legend_of
+from ttdjax.plot.names import Labels, label, title_of, value_of
+from ttdjax.plot.style import grid, styled
 
-_MOST_MARKERS = 30
+_GAINS = ("mean_gain", "min_gain", "gain_by_angle", "gain_by_frequency")
 _MOST_PANELS = 4
 
 
-def curves(
-    data: xr.DataArray,
-    x: str | None = None,
-    *,
-    ci: xr.DataArray | None = None,
-    ax: Axes | None = None,
-) -> Figure:
-    """Plot `data` along one dimension, with a line for each label of the other, if it has two.
+def figures(
+    results: xr.Dataset, *, width: str | None = None, db: bool = False, labels: Labels = None
+) -> dict[str, Figure]:
+    """A result's figures by name: each metric and, outside a sweep, the gain's curves.
 
     Args:
-        data: Its `long_name` and `units` attributes, and its coordinates', label the axes.
-        x: The dimension along the horizontal axis; `None` is the last that is not `design`.
-        ci: Half-widths of a band around each line.
-        ax: Where to draw; `None` is a new figure.
+        results: Of a study.
+        width: `"column"` or `"page"` of an IEEE journal; `None` suits a screen.
+        db: Draw gains as `20 log10`.
+        labels: Your own text for any name of a method or an axis.
     """
-    if not 1 <= data.ndim <= 2:
-        raise InputError(f"curves takes one or two dimensions, not {data.dims}. Pick with .sel().")
-    figure, ax = own_axes(ax)
-    x = x or str(next((dim for dim in data.dims[::-1] if dim != "design"), "design"))
-    (x_label, x_unit), (y_label, y_unit) = _axis(data[x]), _axis(data)
-    ax.set(xlabel=x_label, ylabel=y_label)
-    if data[x].dtype.kind in "iuf":
-        data = data.sortby(x)
-        positions = data[x].values / x_unit
-    else:
-        positions = np.arange(data.sizes[x])
-        ax.set_xticks(
-            positions, [label(name)[:40] for name in data[x].values], rotation=25, ha="right"
-        )
-
-    by = next((dim for dim in data.dims if dim != x), None)
-    names = [""] if by is None else [_value(data[by][i]) for i in range(data.sizes[by])]
-    lines = []
-    for index, style in enumerate(line_styles(names)):
-        line = data if by is None else data.isel({by: index})
-        values = line.values / y_unit
-        known = np.isfinite(values)
-        if known.sum() > _MOST_MARKERS:
-            style["marker"] = ""
-        if x == "design":
-            style["linestyle"] = ""
-        lines += ax.plot(positions[known], values[known], markersize=4, linewidth=1.5, **style)
-        if ci is not None:
-            width = (ci if by is None else ci.isel({by: index})).reindex_like(line).values / y_unit
-            band = ax.vlines if x == "design" else ax.fill_between
-            band(
-                positions,
-                values - width,
-                values + width,
-                color=style["color"],
-                alpha=0.2,
-                linewidth=4 * (x == "design"),
-            )
-    if by is not None:
-        title = None if by == "design" else label(data[by].attrs.get("long_name", by))
-        earlier = ax.get_legend()
-        handles = [*(earlier.legend_handles if earlier else ()), *lines]
-        texts = [
-            *(text.get_text() for text in (earlier.get_texts() if earlier else ())),
-            *map(label, names),
-        ]
-        # Set afterwards, since Matplotlib hides a label that starts with an underscore.
-        legend = ax.legend(
-            handles, ["line"] * len(handles), title=title, fontsize="small", framealpha=0.7
-        )
-        for entry, text in zip(legend.get_texts(), texts, strict=True):
-            entry.set_text(text)
-    return figure
-
-
-def figures(results: xr.Dataset) -> dict[str, Figure]:
-    """A result's figures by name: each metric and, outside a sweep, the gain's curves."""
     drawn = {}
-    for name, data in results.data_vars.items():
-        ci = None if "baseline" in data.dims else results.get(f"{name}_ci")
-        if ci is not None or (name in ("gain_cdf", "gain_by_angle") and data.ndim == 2):
-            if (
-                name == "rate"
-                and "digital_rate" in results
-                and "design" not in results["digital_rate"].dims
-            ):
-                # Over random channels the intervals would hide the paired gaps between the lines.
-                bound = results["digital_rate"].expand_dims(design=["fully_digital"])
-                data, ci = xr.concat([data, bound], "design"), None
-            drawn |= _paged(str(name), data, ci)
+    for name, (data, ci) in _curves_of(results, db).items():
+        drawn |= _paged(name, data, ci, width, db=db and name in _GAINS, labels=labels)
+    for index in range(results.sizes["target"] if "beam" in results else 0):
+        name = f"beam_{index + 1}" if index else "beam"
+        drawn[name] = beam_maps(results.isel(target=index), width, db, labels)
     return drawn
 
 
-def _paged(name: str, data: xr.DataArray, ci: xr.DataArray | None) -> dict[str, Figure]:
-    """A panel for each combination of the dimensions that one plot cannot show."""
+def with_bound(results: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable, with the fully digital rate as one more method if the results have it."""
+    bound = results.get(f"digital_{name}")
+    if not name.startswith("rate") or bound is None or "design" in bound.dims:
+        return results[name]
+    return xr.concat([results[name], bound.expand_dims(design=["fully_digital"])], "design")
+
+
+def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, Any]]:
+    found: dict[str, tuple[xr.DataArray, Any]] = {}
+    for name, data in results.data_vars.items():
+        if f"{name}_ci" in results and "design" in data.dims and "baseline" not in data.dims:
+            whole = with_bound(results, str(name))
+            # Over random channels the intervals would hide the paired gaps between the lines.
+            has_ci = whole.shape == data.shape and "target" not in results.dims
+            found[str(name)] = whole, results[f"{name}_ci"] if has_ci else None
+    if "gain_cdf" in results and (cdf := results["gain_cdf"]).ndim == 2:
+        if db and "gain" in cdf.coords:
+            cdf = cdf.sel(gain=slice(0.01, None))
+            cdf["gain"] = "gain", decibels(cdf["gain"].values), cdf["gain"].attrs | {"units": "dB"}
+        found["gain_cdf"] = cdf, None
+    if "gain_by_angle" in results and (gains := results["gain_by_angle"]).ndim == 2:
+        if "mean_aod" in results:  # Where the targets are, and not the middle of their bin.
+            gains = gains.assign_coords(aod=("aod", results["mean_aod"].values, gains["aod"].attrs))
+        found["gain_by_angle"] = gains, None
+    if "gain_by_frequency" in results:
+        found["gain_by_frequency"] = results["gain_by_frequency"], None
+    return found
+
+
+def _paged(
+    name: str, data: xr.DataArray, ci: xr.DataArray | None, width: str | None, **look: Any
+) -> dict[str, Figure]:
+    """A panel for each combination of the dimensions that one plot cannot show, on one scale."""
     others = [dim for dim in data.dims if dim != "design"]
-    x = max(others[::-1], key=data.sizes.__getitem__, default="design")
+    x = (
+        "frequency"
+        if "frequency" in others
+        else max(others[::-1], key=data.sizes.__getitem__, default="design")
+    )
     rest = [dim for dim in others if dim != x]
     picks = [
         dict(zip(rest, i, strict=True)) for i in np.ndindex(*(data.sizes[dim] for dim in rest))
     ]
-    pages = {}
+    pages, limits = {}, []
     for first in range(0, len(picks), _MOST_PANELS):
         page = picks[first : first + _MOST_PANELS]
-        figure, axes = panels(len(page))
-        for pick, ax in zip(page, axes, strict=True):
-            curves(data.isel(pick), str(x), ci=None if ci is None else ci.isel(pick), ax=ax)
-            ax.set_title(
-                label(", ".join(f"{dim} = {_value(data[dim][i])}" for dim, i in pick.items())),
-                size="medium",
-            )
+        shape = (len(page), 1) if width == "column" else (1, len(page))
+        figure, axes = grid(*shape, width, sharex=True, sharey=True)
+        with styled(figure):
+            for pick, ax in zip(page, axes, strict=True):
+                curves(
+                    data.isel(pick), str(x), ci=None if ci is None else ci.isel(pick), ax=ax, **look
+                )
+                values = [
+                    f"{label(title_of(data[d]), look['labels'])}: {label(value_of(data[d][i]))}"
+                    for d, i in pick.items()
+                ]
+                ax.set_title("\n".join(values))
+                ax.label_outer()
+            _share_legend(figure)
+        limits += axes[0].get_ylim()
         pages[f"{name}_{first // _MOST_PANELS + 1}" if first else name] = figure
+    for figure in pages.values():
+        figure.axes[0].set_ylim(min(limits), max(limits))
     return pages
 
 
-def _axis(data: xr.DataArray) -> tuple[str, float]:
-    """An axis label with its unit, and that unit in SI."""
-    name, unit, factor = data.attrs.get("long_name", data.name or ""), data.attrs.get("units"), 1.0
-    if unit in SI_KINDS:
-        unit = fitting_unit(float(np.nanmedian(abs(data.values))), kind := SI_KINDS[unit])
-        factor = UNITS[kind][unit]
-    return label(f"{name} ({unit})" if unit else "" if name == "design" else name), factor
-
-
-def _value(point: xr.DataArray) -> str:
-    return format_si(point.item(), point.attrs.get("units"))
+def _share_legend(figure: Figure) -> None:
+    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
+    if len(legends) > 1:
+        texts = [text.get_text() for text in legends[0].get_texts()]
+        handles = legends[0].legend_handles
+        legend_of(figure, handles, texts, figure.get_figwidth(), loc="outside lower center")
+        for legend in legends:
+            legend.remove()

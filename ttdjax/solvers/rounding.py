@@ -1,12 +1,14 @@
 """From any precoder to one that the hardware can be set to."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System
+from ttdjax.model.system import System, is_quantized
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import wrapped_product
+from ttdjax.units import format_quantity
 
 ROUNDINGS = ("compensated", "nearest")
 # Clipping no more than this is a matter of rounding errors.
@@ -39,6 +41,26 @@ def shifted_into_range(system: System, precoder: Precoder) -> tuple[Precoder, Bo
     delays = precoder.delays + jnp.where(clipped & (shift < 0), 0, shift)
     phases = precoder.phases + 2 * jnp.pi * _turns_gained(system, precoder.delays, delays)
     return Precoder(phases, delays), clipped[..., 0]
+
+
+def misfit(system: System, precoder: Precoder) -> str | None:
+    """Why fitting these precoders to the hardware would change their gain, if it would."""
+    phases, delays, t_max = (
+        np.asarray(x, float) for x in (precoder.phases, precoder.delays, system.t_max)
+    )
+    # Without grids, a delay that all TTDs share can be taken off at no cost.
+    low = 0 if is_quantized(system) else delays.min(axis=-1, keepdims=True)
+    if np.max(np.maximum(low - delays, delays - low - t_max)) * system.carrier > _HARMLESS_CYCLES:
+        shown = [format_quantity(float(x), "time") for x in (delays.min(), delays.max(), t_max)]
+        return f"its delays run from {shown[0]} to {shown[1]}, and t_max is {shown[2]}"
+    moved = abs(round_delays(system, precoder.delays) - delays).max() * system.carrier
+    if system.delay_step is not None and moved > _HARMLESS_CYCLES:
+        step = format_quantity(float(system.delay_step), "time")
+        return f"its delays are not multiples of {step}"
+    levels = phases / (2 * np.pi) * 2 ** (system.phase_bits or 0)
+    if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
+        return f"its phases are not on the grid of {system.phase_bits} bits"
+    return None
 
 
 def round_delays(system: System, delays: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

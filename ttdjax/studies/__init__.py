@@ -1,6 +1,6 @@
 """Monte Carlo runs and sweeps, on every device that JAX sees."""
 
 from ttdjax.studies.sampling import uniform_aod
-from ttdjax.studies.sweeps import monte_carlo, sweep
+from ttdjax.studies.sweeps import draw_targets, monte_carlo, sweep
 
-__all__ = ["monte_carlo", "sweep", "uniform_aod"]
+__all__ = ["draw_targets", "monte_carlo", "sweep", "uniform_aod"]

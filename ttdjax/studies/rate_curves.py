@@ -65,6 +65,7 @@ def rate_against_snr(
     results["snr_db"] = ("snr_db", snr_db, {"long_name": "SNR", "units": "dB"})
     results["rate"].attrs = {"long_name": "Achievable rate", "units": "bit/s/Hz"}
     results["digital_rate"] = ("snr_db", found["bound"].values[0], results["rate"].attrs)
+    results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
 
     # An array of phase shifters alone has no TTDs to feed.
     watts = np.array(

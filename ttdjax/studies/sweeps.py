@@ -1,12 +1,19 @@
 """Monte Carlo at one system, or at each of a grid."""
 
+import functools
 from typing import Any
 
+import jax
+import numpy as np
 import xarray as xr
 
 from ttdjax.model.system import System
+from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.checks import require_size
+from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.studies.engine.loop import Progress, run
 from ttdjax.studies.engine.study import checked_study
+from ttdjax.studies.sampling import draw
 
 
 def monte_carlo(
@@ -21,7 +28,8 @@ def monte_carlo(
     rounding: str = "compensated",
     chunk_size: Any = None,
     checkpoint: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
+    objective: Any = None,
 ) -> xr.Dataset:
     """Compare methods on the same targets, in chunks, on all devices.
 
@@ -37,12 +45,14 @@ def monte_carlo(
         rounding: As for `design`.
         chunk_size: The most targets at once. It changes nothing beyond rounding errors.
         checkpoint: A `ttdjax.io.Checkpoint` to resume from and save to.
-        progress: Called with the samples done and their total.
+        progress: `True` shows it; a function is called with the samples done and their total.
+        objective: Scored for every method beside the metrics, as the metric `objective`.
 
     Returns:
         The dimension `design` runs over the methods (`method` is a keyword of `sel`).
         For each metric its mean, and the variables `<metric>_ci`, `_std`, `_lowest`,
-        `_highest`, `_difference` and `_difference_ci`; also times and failures.
+        `_highest`, `_difference` and `_difference_ci`; also times and failures. Up to 12
+        given targets are also listed one by one.
 
     Examples:
         >>> import ttdjax as tj
@@ -50,7 +60,9 @@ def monte_carlo(
         >>> print(f"{results.mean_gain.sel(design='theorem'):.1f}")
         0.9
     """
-    study = checked_study(system, {}, methods, n_samples, sampler, targets, metrics, seed, rounding)
+    study = checked_study(
+        system, {}, methods, n_samples, sampler, targets, metrics, seed, rounding, objective
+    )
     return run(study, chunk_size, checkpoint, progress)
 
 
@@ -67,7 +79,8 @@ def sweep(
     rounding: str = "compensated",
     chunk_size: Any = None,
     checkpoint: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
+    objective: Any = None,
 ) -> xr.Dataset:
     """`monte_carlo` at every combination of the values in `over`, with the same draws.
 
@@ -76,6 +89,20 @@ def sweep(
     100,000 points.
     """
     study = checked_study(
-        system, over, methods, n_samples, sampler, targets, metrics, seed, rounding
+        system, over, methods, n_samples, sampler, targets, metrics, seed, rounding, objective
     )
     return run(study, chunk_size, checkpoint, progress)
+
+
+def draw_targets(
+    system: System, n_samples: Any = None, *, sampler: Any = None, seed: Any = 0
+) -> Any:
+    """The batch that `monte_carlo` draws with the same arguments."""
+    study = checked_study(
+        system, {}, {"": ClosedForm()}, n_samples, sampler, None, None, seed, "nearest", None
+    )
+    assert study.sampler is not None
+    require_size("n_samples", study.n_samples)
+    one = functools.partial(draw, study.sampler, system, jax.numpy.uint32(study.seed))
+    indices = np.arange(study.n_samples, dtype=np.uint32)
+    return jax.jit(lambda x: map_batch(one, (x, x.shape)))(indices)

@@ -6,26 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from ttdjax.errors import InputError
-from ttdjax.io.arrays import read_arrays, write_arrays
+from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import (
     Location,
     reading,
     require_suffix,
-    require_version,
     write_csv,
     writing,
 )
-from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.sheets import read_table
+from ttdjax.io.tables.designs import read_design
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")
-
-_COLUMNS = ("ttd", "element", "phase_rad", "delay_s", "format_version")
-_SCHEMA: Schema = {name: Field((name.replace("_", ""),)) for name in _COLUMNS}
 
 
 def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
@@ -94,29 +89,6 @@ def save_design(
 
 
 def load_design(path: Location) -> Precoder:
-    """Read what `save_design` wrote."""
+    """Read what `save_design` wrote, or [designs made elsewhere](file-formats.md#designs)."""
     with reading(path, "design") as file:
-        if require_suffix(file, SUFFIXES) == ".csv":
-            return _from_table(file)
-        arrays = read_arrays(file)
-        require_version(arrays["format_version"].item(), FORMAT_VERSION)
-        return Precoder(arrays["phases"], arrays["delays"].ravel())
-
-
-def _from_table(path: Path) -> Precoder:
-    table = read_table(path, _SCHEMA)
-    ttd, element, phases, delays, version = (table.columns[name] for name in _COLUMNS)
-    for name in _COLUMNS:
-        table.require(
-            name, np.isfinite(table.columns[name]), "cannot stand here. Give a finite number"
-        )
-    require_version(version[0], FORMAT_VERSION)
-    order = np.lexsort((element, ttd))
-    shape = (len(np.unique(ttd)), len(np.unique(element)))
-    if not np.array_equal([ttd[order], element[order]], np.indices(shape).reshape(2, -1)):
-        raise InputError("It needs one row for each ttd and element, counted from 0.")
-    first = delays[order].reshape(shape)[:, 0]
-    table.require(
-        "delay_s", delays == first[ttd.astype(int)], "differs from the other rows of its TTD"
-    )
-    return Precoder(phases[order].reshape(shape), first)
+        return Precoder(*read_design(file, FORMAT_VERSION))

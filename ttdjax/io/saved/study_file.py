@@ -8,7 +8,7 @@ from ttdjax.io.files import Location, reading, require_version
 from ttdjax.io.tables.text import read_text
 from ttdjax.units import parse_count, parse_quantity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # A kind of quantity, or the type of a plain value.
 _SYSTEM: dict[str, Any] = {
@@ -30,6 +30,7 @@ _ARRAY: dict[str, Any] = {
 _STUDY: dict[str, Any] = {
     "format_version": int,
     "methods": [str],
+    "designs": [str],
     "objective": str,
     "rounding": str,
     "samples": int,
@@ -83,7 +84,8 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
     if kind is str:
         if not isinstance(value, str):
             raise InputError(f"{name} = {value!r} must be text in quotes.")
-        return value.strip().lower()
+        names_file = name == "designs" or ".py" in value.lower()
+        return value.strip() if names_file else value.strip().lower()
     return parse_count(name, value) if kind is int else parse_quantity(name, value, kind)
 
 

@@ -92,8 +92,11 @@ class Rays(NamedTuple):
 class Tracer(Protocol):
     """A module of this package. It heeds its `OPTIONS`, besides the carrier and the phases."""
 
-    NAME: str
-    OPTIONS: tuple[str, ...]
+    @property
+    def NAME(self) -> str: ...
+
+    @property
+    def OPTIONS(self) -> tuple[str, ...]: ...
 
     def claims(self, source: Source) -> bool: ...
 

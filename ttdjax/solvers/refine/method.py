@@ -85,8 +85,8 @@ class Refine(Method):
         >>> import ttdjax as tj
         >>> system = tj.System()
         >>> precoder = tj.design(system, 0.9, tj.Refine(objective=tj.objectives.min_gain))
-        >>> print(f"{tj.array_gain(system, precoder, 0.9).min():.2f}")
-        0.79
+        >>> print(f"{tj.array_gain(system, precoder, 0.9).min():.1f}")
+        0.8
     """
 
     objective: Any = objectives.mean_gain

@@ -41,6 +41,7 @@ def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -
 def score(
     gains: Traced | None,
     metrics: dict[str, Traced],
+    keeps_samples: bool,
     system: System,
     count: Count,
     precoders: Precoder,
@@ -50,21 +51,25 @@ def score(
     """Each sample's `values` for one method; for the gain, also what its figures need."""
     batch = batch_shape(targets)
 
-    def one(*sample: Any) -> dict[str, Array]:
-        if gains is not None:
-            return gains(system, *sample)
-        return {name: metric(system, *sample) for name, metric in metrics.items()}
+    def one(*sample: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        values = {name: metric(system, *sample) for name, metric in metrics.items()}
+        return values, {} if gains is None else gains(system, *sample)
 
-    found = map_batch(one, (precoders, batch), (targets, batch))
+    values, found = map_batch(one, (precoders, batch), (targets, batch))
     if gains is None:
-        return {"values": found}
+        return {"values": values}
     gain = found.pop("gains")
+    values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
     kept = (_places(len(gain)) < count) & ~jnp.stack(failed).any(axis=0)
     levels = jnp.where(kept[:, None], jnp.ceil(gain * GAIN_LEVELS).astype(int), GAIN_LEVELS + 1)
-    return found | {
-        "values": {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)},
-        "histogram": _totals(levels.ravel(), 1, GAIN_LEVELS + 1)[None],
-    }
+    found |= {"values": values, "histogram": _totals(levels.ravel(), 1, GAIN_LEVELS + 1)[None]}
+    if keeps_samples:
+        found["samples"] = values | {
+            "gain": gain,
+            "phases": precoders.phases,
+            "delays": precoders.delays,
+        }
+    return found
 
 
 def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[str, Any]:
@@ -82,15 +87,18 @@ def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[st
     sums = {f"n_{name}": jnp.sum(flags[name] & real[None], axis=1) for name in FAULTS}
     if "histogram" in found:
         sums["histogram"] = found["histogram"].astype(int).sum(axis=1)
-    if "angle" in found:
-        bins = (found["angle"][0].astype(float) / jnp.pi + 0.5) * ANGLE_BINS
-        bins = jnp.where(kept, jnp.clip(bins, 0, ANGLE_BINS - 1).astype(int), ANGLE_BINS)
-        gains = jnp.round(found["values"]["mean_gain"].astype(float) * _FIXED_POINT).astype(int)
-        sums["angle_counts"] = _totals(bins, 1, ANGLE_BINS)
-        sums["angle_gains"] = jax.vmap(lambda own: _totals(bins, own, ANGLE_BINS))(gains)
     sums = jax.lax.psum(sums, AXIS)
     if "angle" in found:
-        sums["angle_gains"] = sums["angle_gains"].astype(float) / _FIXED_POINT
+        places = (found["angle"][0].astype(float) / jnp.pi + 0.5) * ANGLE_BINS
+        bins = jnp.where(kept, jnp.clip(places, 0, ANGLE_BINS - 1).astype(int), ANGLE_BINS)
+
+        def summed(amounts: Float[Array, " sample"]) -> Float[Array, " bin"]:
+            whole = jnp.round(amounts.astype(float) * _FIXED_POINT).astype(int)
+            return jax.lax.psum(_totals(bins, whole, ANGLE_BINS), AXIS).astype(float) / _FIXED_POINT
+
+        sums["angle_counts"] = jax.lax.psum(_totals(bins, 1, ANGLE_BINS), AXIS)
+        sums["angle_gains"] = jax.vmap(summed)(found["values"]["mean_gain"])
+        sums["angle_offsets"] = summed(places - bins.astype(float) - 0.5)
 
     moments = {}
     for name, values in found["values"].items():

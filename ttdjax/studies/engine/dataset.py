@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ttdjax.numerics import band
 from ttdjax.solvers.method import FAULTS
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.engine.record import versions
@@ -23,6 +24,10 @@ _LABELS = {
     "gain_by_angle": ("Mean array gain", ""),
     "design_time": ("Design time for one target", "s"),
     "compile_time": ("Compile time", "s"),
+    "objective": ("Objective", ""),
+    "gain_by_frequency": ("Array gain", ""),
+    "frequency": ("Frequency", "Hz"),
+    "target": ("Target", ""),
     "gain": ("Array gain", ""),
     "aod": ("Angle of departure", "deg"),
     "n_antennas": ("Antennas", ""),
@@ -39,6 +44,11 @@ _LABELS = {
 def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]) -> xr.Dataset:
     """The results of all points, with what it takes to repeat them."""
     metrics = list(study.metrics or ("mean_gain", "min_gain"))
+    # A checkpoint may have been begun without it.
+    if study.objective is not None and all(
+        found.get("values/objective/n") == found.get(f"values/{metrics[0]}/n") for found in tallies
+    ):
+        metrics.append("objective")
     points = [_variables(found, metrics) for found in tallies]
     shape = tuple(map(len, study.over.values()))
     variables = {}
@@ -58,6 +68,13 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
         coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS
     if "gain_by_angle" in variables and study.metrics is None:
         coordinates["aod"] = (np.arange(ANGLE_BINS) + 0.5) * 180 / ANGLE_BINS - 90
+    if tallies[0].get("sum/n_each") == study.n_samples:
+        variables |= _by_target(tallies[0], metrics)
+        offsets = band.subcarriers(study.system.n_subcarriers) * float(study.system.bandwidth)
+        coordinates |= {
+            "target": np.arange(study.n_samples),
+            "frequency": float(study.system.carrier) + offsets,
+        }
     dataset = xr.Dataset(variables, coordinates, _provenance(study, configuration))
     for name, (long_name, units) in _LABELS.items():
         if name in dataset.variables:
@@ -94,11 +111,20 @@ def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, .
     if "sum/angle_counts" in found:
         counts = found["sum/angle_counts"]
         gains = found["sum/angle_gains"] / np.where(counts, counts, np.nan)
+        places = np.arange(ANGLE_BINS) + found.get("sum/angle_offsets", 0) / np.maximum(counts, 1)
         variables |= {
             "gain_by_angle": (("design", "aod"), gains),
             "targets_by_angle": (("aod",), counts),
+            "mean_aod": (("aod",), (places + 0.5) * 180 / ANGLE_BINS - 90),
         }
     return variables
+
+
+def _by_target(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    axes = dict.fromkeys(metrics, ()) | {"phases": ("ttd", "element"), "delays": ("ttd",)}
+    each = {f"{name}_by_target": (dims, found[f"sum/each/{name}"]) for name, dims in axes.items()}
+    each["gain_by_frequency"] = (("frequency",), found["sum/each/gain"])
+    return {name: (("design", "target", *dims), values) for name, (dims, values) in each.items()}
 
 
 def _widest(arrays: list[np.ndarray]) -> tuple[int, ...]:

@@ -1,10 +1,8 @@
 """Sharding the chunks of a study over all devices."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -14,7 +12,9 @@ from ttdjax.model.channel import check_resolution
 from ttdjax.model.system import System
 from ttdjax.numerics.batching import items_per_chunk
 from ttdjax.numerics.fingerprint import is_key
+from ttdjax.solvers.method import Designs
 from ttdjax.studies.engine import chunk, processes
+from ttdjax.studies.engine.compiled import Call, Compiler
 from ttdjax.studies.engine.programs import Programs
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
@@ -26,7 +26,7 @@ class Runner:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._mesh = Mesh(np.array(jax.devices()), (chunk.AXIS,))
-        self._compiled: dict[Any, Any] = {}
+        self._compiler = Compiler(self._mesh)
 
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
         """A multiple of the device count that takes a few seconds, and needs little padding."""
@@ -54,29 +54,49 @@ class Runner:
             targets = shard(study.targets)
         else:
             where = (np.uint32(study.seed), np.uint32(start), count, size // self._mesh.size)
-            targets = self._call(chunk.draw, (programs.draw, system, *where), ())[0]
+            drawing = Call(
+                chunk.draw, (programs.draw, system, *where), (), like=programs.draw.shapes
+            )
+            targets = self._compiler.run(drawing).result
         if start == 0:
             check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))
 
-        runs = [
-            self._call(chunk.design, (program, system), (targets, shard(programs.given[name])))
-            for name, program in programs.designs.items()
+        calls = [
+            Call(chunk.design, (x, system), (targets, shard(programs.given[name])), like=x.shapes)
+            for name, x in programs.designs.items()
         ]
-        designs, running, compiling = zip(*runs, strict=True)
-        faults = [own.faults for own in designs]
-        failed = [own["failed"] for own in faults]
-        scoring = (None if programs.metrics else programs.gains, programs.metrics, system, count)
-        scores = [
-            self._call(chunk.score, scoring, (own.precoder, targets, failed))[0] for own in designs
-        ]
+        gains = None if study.metrics else programs.gains
+        shared = (gains, programs.metrics, programs.keeps_samples, system, count)
+
+        def scoring(designs: Sequence[Designs]) -> list[Call]:
+            failed = [own.faults["failed"] for own in designs]
+            return [Call(chunk.score, shared, (own.precoder, targets, failed)) for own in designs]
+
+        def totalling(designs: Sequence[Designs], scores: list[dict[str, Any]]) -> Call:
+            scores = [{key: x for key, x in own.items() if key != "samples"} for own in scores]
+            return Call(chunk.total, (count,), (scores, [x.faults for x in designs]), whole=True)
+
+        # Later stages are begun now, from their shapes, so that all compile side by side.
+        if any([self._compiler.begin(call) for call in calls]):  # noqa: C419
+            designs = [self._compiler.shapes(call, size) for call in calls]
+            self._compiler.begin(first := scoring(designs)[0])
+            scores = [self._compiler.shapes(first, size)] * len(designs)
+            with jax.enable_x64(True):
+                self._compiler.begin(totalling(designs, scores))
+        designs, running, compiling = zip(*map(self._compiler.run, calls), strict=True)
+        scores = [self._compiler.run(call).result for call in scoring(designs)]
+        samples = [own.get("samples", {}) for own in scores]
         with jax.enable_x64(True), processes.communicating():
-            found = self._call(chunk.total, (count,), (scores, faults), whole=True)[0]
+            found = self._compiler.run(totalling(designs, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
-        times = {
+        sums = found["sums"] | {
             "design_time": np.array(running) * int(count) / size,
             "compile_time": np.array(compiling),
         }
-        return Totals(int(count), found["sums"] | times, found["moments"])
+        for name in samples[0]:
+            values = np.stack([processes.whole(own[name])[: int(count)] for own in samples])
+            sums |= {f"each/{name}": _in_place(values, start, study.n_samples), "n_each": count}
+        return Totals(int(count), sums, found["moments"])
 
     def _shard(self, values: Any, size: int) -> Array:
         if is_key(values):
@@ -87,41 +107,8 @@ class Runner:
         sharding = NamedSharding(self._mesh, PartitionSpec(chunk.AXIS))
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
-    def _call(
-        self,
-        function: Callable[..., Any],
-        shared: tuple[Any, ...],
-        sharded: tuple[Any, ...],
-        whole: bool = False,
-    ) -> tuple[Any, float, float]:
-        """The result, and the seconds spent running and compiling."""
-        arguments = (self._mesh, function, whole, shared, sharded)
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, *(x.shape if eqx.is_array(x) else x for x in leaves))
-        began = time.perf_counter()
-        if signature not in self._compiled:
-            self._compiled[signature] = _on_mesh.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
-        compiled = time.perf_counter()
-        result = jax.block_until_ready(self._compiled[signature](*arguments))
-        return result, time.perf_counter() - compiled, compiled - began
 
-
-@eqx.filter_jit
-def _on_mesh(
-    mesh: Mesh,
-    function: Callable[..., Any],
-    whole: bool,
-    shared: tuple[Any, ...],
-    sharded: tuple[Any, ...],
-) -> Any:
-    """`function(*shared, *sharded)` on each device's samples; `whole` if all get one result."""
-    arrays, static = eqx.partition(shared, eqx.is_array)
-
-    def on_device(arrays: Any, sharded: Any) -> Any:
-        return function(*eqx.combine(arrays, static), *sharded)
-
-    same, split = PartitionSpec(), PartitionSpec(chunk.AXIS)
-    out = same if whole else split
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(same, split), out_specs=out, check_vma=False
-    )(arrays, sharded)
+def _in_place(values: np.ndarray, start: int, total: int) -> np.ndarray:
+    """Among zeros, so that the chunks add up to the whole."""
+    widths = [(0, 0), (start, total - start - values.shape[1]), *[(0, 0)] * (values.ndim - 2)]
+    return np.pad(values.astype(float), widths)

@@ -21,6 +21,7 @@ from ttdjax.studies.engine.programs import distinct, programs_for
 from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Tally
+from ttdjax.studies.progress import progress_line
 
 Progress = Callable[[int, int], Any]
 
@@ -38,7 +39,7 @@ class Store(Protocol):
     def _save(self, configuration: Configuration, tallies: list[Tally], now: bool) -> None: ...
 
 
-def run(study: Study, chunk_size: Any, store: Any, progress: Progress | None) -> xr.Dataset:
+def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | None) -> xr.Dataset:
     """Run a study, or what `store` has left of it."""
     if store is not None and not isinstance(store, Store):
         raise InputError(f"checkpoint = {store!r} must be a ttdjax.io.Checkpoint(path).")
@@ -63,7 +64,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | None) ->
                 writer._save(configuration, tallies, now)
 
         stack.callback(publish, now=True)
-        report = progress or (lambda *_: None)
+        report = progress_line() if progress is True else progress or (lambda *_: None)
         done, total = sum(map(tally.n_done, tallies)), len(systems) * study.n_samples
         report(done, total)
         timed = set() if wanted is None else set(sizes)

@@ -46,3 +46,11 @@ def together() -> Iterator[None]:
         raise
     if any(failed := gathered(0)):
         raise InputError(f"Process {failed.index(1)} could not start the run. See its message.")
+
+
+def whole(array: jax.Array) -> np.ndarray:
+    """All of an array that is sharded over the processes."""
+    if array.is_fully_addressable:
+        return np.asarray(array)
+    with communicating():
+        return multihost_utils.process_allgather(array, tiled=True)

@@ -23,6 +23,8 @@ from ttdjax.solvers.method import Designs, Method, as_method
 from ttdjax.studies.engine.study import Metric, Study
 from ttdjax.studies.sampling import draw
 
+FEW = 12
+
 
 class Programs(NamedTuple):
     """A study's functions, for all systems of one structure. Each takes the system first.
@@ -32,7 +34,8 @@ class Programs(NamedTuple):
         designs: For each method, of a target and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
         gains: Of a precoder and a target: the default metrics, and what their figures need.
-        metrics: Likewise, the user's.
+        metrics: Likewise, the user's, and the objective.
+        keeps_samples: Whether the results list each target, since they are few and given.
     """
 
     draw: Traced | None
@@ -40,6 +43,7 @@ class Programs(NamedTuple):
     given: dict[str, PyTree]
     gains: Traced
     metrics: dict[str, Traced]
+    keeps_samples: bool
 
     def fingerprints(self) -> dict[str, Fingerprint]:
         """Of each function, by a name to show the user."""
@@ -84,9 +88,12 @@ def _programs(study: Study, systems: list[System]) -> Programs:
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
     metrics = {
         name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
-        for name, metric in (study.metrics or {}).items()
+        for name, metric in study.scores.items()
     }
-    return Programs(drawing, designs, given, trace("The gain", _gains, *scored), metrics)
+    is_few = study.sampler is None and study.n_samples <= FEW and not chains
+    keeps_samples = is_few and not (study.metrics or study.over)
+    gains = trace("The gain", _gains, *scored)
+    return Programs(drawing, designs, given, gains, metrics, keeps_samples)
 
 
 def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tuple[PyTree, Method]:

@@ -66,6 +66,8 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
     differing, unverified = [], []
     for name, digest in now["traces"].items():
         earlier = saved.get("traces", {}).get(name)
+        if name not in before:  # Earlier versions did not score the objective; the results omit it.
+            continue
         if digest is not None and digest == earlier:
             continue
         comparable = saved.get("environment") == now["environment"] and digest and earlier
@@ -100,6 +102,7 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
         {"the sampler": configuration["sampler"]}
         | {f"the method {name!r}": x for name, x in configuration["methods"]}
         | {f"the metric {name!r}": x for name, x in configuration["metrics"]}
+        | ({"the metric 'objective'": x} if (x := configuration.get("objective")) else {})
     )
 
 

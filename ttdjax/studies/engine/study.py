@@ -15,6 +15,7 @@ from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape
 from ttdjax.numerics.checks import as_count
 from ttdjax.numerics.fingerprint import is_key
+from ttdjax.objectives.base import as_objective, require_scalar
 from ttdjax.solvers.method import as_method
 from ttdjax.solvers.rounding import ROUNDINGS
 from ttdjax.studies.engine.plain_data import describe
@@ -22,7 +23,7 @@ from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
 
 Metric = Callable[..., Any]
 
-_DEFAULT_SAMPLES = 1000
+DEFAULT_SAMPLES = 1000
 _MOST_POINTS = 100_000
 _SUFFIXES = ("ci", "std", "lowest", "highest", "difference", "difference_ci", "index")
 
@@ -40,6 +41,17 @@ class Study:
     metrics: dict[str, Metric] | None
     seed: int
     rounding: str
+    objective: Metric | None
+
+    @property
+    def scores(self) -> dict[str, Metric]:
+        """The metrics and the objective."""
+        return (self.metrics or {}) | (
+            {} if self.objective is None else {"objective": self._objective_value}
+        )
+
+    def _objective_value(self, *arguments: Any) -> Any:
+        return require_scalar(as_objective(self.objective).score(*arguments))
 
     def systems(self) -> list[System]:
         """The system at each point of the sweep; the last axis runs fastest."""
@@ -62,12 +74,13 @@ def checked_study(
     metrics: Any,
     seed: Any,
     rounding: str,
+    objective: Any,
 ) -> Study:
     """Check the arguments of `sweep` and fill in its defaults."""
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
     if targets is None:
-        n_samples = as_count("n_samples", _DEFAULT_SAMPLES if n_samples is None else n_samples)
+        n_samples = as_count("n_samples", DEFAULT_SAMPLES if n_samples is None else n_samples)
         sampler = uniform_aod if sampler is None else sampler
         if not callable(sampler):
             raise InputError(
@@ -108,7 +121,12 @@ def checked_study(
                     f"metrics[{name!r}] must be a function (system, precoder, target), and its "
                     "name up to 40 letters, digits and underscores, as NetCDF and MATLAB need."
                 )
-    return Study(system, axes, methods, n_samples, sampler, targets, metrics, int(seed), rounding)
+    if objective is not None:
+        as_objective(objective)
+        if "objective" in (metrics or ()):
+            raise InputError("The results use the name 'objective' already. Rename that metric.")
+    settings = (metrics, int(seed), rounding, objective)
+    return Study(system, axes, methods, n_samples, sampler, targets, *settings)
 
 
 def _named(what: str, items: Any, example: str) -> dict[str, Any]:

@@ -1,0 +1,33 @@
+"""The flags for the look of figures and tables."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cyclopts import Group, Parameter
+
+from ttdjax.errors import InputError
+
+
+@Parameter(name="*", group=Group("Figures and tables", sort_key=5))
+@dataclass(frozen=True, kw_only=True)
+class FigureFlags:
+    width: Literal["column", "page"] | None = None
+    """That of an IEEE journal, with text of 8 points (default for a screen)."""
+    db: bool = False
+    """Show gains in dB."""
+    label: list[str] | None = None
+    """NAME=TEXT: your own for a method or an axis. Repeatable."""
+
+    def __post_init__(self) -> None:
+        for text in self.label or ():
+            if "=" not in text:
+                raise InputError(f'--label {text!r} must be like "closed_form=Nguyen and Kim".')
+
+    @property
+    def wording(self) -> dict[str, Any]:
+        """What figures and tables both take."""
+        pairs = (text.partition("=") for text in self.label or ())
+        return {"db": self.db, "labels": {name.strip(): text for name, _, text in pairs}}
+
+
+DEFAULT_LOOK = FigureFlags()

@@ -1,0 +1,69 @@
+"""Functions from a user's file, and where in it an error arose."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from ttdjax.cli.output import stdout_kept_clean
+from ttdjax.errors import InputError, require_choice
+
+_RUN_NAME = "<own code>"
+
+
+def names_code(name: str) -> bool:
+    """Whether it is like `FILE.py:FUNCTION`, or tries to be."""
+    return name.lower().endswith(".py") or name.rpartition(":")[0].lower().endswith(".py")
+
+
+class OwnCode:
+    """Runs each file once. Files are found from `folder`."""
+
+    def __init__(self, folder: Path = Path()) -> None:
+        self._folder = folder
+        self._names: dict[Path, dict[str, Any]] = {}
+
+    def load(self, name: str) -> tuple[str, Any]:
+        """The function's name, and the function."""
+        file, function = (name, "") if name.lower().endswith(".py") else name.rsplit(":", 1)
+        path = self._folder / Path(file).expanduser()
+        if not path.is_file():
+            raise InputError(f"{path} does not exist. Check the path in {name!r}.")
+        if path not in self._names:
+            self._names[path] = _run(path)
+        names = self._names[path]
+        if not function:
+            raise InputError(f"{name} names no function. Write {name}:FUNCTION.")
+        require_choice(
+            f"function in {file}:", function, [k for k, x in names.items() if callable(x)]
+        )
+        return function, names[function]
+
+
+def place_of(error: BaseException | None) -> str | None:
+    """The innermost line of a user's file on the way to the error."""
+    while error is not None:
+        frames = traceback.walk_tb(error.__traceback__)
+        own = [
+            (x.f_code.co_filename, n) for x, n in frames if x.f_globals.get("__name__") == _RUN_NAME
+        ]
+        if own:
+            return f"{own[-1][0]}, line {own[-1][1]}"
+        error = error.__cause__
+    return None
+
+
+def _run(path: Path) -> dict[str, Any]:
+    # As `python FILE.py` does, so that the file can import its neighbours.
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        with stdout_kept_clean():
+            return runpy.run_path(str(path), run_name=_RUN_NAME)
+    except SyntaxError as error:
+        raise InputError(
+            f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}."
+        ) from None
+    except SystemExit as error:
+        raise InputError('It exits. Put its script under `if __name__ == "__main__":`.') from error

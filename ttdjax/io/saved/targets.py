@@ -1,0 +1,54 @@
+"""Targets as a table, so that another program can design for the same ones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttdjax.errors import InputError
+from ttdjax.io.arrays import write_arrays
+from ttdjax.io.files import Location, require_suffix, write_csv, writing
+from ttdjax.model.channel import Channel
+from ttdjax.model.targets import Direction, Point, as_target, batch_shape, without_data
+
+FORMAT_VERSION = 1
+SUFFIXES = (".csv", ".mat", ".npz")
+
+
+def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> None:
+    """Write `psi`, directions, points or channels as `.csv`, `.mat` or `.npz`, in their order."""
+    suffix = require_suffix(Path(path), SUFFIXES)
+    targets = without_data(as_target(targets))
+    count = int(np.prod(batch_shape(targets)))
+    if isinstance(targets, Channel):
+        columns = _columns(targets.departure, "aod") | _columns(targets.arrival, "aoa")
+        gains = np.asarray(targets.gains)
+        columns |= {
+            "delay_s": targets.delays,
+            "gain_real": np.real(gains),
+            "gain_imag": np.imag(gains),
+        }
+        columns = {name: np.asarray(x, float).reshape(count, -1) for name, x in columns.items()}
+    else:
+        columns = {
+            name: np.asarray(x, float).ravel() for name, x in _columns(targets, "aod").items()
+        }
+    with writing(path, overwrite) as draft:
+        if suffix != ".csv":
+            return write_arrays(draft, columns | {"format_version": FORMAT_VERSION})
+        shape = next(iter(columns.values())).shape
+        columns = dict(zip(("target", "path"), np.indices(shape), strict=False)) | columns
+        columns["format_version"] = np.full(shape, FORMAT_VERSION)
+        rows = zip(*(x.ravel().tolist() for x in columns.values()), strict=True)
+        write_csv(draft, list(columns), rows)
+
+
+def _columns(target: Any, end: str) -> dict[str, Any]:
+    prefix = "" if end == "aod" else "arrival_"
+    if isinstance(target, Direction):
+        return {f"{end}_azimuth_rad": target.azimuth, f"{end}_zenith_rad": target.zenith}
+    if isinstance(target, Point):
+        return {f"{prefix}{axis}_m": target.position[..., i] for i, axis in enumerate("xyz")}
+    if not hasattr(target, "dtype"):
+        raise InputError(f"A {type(target).__name__} has no table. Save the targets that it holds.")
+    return {f"{prefix}psi": target}

@@ -1,0 +1,147 @@
+"""Labelled data as lines."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
+
+from ttdjax.errors import InputError
+from ttdjax.plot.names import GRIDS, Labels, label, title_of, value_of
+from ttdjax.plot.style import drawing_on, is_users, line_styles
+from ttdjax.units import SI_KINDS, UNITS, fitting_unit
+
+FLOOR_DB = -40
+
+_MOST_MARKERS, _MOST_TICKS = 30, 8
+
+
+def curves(
+    data: xr.DataArray,
+    x: str | None = None,
+    *,
+    ci: xr.DataArray | None = None,
+    ax: Axes | None = None,
+    db: bool = False,
+    labels: Labels = None,
+) -> Figure:
+    """Plot `data` along one dimension, with a line for each label of the other, if it has two.
+
+    Args:
+        data: Its `long_name` and `units` attributes, and its coordinates', label the axes.
+        x: The dimension along the horizontal axis; `None` is the last that is not `design`.
+        ci: Half-widths of a band around each line.
+        ax: Where to draw; `None` is a new figure.
+        db: Draw `20 log10` of a gain, down to -40 dB.
+        labels: Your own text for any name of a method or an axis.
+    """
+    if not 1 <= data.ndim <= 2:
+        raise InputError(f"curves takes one or two dimensions, not {data.dims}. Pick with .sel().")
+    x = x or str(next((dim for dim in data.dims[::-1] if dim != "design"), "design"))
+    by = next((dim for dim in data.dims if dim != x), None)
+    names = [""] if by is None else [value_of(point) for point in data[by]]
+    y_label, y_unit = axis_of(data.assign_attrs(units="dB") if db else data, labels)
+    shown = decibels if db else lambda values: values / y_unit
+    with drawing_on(ax) as (figure, ax):
+        ax.set_ylabel(y_label)
+        order, positions = _horizontal(ax, data[x], labels)
+        data, lines = data.isel({x: order}), []
+        for index, style in enumerate(line_styles(names)):
+            line = data if by is None else data.isel({by: index})
+            values, known = line.values, np.isfinite(line.values)
+            style |= {"marker": ""} if known.sum() > _MOST_MARKERS else {}
+            style |= {"linestyle": ""} if x == "design" or (x == "aod" and known.sum() < 5) else {}
+            lines += ax.plot(positions[known], shown(values[known]), **style)
+            if ci is not None:
+                width = (ci if by is None else ci.isel({by: index})).reindex_like(line).values
+                band = ax.vlines if x == "design" else ax.fill_between
+                look = {"color": style["color"], "alpha": 0.2, "linewidth": 4 * (x == "design")}
+                band(positions, shown(values - width), shown(values + width), **look)
+        if by is not None:
+            title = None if by == "design" else label(title_of(data[by]), labels)
+            _legend(figure, ax, lines, [label(name, labels) for name in names], title)
+    return figure
+
+
+def decibels(gain: Any) -> np.ndarray:
+    """Of an amplitude, down to a floor."""
+    return 20 * np.log10(np.maximum(gain, 10 ** (FLOOR_DB / 20)))
+
+
+def axis_of(data: xr.DataArray, labels: Labels = None) -> tuple[str, float]:
+    """An axis label with its unit, and that unit in SI."""
+    unit, factor = data.attrs.get("units"), 1.0
+    name = label((labels or {}).get(str(data.name), title_of(data)), labels)
+    if unit in SI_KINDS:
+        unit = fitting_unit(float(np.nanmedian(abs(data.values))), kind := SI_KINDS[unit])
+        factor = UNITS[kind][unit]
+    return f"{name} ({label(unit)})" if unit else "" if name == "design" else name, factor
+
+
+def legend_of(
+    owner: Any, handles: list[Any], texts: list[str], inches: float, **place: Any
+) -> Legend:
+    """In as many columns as fit."""
+    # Texts are set afterwards, since Matplotlib hides a label that starts with an underscore.
+    look: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.5, "handlelength": 2.2}
+    points = owner.legend(handles, ["line"] * len(handles)).get_texts()[0].get_fontsize()
+    for earlier in getattr(owner, "legends", [])[:]:
+        earlier.remove()
+    fitting = max(int(inches * 72 / points / (0.45 * max(map(len, texts)) + 3.8)), 1)
+    columns = -(-len(texts) // -(-len(texts) // fitting))
+    legend = owner.legend(handles, ["line"] * len(handles), ncols=columns, **look, **place)
+    for entry, text in zip(legend.get_texts(), texts, strict=True):
+        entry.set_text(text)
+    return legend
+
+
+def _legend(
+    figure: Figure, ax: Axes, lines: list[Any], texts: list[str], title: str | None
+) -> None:
+    """Below the axes, where it covers no line, if the figure's layout makes room for it."""
+    if earlier := ax.get_legend():
+        lines = [*earlier.legend_handles, *lines]
+        texts = [*(text.get_text() for text in earlier.get_texts()), *texts]
+    if is_users("legend.loc") or not figure.get_constrained_layout():
+        legend_of(ax, lines, texts, 0, title=title)
+        return
+    drop = 3.8 * float(ax.xaxis.label.get_fontsize())
+    below = offset_copy(ax.transAxes, figure, y=-drop, units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    inches = ax.get_position().width * figure.get_figwidth() * 1.15
+    legend_of(ax, lines, texts, inches, title=title, borderaxespad=0, **place)
+
+
+def _horizontal(
+    ax: Axes, coordinate: xr.DataArray, labels: Labels
+) -> tuple[np.ndarray, np.ndarray]:
+    """Set up the axis. Returns the order of the points, and their positions."""
+    (name, unit), values = axis_of(coordinate, labels), coordinate.values
+    ax.set_xlabel(name)
+    order = np.arange(len(values))
+    if values.dtype.kind not in "iuf":
+        texts = [label(value, labels)[:40] for value in values]
+        is_long = len(texts) * max(map(len, texts)) > 36
+        ax.set_xticks(order, texts, **{"rotation": 25, "ha": "right"} if is_long else {})
+        ax.set_xlim(-0.5, len(order) - 0.5)
+        return order, order
+    if coordinate.name in GRIDS and not values.all():
+        # Continuous hardware comes after the most bits, and before the finest step.
+        order = np.argsort(
+            np.where((values == 0) & (coordinate.name == "phase_bits"), np.inf, values)
+        )
+        texts = [f"{value / unit:g}" if value else "continuous" for value in values[order]]
+        ax.set_xticks(np.arange(len(order)), texts)
+        return order, np.arange(len(order))
+    order = np.argsort(values)
+    if values.dtype.kind != "f" and len(values) > _MOST_TICKS:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    elif values.dtype.kind != "f":
+        if 0 < 16 * values.min() <= values.max():
+            ax.set_xscale("log", base=2)
+        ax.set_xticks(values, list(map(str, values)))
+    return order, values[order] / unit

@@ -1,0 +1,63 @@
+"""What methods and values are called in figures and tables. Users' text stays text."""
+
+from collections.abc import Mapping
+
+import matplotlib as mpl
+import xarray as xr
+
+from ttdjax.units import format_si
+
+Labels = Mapping[str, str] | None
+
+METHODS = {
+    "phase_only": "Phase only",
+    "dpp": "DPP",
+    "closed_form": "Theorem 1",
+    "centered": "Centered",
+    "jpta": "JPTA",
+    "refine": "Refine",
+}
+BOUNDS = {"fully_digital": "Fully digital"}
+# Results hold 0 where these are continuous.
+GRIDS = ("phase_bits", "delay_step")
+
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "°": r"\textdegree{}",
+    "\n": " ",
+}
+
+
+def named(name: object, labels: Labels = None) -> str:
+    """The user's label for it, or else ours, or else itself."""
+    return str({**METHODS, **BOUNDS, **(labels or {})}.get(str(name), name))
+
+
+def label(text: object, labels: Labels = None) -> str:
+    """Its name, such that Matplotlib prints it as it is."""
+    name = named(text, labels)
+    return latex(name) if mpl.rcParams["text.usetex"] else name.replace("$", r"\$")
+
+
+def latex(text: str) -> str:
+    """Such that LaTeX prints it as it is."""
+    return text.translate(str.maketrans(_LATEX))
+
+
+def value_of(point: xr.DataArray) -> str:
+    """One entry of a coordinate, with its unit."""
+    if point.name in GRIDS and point.item() == 0:
+        return "continuous"
+    return format_si(point.item(), point.attrs.get("units"))
+
+
+def title_of(data: xr.DataArray) -> str:
+    """Of a variable or a coordinate."""
+    return str(data.attrs.get("long_name", data.name or ""))
