@@ -105,22 +105,23 @@ def test_an_exported_refinement_designs_the_same():
 
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 def test_a_study_of_slow_designs_has_small_chunks_and_lowers_for_cuda(backend, monkeypatch):
-    from ttdjax.studies.engine import devices
+    from ttdjax.studies.engine import compiled
 
     lowered = []
 
-    def stop_at_the_totals(self, function, shared, sharded, whole=False):
-        def program(sharded):
-            return devices._on_mesh(self._mesh, function, whole, shared, sharded)
+    def stop_at_the_totals(self, call):
+        def program(arrays):
+            return compiled._on_mesh(self._mesh, call.static, *arrays)
 
-        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(sharded)
+        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(call.arrays)
         lowered.append(exported.out_avals[0].shape)
-        if whole:
+        if call.whole:
             raise KeyboardInterrupt
         zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in exported.out_avals]
-        return jax.tree.unflatten(exported.out_tree, zeros), 0.0, 0.0
+        return compiled.Outcome(jax.tree.unflatten(exported.out_tree, zeros), 0.0, 0.0)
 
-    monkeypatch.setattr(devices.Runner, "_call", stop_at_the_totals)
+    monkeypatch.setattr(compiled.Compiler, "begin", lambda *_: False)
+    monkeypatch.setattr(compiled.Compiler, "run", stop_at_the_totals)
     with pytest.raises(KeyboardInterrupt):
         tj.studies.monte_carlo(tj.System(n_subcarriers=127), {"own": tj.Refine.thorough()}, 10**6)
     assert len(lowered) == 4 and 1 < lowered[0][0] < 1000

@@ -1,4 +1,4 @@
-from . import io, objectives, plot, sizing, studies
+from . import io, objectives, plot, sizing, studies, wiring
 from .errors import InputError
 from .metrics.gain import array_gain, beam_pattern
 from .metrics.matrices import (
@@ -13,6 +13,8 @@ from .metrics.power import energy_efficiency, power_draw
 from .metrics.rate import achievable_rate, digital_precoder, digital_rate
 from .model.arrays import CustomArray, LinearArray, PlanarArray
 from .model.channel import Channel, MultiUser, random_channel
+from .model.devices import device_delays, perturb
+from .model.losses import Losses
 from .model.precoder import Precoder
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
 from .model.system import System
@@ -35,6 +37,7 @@ __all__ = [
     "Direction",
     "InputError",
     "LinearArray",
+    "Losses",
     "MultiUser",
     "PerSubcarrier",
     "PhaseOnly",
@@ -52,6 +55,7 @@ __all__ = [
     "channel_matrix",
     "delay_matrix",
     "design",
+    "device_delays",
     "digital_precoder",
     "digital_rate",
     "energy_efficiency",
@@ -62,6 +66,7 @@ __all__ = [
     "multiuser_precoder",
     "objectives",
     "path_spectrum",
+    "perturb",
     "phase_matrix",
     "plot",
     "power_draw",
@@ -72,4 +77,5 @@ __all__ = [
     "sum_rate",
     "swept_beam",
     "user_rates",
+    "wiring",
 ]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
-from ttdjax.cli.hardware import DEFAULT_SYSTEM, SystemFlags, system_summary
+from ttdjax.cli.hardware import DEFAULT_SYSTEM, NO_ERRORS, ErrorFlags, SystemFlags, system_summary
 from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -37,6 +37,7 @@ def compare(
     seed: Whole = 0,
     save_targets: Path | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
+    errors: ErrorFlags = NO_ERRORS,
     target: TargetFlags = NO_TARGET,
     traced: PathFlags = NO_PATHS,
     run: RunFlags = DEFAULT_RUN,
@@ -50,18 +51,21 @@ def compare(
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
             FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
-        samples: How many AoDs to draw from -90 to 90 degrees (default 1000).
+        samples: How many AoDs to draw from -90 to 90 degrees (default 1000). With given
+            targets, how often to draw the random errors of each.
         seed: Of those draws (default 0).
         save_targets: A .csv, .mat or .npz file for the targets, to design for them elsewhere.
     """
     with run.prepared():
+        import numpy as np
+
         from ttdjax.model.targets import as_target, batch_shape
+        from ttdjax.numerics.checks import as_count, require_size
         from ttdjax.studies.beams import with_beams
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 
-        at_most_one(
-            samples=samples, aod=target.aod, psi=target.psi, point=target.point, paths=traced.paths
-        )
+        given = {"aod": target.aod, "psi": target.psi, "point": target.point, "paths": traced.paths}
+        at_most_one(samples=None if errors.build() else samples, **given)
         n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware)
         targets = target.build() if paths is None else paths.strongest()
@@ -70,6 +74,17 @@ def compare(
         )
         chosen, goal = named_methods(methods.split(","), objective)
         chosen = with_designs(chosen, design, [system], batch, fit)
+        if targets is not None and errors.build():
+            draws, n_samples = n_samples or -(-DEFAULT_SAMPLES // batch[0]), None
+            require_size("targets x samples", batch[0] * draws)
+            again = np.tile(np.arange(batch[0]), as_count("samples", draws))
+            studied = as_target(targets)[again]
+            chosen = {
+                k: x[again] if getattr(x, "batch_shape", ()) == batch else x
+                for k, x in chosen.items()
+            }
+        else:
+            studied = targets
         run.export(
             save_targets,
             lambda: (
@@ -80,8 +95,10 @@ def compare(
         )
 
         def study(**options: Any) -> "Dataset":
-            options |= {"seed": seed, "rounding": rounding, "objective": goal}
-            results = tj.studies.monte_carlo(system, chosen, n_samples, targets=targets, **options)
+            options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
+            results = tj.studies.monte_carlo(system, chosen, n_samples, targets=studied, **options)
+            if errors.build():  # One draw of the errors is not worth a row.
+                results = results.drop_dims("target", errors="ignore")
             if "target" in results.dims:
                 names = target.names() if paths is None else [f"user {x}" for x in paths.users]
                 results = results.assign_coords(target=("target", names, results.target.attrs))
@@ -92,7 +109,12 @@ def compare(
             if run.json:
                 return print_json(summary(results))
             drawn = f"random AoDs, seed {seed}" if targets is None else None
-            heading = [system_summary(system), targets_summary(results.n_targets, paths, drawn)]
+            drawn = drawn or ("draws for the given target(s)" if errors.build() else None)
+            heading = [
+                system_summary(system),
+                *errors.summary(),
+                targets_summary(results.n_targets, paths, drawn),
+            ]
             _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
 
         run.run(study, report, look)

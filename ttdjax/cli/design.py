@@ -100,3 +100,10 @@ def _print_table(arrays: dict[str, Any], heading: list[str]) -> None:
             [str(ttd), f"{delay * 1e12:.3f}", shown + " ..." * (len(phases) > _PHASES_SHOWN)]
         )
     print_table(heading, ["TTD", "delay (ps)", "phases (deg)"], rows)
+    if "device_delays" in arrays:
+        settings = [
+            [str(device), f"{x * 1e12:.3f}"] for device, x in enumerate(arrays["device_delays"])
+        ]
+        codes = [[str(code)] for code in arrays.get("device_codes", ())]
+        rows = [own + (codes[index] if codes else []) for index, own in enumerate(settings)]
+        print_table([], ["device", "setting (ps)", *["code"] * bool(codes)], rows)

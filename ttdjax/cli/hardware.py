@@ -8,6 +8,8 @@ from cyclopts import Group, Parameter
 
 import ttdjax as tj
 from ttdjax.cli.output import Whole, tell
+from ttdjax.cli.own_code import OwnCode
+from ttdjax.cli.wirings import SETTINGS, device_fields
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_list, parse_quantity
 
@@ -35,6 +37,19 @@ class SystemFlags:
     """Resolution of the phase shifters (default continuous)."""
     delay_step: Signed = None
     """Resolution of the TTDs, such as 2ps (default continuous)."""
+    wiring: str | None = None
+    """parallel (default), serial, serial_reverse, serial_both_ways, hybrid, two_layer or
+    FILE.py:CLASS."""
+    n_groups: Whole | None = None
+    """Of two_layer (default 4)."""
+    group_t_max: Signed = None
+    """The range of a group's coarse device (default 120ps)."""
+    device_db: Signed = None
+    """The loss of each device that a signal passes (default 0)."""
+    db_per_ns: Signed = None
+    """The loss for each nanosecond of delay (default 0)."""
+    equalize: bool | None = None
+    """Let the splitters even out the devices' fixed loss."""
     spacing: float | None = None
     """Between antennas, in wavelengths (default 0.5)."""
     rows: Whole | None = None
@@ -53,12 +68,18 @@ class SystemFlags:
             "delay_step": "time",
             "carrier": "frequency",
             "bandwidth": "frequency",
+            "group_t_max": "time",
+            "device_db": "level",
+            "db_per_ns": "number",
         }
         fields = _given(self, "n_antennas", "n_ttd", "n_subcarriers", "phase_bits")
+        fields |= _given(self, "wiring", "n_groups", "equalize")
         fields |= {
             name: parse_quantity(name, text, kinds[name])
             for name, text in _given(self, *kinds).items()
         }
+        devices = {name: fields.pop(name) for name in SETTINGS if name in fields}
+        fields |= device_fields(devices, OwnCode())
         if carrier is not None:
             fields["carrier"] = carrier
         _question_defaults(fields, "The file's" if self.carrier is None else "The")
@@ -75,7 +96,26 @@ class SystemFlags:
         )
 
 
-DEFAULT_SYSTEM = SystemFlags()
+@Parameter(name="*", group=Group("Random errors", sort_key=1.5))
+@dataclass(frozen=True, kw_only=True)
+class ErrorFlags:
+    phase_std: Signed = None
+    """Of each phase shifter, such as 5deg."""
+    delay_std: Signed = None
+    """Of each delay device, such as 0.25ps."""
+
+    def build(self) -> dict[str, float]:
+        """The arguments of a study."""
+        kinds = {"phase_std": "angle", "delay_std": "time"}
+        return {x: parse_quantity(x, text, kinds[x]) for x, text in _given(self, *kinds).items()}
+
+    def summary(self) -> list[str]:
+        """A line for the heading, if there are errors."""
+        given = [f"{name} {text}" for name, text in _given(self, "phase_std", "delay_std").items()]
+        return [f"Random errors: {', '.join(given)}"] if given else []
+
+
+DEFAULT_SYSTEM, NO_ERRORS = SystemFlags(), ErrorFlags()
 
 
 def _question_defaults(fields: dict[str, Any], whose: str) -> None:
@@ -126,6 +166,8 @@ def at_precision(precision: Precision | None) -> Any:
 
 def system_summary(system: "tj.System") -> str:
     """The system in one line."""
+    from ttdjax.model.wiring import name_of
+
     parts = [
         f"{system.n_antennas} antennas",
         f"{system.n_ttd} TTDs of {format_quantity(float(system.t_max), 'time')}",
@@ -137,8 +179,12 @@ def system_summary(system: "tj.System") -> str:
         parts.append(f"{system.phase_bits}-bit phases")
     if system.delay_step is not None:
         parts.append(f"steps of {format_quantity(float(system.delay_step), 'time')}")
+    if (wiring := name_of(system.wiring)) != "parallel":
+        parts.append(f"wired {wiring}")
+    if losses := system.losses:
+        parts.append(f"losing {losses.device_db:g} dB each and {losses.db_per_ns:g} dB/ns")
     return ", ".join(parts)
 
 
-def _given(flags: SystemFlags, *names: str) -> dict[str, Any]:
+def _given(flags: SystemFlags | ErrorFlags, *names: str) -> dict[str, Any]:
     return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}

@@ -65,8 +65,8 @@ def with_designs(
     fit: bool,
 ) -> dict[str, Any]:
     """Add the designs in some files. `batch` counts the targets and, for a link, the chains."""
+    from ttdjax.model.devices import misfit
     from ttdjax.model.precoder import check_precoder
-    from ttdjax.solvers.rounding import misfit
 
     methods, systems = dict(methods), list(systems) if files else []
     for file in files or ():

@@ -24,7 +24,7 @@ class OwnCode:
         self._folder = folder
         self._names: dict[Path, dict[str, Any]] = {}
 
-    def load(self, name: str) -> tuple[str, Any]:
+    def load(self, name: str, what: str = "function") -> tuple[str, Any]:
         """The function's name, and the function."""
         file, function = (name, "") if name.lower().endswith(".py") else name.rsplit(":", 1)
         path = self._folder / Path(file).expanduser()
@@ -34,9 +34,11 @@ class OwnCode:
             self._names[path] = _run(path)
         names = self._names[path]
         if not function:
-            raise InputError(f"{name} names no function. Write {name}:FUNCTION.")
+            raise InputError(f"{name} names no {what}. Write {name}:{what.upper()}.")
         require_choice(
-            f"function in {file}:", function, [k for k, x in names.items() if callable(x)]
+            f"{what} in {file}:",
+            function,
+            [k for k, x in names.items() if callable(x) or hasattr(x, "passes")],
         )
         return function, names[function]
 

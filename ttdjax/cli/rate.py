@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
-from ttdjax.cli.hardware import DEFAULT_SYSTEM, Signed, SystemFlags, system_summary
+from ttdjax.cli.hardware import (
+    DEFAULT_SYSTEM,
+    NO_ERRORS,
+    ErrorFlags,
+    Signed,
+    SystemFlags,
+    system_summary,
+)
 from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -37,6 +44,7 @@ def rate(
     distance: Signed = None,
     absorption: str | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
+    errors: ErrorFlags = NO_ERRORS,
     traced: PathFlags = NO_PATHS,
     run: RunFlags = DEFAULT_RUN,
     look: FigureFlags = DEFAULT_LOOK,
@@ -108,6 +116,7 @@ def rate(
                 seed=seed,
                 rounding=rounding,
                 objective=goal,
+                **errors.build(),
                 **source,
                 **options,
             )
@@ -124,6 +133,7 @@ def rate(
             channels = targets_summary(results.n_targets, paths, f"random channels, seed {seed}")
             heading = [
                 system_summary(system),
+                *errors.summary(),
                 channels,
                 f"Absorption: {medium}",
                 "Rate in bit/s/Hz against SNR, with 95% intervals",

@@ -90,11 +90,38 @@ def _print_answer(system: "tj.System", budget: dict[str, Any]) -> None:
         ["", "TTDs a chain", "range needed", "gain with it", "power"],
         rows,
     )
+    _print_wirings(budget)
     verdict, reached = "enough" if device["sufficient"] else "NOT enough", device["worst_gain"]
-    unclipped = angle(device["max_backoff"] * budget["psi_max"])
     print(
         f"Yours are {verdict}: with {time(device['t_max'])} of range the worst gain is\n"
-        f"{reached['closed_form']:.4f} by Theorem 1 and {reached['centered']:.4f} centered.\n"
-        f"That range clips no delay of Theorem 1 up to {unclipped}, "
-        f"or up to {math.floor(device['max_antennas'])} antennas."
+        f"{reached['closed_form']:.4f} by Theorem 1 and {reached['centered']:.4f} centered."
     )
+    if isinstance(system.wiring, tj.wiring.Parallel):
+        unclipped = angle(device["max_backoff"] * budget["psi_max"])
+        print(
+            f"That range clips no delay of Theorem 1 up to {unclipped}, "
+            f"or up to {math.floor(device['max_antennas'])} antennas."
+        )
+
+
+def _print_wirings(budget: dict[str, Any]) -> None:
+    rows = []
+    for name, own in budget["wirings"].items():
+        ranges = format_quantity(own["t_max"], "time")
+        if "n_groups" in own:
+            ranges += f", {own['n_groups']} of {format_quantity(own['group_t_max'], 'time')}"
+        meets = "no" if not own["sufficient"] else "yes" if own["both_sides"] else "on one side"
+        numbers = [
+            f"{own['loss_db']:.1f} dB",
+            f"{own['worst_gain']:.4f}",
+            meets,
+            f"{own['power']:.2f} W",
+        ]
+        rows.append([name, str(own["n_devices"]), ranges, *numbers])
+    if rows:
+        columns = ["wiring", "devices", "range of each", "loss", "worst gain", "meets it", "power"]
+        print_table(
+            [f"Ways to wire {budget['exact']['n_ttd']} subarrays, with their delays centered:"],
+            columns,
+            rows,
+        )

@@ -9,8 +9,9 @@ from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.hardware import uniform_array
 from ttdjax.cli.methods import ALL_METHODS, Fit, named_methods, with_designs
 from ttdjax.cli.output import print_json, print_table, with_interval
-from ttdjax.cli.own_code import names_code
+from ttdjax.cli.own_code import OwnCode, names_code
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
+from ttdjax.cli.wirings import SETTINGS, device_fields, named_wiring
 from ttdjax.errors import InputError
 from ttdjax.units import format_si
 
@@ -35,37 +36,46 @@ def sweep(
     """
     with run.prepared():
         from ttdjax.io.saved.study_file import read_study
-        from ttdjax.studies.engine.study import DEFAULT_SAMPLES
+        from ttdjax.studies.engine.study import DEFAULT_SAMPLES, system_at
 
         settings = read_study(study)
         over, objective = settings["sweep"], settings.get("objective")
         names = ",".join(settings.get("methods", [ALL_METHODS])).split(",")
-        if (
-            code := [x for x in (*names, objective or "") if names_code(x.strip())]
-        ) and not allow_code:
+        fields, wirings = dict(settings.get("system", {})), over.get("wiring")
+        named = (*names, objective or "", fields.get("wiring", ""), *(wirings or ()))
+        if (code := [x for x in named if names_code(x.strip())]) and not allow_code:
             raise InputError(f"{study} would run {code[0]}. If you trust that, add --allow-code.")
         if "psi" in settings and "samples" in settings:
             raise InputError(f"{study}: psi and samples exclude each other. Keep one.")
-        first = {name: values[0] for name, values in over.items() if values}
-        system = tj.System(
-            **settings.get("system", {}) | first, array=uniform_array(settings.get("array", {}))
-        )
+        devices = {name: fields.pop(name) for name in SETTINGS if name in fields}
+        own, axes = OwnCode(study.parent), dict(over)
+        if wirings:
+            axes["wiring"] = [named_wiring(name, devices, own) for name in wirings]
+        fields |= {
+            name: values[0] for name, values in over.items() if values and name not in SETTINGS
+        }
+        array = uniform_array(settings.get("array", {}))
+        system = tj.System(**fields, **device_fields(devices, own, wirings), array=array)
         methods, goal = named_methods(names, objective, study.parent)
         files = [study.parent / name for name in settings.get("designs", ())]
         systems = (
-            system.replace(**dict(zip(over, x, strict=True)))
-            for x in itertools.product(*over.values())
+            system_at(system, dict(zip(axes, x, strict=True)))
+            for x in itertools.product(*axes.values())
         )
         count = (
             len(settings["psi"]) if "psi" in settings else settings.get("samples", DEFAULT_SAMPLES)
         )
         methods = with_designs(methods, files, systems, (count,), fit)
-        shared = {key: settings[key] for key in ("seed", "rounding") if key in settings}
+        shared = {
+            key: settings[key]
+            for key in ("seed", "rounding", "phase_std", "delay_std")
+            if key in settings
+        }
 
         def compute(**options: Any) -> "Dataset":
             return tj.studies.sweep(
                 system,
-                over,
+                axes,
                 methods,
                 settings.get("samples"),
                 targets=settings.get("psi"),

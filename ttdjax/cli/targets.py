@@ -153,5 +153,5 @@ def targets_summary(count: int, paths: "tj.io.Paths | None", drawn: str | None) 
     """The targets in one line; `drawn` says what was drawn, if anything."""
     if paths is not None:
         without = f"{paths.n_users_without_path:,} more without a path"
-        return f"{count:,} users with {len(paths.user):,} paths; {without}"
+        return f"{len(paths.users):,} users with {len(paths.user):,} paths; {without}"
     return f"{count:,} {drawn or 'given target(s)'}"

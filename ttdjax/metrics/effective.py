@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Complex
 from ttdjax.metrics import kernels
 from ttdjax.metrics.matrices import delay_phasors, receive_factor
 from ttdjax.model.channel import Channel
+from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, Residual, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -25,16 +26,18 @@ def through_precoder(system: System, precoder: Precoder, channel: Channel) -> Ma
 
     def toward(path: AnyTarget) -> Complex[Array, "chain subcarrier"]:
         front = wavefront(system, path)
-        return jax.vmap(lambda p: kernels.response(system, front, to_residual(system, front, p)))(
-            precoder
-        )
+
+        def response(system: System, own: Precoder) -> Complex[Array, " subcarrier"]:
+            return kernels.response(system, front, to_residual(system, front, own))
+
+        return vmap_chains(response, system, precoder)
 
     responses = jnp.moveaxis(jax.vmap(toward)(channel.departure), -1, 0)
     return safe.matmul(receive_factor(system, channel), responses)
 
 
 def precoder_gram(system: System, precoder: Precoder) -> Matrices:
-    """`F^H F`. Within a subarray the product is the same on every subcarrier."""
+    """`F^H F` before any loss. Within a subarray the product is the same on every subcarrier."""
     weights = phasor(precoder.phases / (2 * jnp.pi))
     overlap = jnp.einsum("amn,bmn->abm", weights.conj(), weights, precision=safe.HIGHEST)
     delayed = delay_phasors(system, precoder.delays)
@@ -49,7 +52,7 @@ def path_gram(system: System, channel: Channel) -> Matrices:
     def overlap(a: Wavefront, b: Wavefront) -> Complex[Array, " subcarrier"]:
         difference = jax.tree.map(jnp.subtract, a, b)
         residual = Residual(difference.turns, jnp.zeros(system.n_ttd))
-        return kernels.response(system, difference, residual)
+        return kernels.response(system.replace(losses=None), difference, residual)
 
     pairs = jax.vmap(jax.vmap(overlap, (None, 0)), (0, None))(fronts, fronts)
     return jnp.moveaxis(pairs, -1, 0)

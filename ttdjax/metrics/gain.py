@@ -1,5 +1,6 @@
 """Array gain of a batch of precoders."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.metrics import kernels
+from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder, to_residual
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
-from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import common_shape
 
 
@@ -23,7 +24,8 @@ def array_gain(
     $$g_k = \left|\frac{1}{N_t}\sum_{m,n} e^{j(2\pi f_k(\tau_{mn} - t_m) + \phi_{mn})}\right|$$
 
     This is equation (10) of Nguyen and Kim. The batch shapes of `precoder` and `target`
-    broadcast. For a channel it is the gain of each RF chain toward its own path.
+    broadcast. For a channel it is the gain of each RF chain toward its own path. Any `losses`
+    lower it.
 
     Examples:
         >>> import ttdjax as tj
@@ -39,15 +41,17 @@ def array_gain(
     return _array_gain(system, precoder, beams)
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=3)
 def _array_gain(
-    system: System, precoder: Precoder, beams: AnyTarget
+    system: System, precoder: Precoder, beams: AnyTarget, n_new_axes: int = 0
 ) -> Float[Array, "*batch subcarrier"]:
-    def one(precoder: Precoder, beam: AnyTarget) -> Float[Array, " subcarrier"]:
+    def one(system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, " subcarrier"]:
         front = wavefront(system, beam)
         return kernels.gain(system, front, to_residual(system, front, precoder))
 
-    return map_batch(one, (precoder, precoder.batch_shape), (beams, batch_shape(beams)))
+    batch = precoder.batch_shape
+    operands = (precoder, batch), (beams, batch_shape(beams))
+    return map_chains(one, system, batch, *operands, n_later_axes=n_new_axes)
 
 
 def beam_pattern(
@@ -67,5 +71,5 @@ def beam_pattern(
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))
     return _array_gain(
-        system, jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder), beams
+        system, jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder), beams, len(new_axes)
     )

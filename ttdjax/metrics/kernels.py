@@ -7,12 +7,14 @@ response is band-limited, so few frequencies determine all the others.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ttdjax.model.network import amplitudes
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.wavefront import Wavefront
@@ -41,7 +43,7 @@ def on_grid(
 
     def response(residual: Residual) -> Parts:
         lags = front.subarray - residual.delays
-        return _unfold(_sums(cos_sin(residual.turns), lags, table, offsets), len(grid))
+        return _unfold(_sums(_weights(system, residual), lags, table, offsets), len(grid))
 
     return response
 
@@ -64,6 +66,13 @@ def magnitude(parts: Parts) -> Float[Array, " frequency"]:
     return safe.sqrt(parts[0] ** 2 + parts[1] ** 2)
 
 
+def _weights(system: System, residual: Residual) -> Phasors:
+    """Each antenna's phasor at the carrier, after any losses."""
+    cos, sin = cos_sin(residual.turns)
+    kept = amplitudes(system, residual.delays / system.carrier)
+    return (cos, sin) if kept is None else (cos * kept[:, None], sin * kept[:, None])
+
+
 def _centered_response(
     system: System, front: Wavefront, residual: Residual
 ) -> tuple[Parts, Float[Array, ""]]:
@@ -73,7 +82,7 @@ def _centered_response(
     shortest = jax.lax.stop_gradient(jnp.min(lags + front.element.min(axis=1)))
     common = (longest + shortest) / 2
     if front.drift is not None:
-        return _drifting(system, front)(residual._replace(delays=residual.delays + common)), common
+        return _drifting(system, front, common)(residual), common
 
     counts = [n for n in _NODE_COUNTS if n * _LEAST_SAVING <= system.n_subcarriers]
     tolerance = 8 * float(jnp.finfo(lags.dtype).eps)
@@ -86,7 +95,7 @@ def _centered_response(
     halves = jax.lax.switch(
         choice,
         branches,
-        cos_sin(residual.turns),
+        _weights(system, residual),
         lags - common,
         front.element,
         relative_bandwidth,
@@ -146,12 +155,13 @@ def _unfold(halves: Halves, count: int) -> Parts:
     return jnp.concatenate([(even - j_odd)[:, count % 2 :][:, ::-1], even + j_odd], axis=1)
 
 
-def _drifting(system: System, front: Wavefront) -> Callable[[Residual], Parts]:
+def _drifting(system: System, front: Wavefront, common: Any = 0) -> Callable[[Residual], Parts]:
     """A target that differs by subcarrier has no symmetry and no band limit: sum it whole."""
     table = subcarrier_table(system, front)
 
     def response(residual: Residual) -> Parts:
-        total = combine(system, table, phasor(residual.turns), front.subarray - residual.delays)
+        weights = jax.lax.complex(*_weights(system, residual))
+        total = combine(system, table, weights, front.subarray - residual.delays - common)
         return jnp.stack([total.real, total.imag])
 
     return response

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex
 
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
+from ttdjax.model.network import amplitudes
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, without_data
@@ -28,7 +29,7 @@ def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch a
 def delay_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier ttds chain"]:
-    """F2 of equation (7) on every subcarrier, with RF chains as in `phase_matrix`."""
+    """F2 of equation (7) on every subcarrier, with any losses; RF chains as in `phase_matrix`."""
     return _each_precoder(_delay_matrix, system, _with_chains(system, precoder))
 
 
@@ -80,7 +81,7 @@ def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna
 
 
 def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier ttds chain"]:
-    delayed = delay_phasors(system, precoder.delays)
+    delayed = _through_devices(system, precoder)
     identity = jnp.eye(len(delayed), dtype=complex)
     blocks = jnp.einsum("lmk,lp->klmp", delayed, identity, precision=safe.HIGHEST)
     return blocks.reshape(system.n_subcarriers, -1, len(delayed))
@@ -88,8 +89,13 @@ def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarr
 
 def _analog_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier antenna _"]:
     weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
-    columns = weights[..., None] * delay_phasors(system, precoder.delays)[:, :, None]
+    columns = weights[..., None] * _through_devices(system, precoder)[:, :, None]
     return columns.reshape(-1, system.n_antennas, system.n_subcarriers).T
+
+
+def _through_devices(system: System, precoder: Precoder) -> Complex[Array, "chain ttd subcarrier"]:
+    delayed, kept = delay_phasors(system, precoder.delays), amplitudes(system, precoder.delays)
+    return delayed if kept is None else safe.scale(delayed, kept[..., None])
 
 
 def _channel_matrix(system: System, channel: Channel) -> Complex[Array, "subcarrier _ antenna"]:

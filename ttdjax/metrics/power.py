@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ttdjax.model.network import n_devices
 from ttdjax.model.system import System, check_system
 from ttdjax.numerics.checks import Values, as_count, as_finite, require
 
@@ -11,13 +12,15 @@ def power_draw(
 ) -> Values:
     """The analog precoder's draw in W, `N_RF (M P_TTD + N_t P_PS)` (section IV-D of the paper).
 
+    `M` counts the delay devices of the wiring.
+
     Examples:
         >>> import ttdjax as tj
         >>> print(f"{tj.power_draw(tj.System()):.2f}")
         26.88
     """
     check_system(system)
-    ttds = system.n_ttd * _as_watts("ttd_power", ttd_power)
+    ttds = n_devices(system) * _as_watts("ttd_power", ttd_power)
     shifters = system.n_antennas * _as_watts("shifter_power", shifter_power)
     return as_count("n_chains", n_chains) * (ttds + shifters)
 

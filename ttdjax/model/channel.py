@@ -30,6 +30,7 @@ from ttdjax.numerics.checks import (
     common_shape,
     is_traced,
     require,
+    require_key,
     require_size,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
@@ -175,8 +176,7 @@ def random_channel(
         absorption: dB/km against frequency; `None` is free space. Needs `distance`.
     """
     check_system(system)
-    if not isinstance(key, jax.Array):
-        raise InputError(f"key = {key!r:.40} is no JAX key. Use jax.random.key(seed).")
+    require_key(key)
     n_paths, n_chains = as_count("n_paths", n_paths), as_count("n_chains", n_chains)
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
@@ -237,7 +237,9 @@ def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarr
 
 def receiver_of(system: System, channel: Channel) -> System:
     """The receive array, as a system on the same band."""
-    return system.replace(n_antennas=channel.n_receive, n_ttd=1, array=LinearArray())
+    return system.replace(
+        n_antennas=channel.n_receive, n_ttd=1, array=LinearArray(), wiring=None, losses=None
+    )
 
 
 def _over_paths(name: str, values: Values, shape: tuple[int, ...]) -> Values:

@@ -4,12 +4,15 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
+from ttdjax.model.losses import Losses
+from ttdjax.model.wiring import Parallel, Wiring, check_wiring
 from ttdjax.numerics import band
 from ttdjax.numerics.checks import Scalar, as_count, as_finite, is_traced, require, require_size
 from ttdjax.numerics.printing import shown
@@ -27,7 +30,7 @@ class System(eqx.Module):
 
     Args:
         n_antennas: Transmit antennas, each with a phase shifter.
-        n_ttd: TTDs; must divide `n_antennas`.
+        n_ttd: Subarrays, each with a delay of its own; must divide `n_antennas`.
         t_max: The longest delay of a TTD, in seconds.
         carrier: The centre frequency, in Hz.
         bandwidth: In Hz.
@@ -35,6 +38,8 @@ class System(eqx.Module):
         phase_bits: Resolution of the phase shifters; `None` is continuous.
         delay_step: Resolution of the TTDs, in seconds; `None` is continuous.
         array: The geometry; `None` is a half-wavelength `LinearArray`.
+        wiring: How the TTDs are connected; `None` is `wiring.Parallel()`.
+        losses: The TTDs' `Losses`; `None` is lossless.
 
     Examples:
         >>> import ttdjax as tj
@@ -51,6 +56,8 @@ class System(eqx.Module):
     phase_bits: int | None = eqx.field(static=True)
     delay_step: Scalar | None
     array: AntennaArray
+    wiring: Wiring
+    losses: Losses | None
 
     def __init__(
         self,
@@ -63,6 +70,8 @@ class System(eqx.Module):
         phase_bits: Any = None,
         delay_step: Any = None,
         array: Any = None,
+        wiring: Any = None,
+        losses: Any = None,
     ) -> None:
         self.n_antennas = as_count("n_antennas", n_antennas)
         self.n_ttd = as_count("n_ttd", n_ttd)
@@ -77,6 +86,10 @@ class System(eqx.Module):
                 f"array = {array!r} must be a LinearArray, PlanarArray or CustomArray."
             )
         self.array = LinearArray() if array is None else array
+        self.wiring = Parallel() if wiring is None else wiring
+        if not isinstance(losses, Losses | None):
+            raise InputError(f"losses = {losses!r} must be like ttdjax.Losses(device_db=0.6).")
+        self.losses = losses
 
     def __check_init__(self) -> None:
         if self.n_antennas % self.n_ttd:
@@ -95,6 +108,7 @@ class System(eqx.Module):
         too_long = "s is too long for a TTD. Delays are in seconds: 320 ps is 320e-12"
         require("t_max", self.t_max, lambda t: t >= 0, "s is negative. Use 0 for no delay range")
         require("t_max", self.t_max, lambda t: t < _LONGEST_DELAY, too_long)
+        check_wiring(self.wiring, self.n_ttd, self.t_max)
         if self.delay_step is not None:
             too_fine = "s must be at least 1e-16. Leave it out for continuous delays"
             require("delay_step", self.delay_step, lambda t: t >= 1e-16, too_fine)
@@ -149,6 +163,8 @@ def check_system(system: object) -> None:
             raise InputError(
                 f"{name} must be one number. Use jax.vmap or studies.sweep for several."
             )
+    if any(map(np.ndim, jax.tree.leaves(system.losses))):
+        raise InputError("Each loss must be one number. Use jax.vmap or studies.sweep for several.")
     require_size("n_antennas", system.n_antennas)
     require_size("n_subcarriers", system.n_subcarriers)
 

@@ -35,6 +35,12 @@ def as_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def require_key(key: Any) -> None:
+    """Refuse a seed in place of a key."""
+    if not isinstance(key, jax.Array):
+        raise InputError(f"key = {key!r:.40} is no JAX key. Use jax.random.key(seed).")
+
+
 def require_size(what: str, count: int) -> None:
     """Refuse a count of things that are listed on the host, before any trace can measure them."""
     require_memory(40 * count, f"{what} = {count}")

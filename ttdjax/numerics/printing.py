@@ -14,7 +14,11 @@ def shown(value: Any, kind: str | None = None) -> str:
     """A number with a unit of its `kind`; of an array, its range."""
     if isinstance(value, eqx.Module):
         fields = ((x.name, getattr(value, x.name)) for x in dataclasses.fields(value))
-        parts = (f"{name}={shown(x)}" for name, x in fields if x is not None)
+        parts = (
+            f"{name}={shown(x, 'time' if name == 't_max' else None)}"
+            for name, x in fields
+            if x is not None
+        )
         return f"{type(value).__name__}({', '.join(parts)})"
     if not eqx.is_array(value) or is_traced(value) or not value.size:
         return eqx.tree_pformat(value)

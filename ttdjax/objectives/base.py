@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError
+from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, Residual, check_precoder, matched
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is_link
@@ -162,17 +163,21 @@ class BeamObjective(Objective):
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score: ...
 
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
-        return each_beam(partial(self.beam_score, system), precoder, target).mean()
+        return each_beam(self.beam_score, system, precoder, target).mean()
 
     @property
     def _per_beam(self) -> bool:
         return True
 
 
-def each_beam(function: Callable[..., Array], precoder: Precoder, target: AnyTarget) -> Scores:
-    """`function(precoder, beam)` of one target: for a link, along an axis over its RF chains."""
+def each_beam(
+    function: Callable[..., Array], system: System, precoder: Precoder, target: AnyTarget
+) -> Scores:
+    """`function(system, precoder, beam)` of one target; for a link, along its RF chains."""
     beams = beams_of(target)
-    return (jax.vmap(function) if is_link(target) else function)(precoder, beams)
+    return (partial(vmap_chains, function) if is_link(target) else function)(
+        system, precoder, beams
+    )
 
 
 def as_objective(objective: Any, name: str = "objective") -> Objective:

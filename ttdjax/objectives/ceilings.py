@@ -1,7 +1,6 @@
 """Ceilings on the gain where none is wanted: constraints, or penalties to add to an objective."""
 
 import abc
-from functools import partial
 from typing import Any
 
 import jax
@@ -39,14 +38,14 @@ class _Ceiling(BeamObjective):
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Score:
-        def sharpening_norm(precoder: Precoder, beam: AnyTarget) -> Score:
+        def sharpening_norm(system: System, precoder: Precoder, beam: AnyTarget) -> Score:
             excess = jax.nn.relu(self.unwanted(system, precoder, beam) - self.ceiling)
             largest = jax.lax.stop_gradient(excess.max())
             order = 4 * 8**progress
             total = jnp.sum(safe.divide(excess, largest) ** order)
             return -largest * jnp.where(largest > 0, total, 1) ** (1 / order)
 
-        return each_beam(sharpening_norm, precoder, target).mean()
+        return each_beam(sharpening_norm, system, precoder, target).mean()
 
     def _as_constraint(self) -> Objective:
         return _Headroom(self)
@@ -58,13 +57,13 @@ class _Headroom(Objective):
     limit: _Ceiling
 
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
-        highest = each_beam(partial(self.limit.highest, system), precoder, target)
+        highest = each_beam(self.limit.highest, system, precoder, target)
         return self.limit.ceiling - highest.max()
 
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Scores:
-        unwanted = each_beam(partial(self.limit.unwanted, system), precoder, target)
+        unwanted = each_beam(self.limit.unwanted, system, precoder, target)
         return self.limit.ceiling - unwanted
 
     @property

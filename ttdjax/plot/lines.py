@@ -54,7 +54,11 @@ def curves(
             line = data if by is None else data.isel({by: index})
             values, known = line.values, np.isfinite(line.values)
             style |= {"marker": ""} if known.sum() > _MOST_MARKERS else {}
-            style |= {"linestyle": ""} if x == "design" or (x == "aod" and known.sum() < 5) else {}
+            style |= (
+                {"linestyle": ""}
+                if x in ("design", "wiring") or (x == "aod" and known.sum() < 5)
+                else {}
+            )
             lines += ax.plot(positions[known], shown(values[known]), **style)
             if ci is not None:
                 width = (ci if by is None else ci.isel({by: index})).reindex_like(line).values

@@ -73,7 +73,11 @@ def _paged(
     x = (
         "frequency"
         if "frequency" in others
-        else max(others[::-1], key=data.sizes.__getitem__, default="design")
+        else max(
+            others[::-1],
+            key=lambda dim: (data[dim].dtype.kind in "iuf", data.sizes[dim]),
+            default="design",
+        )
     )
     rest = [dim for dim in others if dim != x]
     picks = [

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System
-from ttdjax.model.wavefront import Wavefront, anchor, is_mirrored, wavefront
-from ttdjax.numerics import safe
+from ttdjax.model.wavefront import anchor, is_mirrored, wavefront
 from ttdjax.solvers.method import Method
 
 
@@ -27,12 +26,15 @@ class ClosedForm(Method):
 
     Ideal delays count from their smallest. On a linear array, `psi < 0` gets the design for
     `-psi` with negated phases and delays `t_max - t` (Remark 1).
+
+    On other wirings than the paper's we extend it, and the other formulas likewise: the delays are
+    the possible ones nearest to the formula's, by least squares and less any common delay.
     """
 
     def __call__(self, system: System, target: Any) -> Precoder:
         front = wavefront(system, target)
         cycles, turns = anchor(system, front)
-        delays = safe.clip((front.subarray + cycles) / system.carrier, 0, system.t_max)
+        delays = network_of(system).fit((front.subarray + cycles) / system.carrier)
         return matched(system, front, delays, -turns)
 
 
@@ -44,13 +46,9 @@ class Centered(Method):
 
     def __call__(self, system: System, target: Any) -> Precoder:
         front = wavefront(system, target)
-        return matched(system, front, centered_delays(system, front))
-
-
-def centered_delays(system: System, front: Wavefront) -> Float[Array, " ttd"]:
-    """The delays of `Centered`, in seconds."""
-    ideal = (front.subarray - front.subarray.mean()) / system.carrier + system.t_max / 2
-    return safe.clip(ideal, 0, system.t_max)
+        network = network_of(system)
+        ideal = (front.subarray - front.subarray.mean()) / system.carrier + network.reach / 2
+        return matched(system, front, network.fit(ideal))
 
 
 class DPP(Method):
@@ -75,7 +73,7 @@ class DPP(Method):
             sign * jnp.ptp(front.cycles) * system.antennas_per_ttd / max(system.n_antennas - 1, 1)
         )
         ideal = (first + cycles + lead) / system.carrier
-        delays = safe.clip(ideal, 0, system.t_max)
+        delays = network_of(system).fit(ideal)
         # Matched to the unclipped delays, as rounded, so that long ones keep their phase.
         phases = matched(system, front, ideal, -turns - lead).phases
         return Precoder(phases, delays)

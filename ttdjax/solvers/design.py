@@ -20,7 +20,7 @@ _THEOREM_1 = ClosedForm()
 def design(
     system: System, target: Any, method: Any = _THEOREM_1, rounding: str = "compensated"
 ) -> Precoder:
-    """Settings for the hardware: delays in `[0, t_max]`, phases in `[0, 2 pi)`, on their grids.
+    """Settings for the hardware: delays that its devices can give, and phases in `[0, 2 pi)`.
 
     Args:
         system: The hardware and the band.

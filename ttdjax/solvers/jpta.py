@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax.errors import require_choice
 from ttdjax.metrics import kernels
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.wavefront import Wavefront, wavefront
@@ -27,6 +28,8 @@ _ZOOMS = 3
 class JPTA(Method):
     """Joint phase-time array design: alternate over delays, phases and a free phase per subcarrier.
 
+    It is published for parallel TTDs. On other wirings we fit each round's delays by least squares.
+
     Attributes:
         iterations: Rounds of the alternation.
         update: How a round finds each delay: `"least_squares"` from the slope of the unwrapped
@@ -41,9 +44,10 @@ class JPTA(Method):
         require_choice("update", self.update, _UPDATES)
 
     def sized_for(self, *systems: System) -> "JPTA":
-        if self.update != "line_search" or is_traced([(s.t_max, s.bandwidth) for s in systems]):
+        reaches = [network_of(system).reach * system.bandwidth for system in systems]
+        if self.update != "line_search" or is_traced(reaches):
             return self
-        lobes = max(min(float(s.t_max) * float(s.bandwidth), s.n_subcarriers) for s in systems)
+        lobes = max(min(float(x), s.n_subcarriers) for x, s in zip(reaches, systems, strict=True))
         points = 2 ** math.ceil(math.log2(max(_POINTS_PER_LOBE * lobes, 64)))
         return _SizedJPTA(self.iterations, self.update, points)
 
@@ -54,7 +58,8 @@ class JPTA(Method):
     def __call__(self, system: System, target: Any) -> Precoder:
         front = wavefront(system, target)
         table = kernels.subcarrier_table(system, front)
-        half_range = system.t_max * system.carrier / 2
+        network = network_of(system, system.carrier)
+        half_range = network.reach / 2
         offsets = band_offsets(system)
 
         # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
@@ -63,9 +68,10 @@ class JPTA(Method):
         ) -> tuple[tuple[Array, Array, Array], None]:
             free = state[2]
             if self.update == "least_squares":
-                delays = safe.clip(_fit_slopes(system, front, free), -half_range, half_range)
+                delays = _fit_slopes(system, front, free)
             else:
                 delays = _search(system, front, table, free, self.search_points(system))
+            delays = network.fit_centered(delays)
             weights = phasor(jnp.outer(front.subarray - delays, offsets) + free[None])
             phasors = safe.unit(_correlate(table, weights)).conj()
             shift = jnp.maximum(
@@ -81,7 +87,7 @@ class JPTA(Method):
             jnp.zeros_like(offsets),
         )
         (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=self.iterations)
-        seconds = safe.clip((delays - delays.min()) / system.carrier, 0, system.t_max)
+        seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
         return matched(system, front, seconds, safe.angle_in_turns(phasors) + wrap(delays.min()))
 
 
@@ -128,7 +134,7 @@ def _search(
     """For each TTD the delay with the largest correlation: on a grid, then on finer ones."""
     offsets = band_offsets(system)
     period = system.n_subcarriers * system.carrier / system.bandwidth
-    limit = jnp.minimum(system.t_max * system.carrier, period) / 2
+    limit = jnp.minimum(network_of(system, system.carrier).reach, period) / 2
 
     def best_around(
         delays: Float[Array, " ttd"], moves: Float[Array, " move"]

@@ -3,7 +3,6 @@
 import abc
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ttdjax.errors import InputError
+from ttdjax.model.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
-from ttdjax.numerics.batching import map_batch
+from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
 from ttdjax.numerics.checks import common_shape, is_traced
 from ttdjax.numerics.jaxprs import one_of
 from ttdjax.numerics.tracing import is_foreign, trace
@@ -29,8 +28,8 @@ FAULTS = {
         "Look for a logarithm, root or division at zero.",
     ),
     "clipped": (
-        "The delays span more than t_max, and were clipped",
-        "That costs gain: keep the longest within t_max of the shortest.",
+        "The delays span more than t_max and the wiring allow, and were clipped",
+        "That costs gain: on parallel TTDs, keep the longest within t_max of the shortest.",
     ),
     "infeasible": (
         "The constraints are not met",
@@ -65,12 +64,14 @@ class Method(eqx.Module):
         if not is_foreign(self):
             return self
         beam = jax.eval_shape(beams_of, one_of(target, batch_shape(target)))
-        return _UserMethod(trace("The method", self, system, one_of(beam, batch_shape(beam))))
+        beam = one_of(beam, batch_shape(beam))
+        return _UserMethod(trace("The method", self, one_chain(system), beam))
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         """A precoder for every beam of `target`."""
         beams = beams_of(target)
-        precoder = map_batch(partial(self, system), (beams, batch_shape(beams)))
+        shape = batch_shape(beams)
+        precoder = map_chains(self, system, shape if is_link(target) else (), (beams, shape))
         return Designs(precoder, {"failed": ~is_finite(precoder)})
 
 

@@ -8,9 +8,11 @@ from ttdjax import sizing
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
 from ttdjax.model.system import System
+from ttdjax.model.wiring import TwoLayer
 from ttdjax.solvers.closed_forms import Centered, ClosedForm
 from ttdjax.solvers.design import design
 from ttdjax.studies.engine.plain_data import describe
+from ttdjax.studies.wirings import MOST_TTDS, wirings_compared
 
 _SCAN_POINTS = 401
 
@@ -22,8 +24,8 @@ def hardware_budget(
     max_antennas = sizing.max_antennas(system, psi_max, backoff=backoff)
     scan = np.linspace(-1, 1, _SCAN_POINTS) * psi_max * backoff
 
-    def needs(n_ttd: int) -> dict[str, Any]:
-        sized = system.replace(n_ttd=n_ttd)
+    def needs(n_ttd: int, is_own: bool = False) -> dict[str, Any]:
+        sized = system if is_own else system.replace(n_ttd=n_ttd, wiring=None)
         return {
             "n_ttd": n_ttd,
             "min_t_max": float(sizing.min_t_max(sized, scan[-1])),
@@ -36,15 +38,24 @@ def hardware_budget(
         name: float(array_gain(system, design(system, scan, method), scan).min())
         for name, method in (("closed_form", ClosedForm()), ("centered", Centered()))
     }
-    device = needs(system.n_ttd) | {
+    device = needs(system.n_ttd, is_own=True) | {
         "t_max": float(system.t_max),
         "max_antennas": float(max_antennas),
         "max_backoff": float(sizing.max_backoff(system, psi_max)),
         "worst_gain": reached,
         "sufficient": max(reached.values()) >= min_gain,
     }
+    fewest = sizing.min_ttds(system, scan[-1], min_gain, exact=True)
+    fits = isinstance(system.wiring, TwoLayer) and not fewest % system.wiring.n_groups
+    enough = system.replace(n_ttd=fewest, wiring=system.wiring if fits else None)
+    compared = (
+        wirings_compared(enough, scan[-1], min_gain, n_chains, **powers)
+        if fewest <= MOST_TTDS
+        else {}
+    )
     return {
-        "exact": needs(sizing.min_ttds(system, scan[-1], min_gain, exact=True)),
+        "exact": needs(fewest),
+        "wirings": compared,
         "theorem_2": needs(sizing.min_ttds(system, scan[-1], min_gain)),
         "device": device,
         "psi_max": psi_max,

@@ -67,10 +67,14 @@ def rate_against_snr(
     results["digital_rate"] = ("snr_db", found["bound"].values[0], results["rate"].attrs)
     results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
 
-    # An array of phase shifters alone has no TTDs to feed.
+    # An array of phase shifters alone has no TTDs to feed, unless it is charged their losses.
     watts = np.array(
         [
-            power_draw(system, n_chains, **{"ttd_power": 0} if isinstance(m, PhaseOnly) else {})
+            power_draw(
+                system,
+                n_chains,
+                **{"ttd_power": 0} if isinstance(m, PhaseOnly) and system.losses is None else {},
+            )
             for m in methods.values()
         ]
     )

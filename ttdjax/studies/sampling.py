@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ttdjax.errors import InputError
+from ttdjax.model.devices import perturb
+from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape
 
@@ -33,3 +35,16 @@ def draw(
             "Attach data to it with ttdjax.WithData(target, data)."
         )
     return target
+
+
+def with_errors(
+    errors: tuple[float, float],
+    system: System,
+    seed: UInt32[Array, ""],
+    index: UInt32[Array, ""],
+    precoder: Precoder,
+) -> Precoder:
+    """One sample's precoder on its own imperfect hardware."""
+    # No sample has this index, so these keys are none of the sampler's.
+    root = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), jnp.uint32(2**32 - 1))
+    return perturb(jax.random.fold_in(root, index), system, precoder, *errors)

@@ -30,6 +30,8 @@ def monte_carlo(
     checkpoint: Any = None,
     progress: Progress | bool | None = None,
     objective: Any = None,
+    phase_std: Any = 0.0,
+    delay_std: Any = 0.0,
 ) -> xr.Dataset:
     """Compare methods on the same targets, in chunks, on all devices.
 
@@ -47,6 +49,9 @@ def monte_carlo(
         checkpoint: A `ttdjax.io.Checkpoint` to resume from and save to.
         progress: `True` shows it; a function is called with the samples done and their total.
         objective: Scored for every method beside the metrics, as the metric `objective`.
+        phase_std: Errors of the phase shifters, as for `perturb`. Each sample has its own, and all
+            methods get the same.
+        delay_std: Likewise, of the delay devices.
 
     Returns:
         The dimension `design` runs over the methods (`method` is a keyword of `sel`).
@@ -61,7 +66,17 @@ def monte_carlo(
         0.9
     """
     study = checked_study(
-        system, {}, methods, n_samples, sampler, targets, metrics, seed, rounding, objective
+        system,
+        {},
+        methods,
+        n_samples,
+        sampler,
+        targets,
+        metrics,
+        seed,
+        rounding,
+        objective,
+        (phase_std, delay_std),
     )
     return run(study, chunk_size, checkpoint, progress)
 
@@ -81,15 +96,27 @@ def sweep(
     checkpoint: Any = None,
     progress: Progress | bool | None = None,
     objective: Any = None,
+    phase_std: Any = 0.0,
+    delay_std: Any = 0.0,
 ) -> xr.Dataset:
     """`monte_carlo` at every combination of the values in `over`, with the same draws.
 
-    `over` maps `System` fields to lists, as in `{"t_max": [200e-12, 320e-12]}`; each becomes a
-    dimension of the result. Continuous fields cause no new compilation. A sweep has at most
-    100,000 points.
+    `over` maps `System` fields, `device_db` or `db_per_ns` to lists, as in
+    `{"t_max": [200e-12, 320e-12]}`; each becomes a dimension of the result. Continuous fields cause
+    no new compilation. A sweep has at most 100,000 points.
     """
     study = checked_study(
-        system, over, methods, n_samples, sampler, targets, metrics, seed, rounding, objective
+        system,
+        over,
+        methods,
+        n_samples,
+        sampler,
+        targets,
+        metrics,
+        seed,
+        rounding,
+        objective,
+        (phase_std, delay_std),
     )
     return run(study, chunk_size, checkpoint, progress)
 
@@ -99,7 +126,7 @@ def draw_targets(
 ) -> Any:
     """The batch that `monte_carlo` draws with the same arguments."""
     study = checked_study(
-        system, {}, {"": ClosedForm()}, n_samples, sampler, None, None, seed, "nearest", None
+        system, {}, {"": ClosedForm()}, n_samples, sampler, None, None, seed, "nearest"
     )
     assert study.sampler is not None
     require_size("n_samples", study.n_samples)

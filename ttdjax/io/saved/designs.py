@@ -1,5 +1,6 @@
 """One design as a file, for MATLAB or for the hardware."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -15,12 +16,23 @@ from ttdjax.io.files import (
     writing,
 )
 from ttdjax.io.tables.designs import read_design
+from ttdjax.model.devices import out_of_reach
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")
+
+_HEADERS = {
+    "phases": "phase_rad",
+    "delays": "delay_s",
+    "phase_codes": "phase_code",
+    "delay_codes": "delay_code",
+    "device_delays": "device_delay_s",
+    "device_codes": "device_code",
+}
 
 
 def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
@@ -35,12 +47,12 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
         "phases": np.asarray(precoder.phases, float),
         "delays": np.asarray(precoder.delays, float),
     }
-    t_max = float(system.t_max)
-    if arrays["delays"].min() < 0 or arrays["delays"].max() > t_max * (1 + 1e-6):
+    network = network_of(system)
+    if problem := out_of_reach(system, precoder):
         raise InputError(
-            "The delays leave [0, t_max]. Fit them first: design(system, target, precoder)."
+            f"It does not fit: {problem}. Fit it first: design(system, target, precoder)."
         )
-    arrays["delays"] = np.minimum(arrays["delays"], t_max)
+    arrays["delays"] = np.clip(arrays["delays"], 0, reach := float(network.reach))
     if system.phase_bits is not None:
         levels = 2**system.phase_bits
         codes = _codes("phases", arrays["phases"], 2 * np.pi / levels) % levels
@@ -48,9 +60,14 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
     if system.delay_step is not None:
         codes = _codes("delays", arrays["delays"], float(system.delay_step))
         arrays |= {
-            "delays": np.minimum(codes * float(system.delay_step), t_max),
+            "delays": np.minimum(codes * float(system.delay_step), reach),
             "delay_codes": codes,
         }
+    if not network.is_parallel:
+        arrays["device_delays"] = np.asarray(network.settings(precoder.delays), float)
+        if system.delay_step is not None:
+            codes = np.round(arrays["device_delays"] / float(system.delay_step)).astype(np.int64)
+            arrays |= {"device_delays": codes * float(system.delay_step), "device_codes": codes}
     return arrays
 
 
@@ -74,18 +91,22 @@ def save_design(
             record = {"format_version": FORMAT_VERSION, "system": json.dumps(describe(system))}
             write_arrays(draft, arrays | record)
             return
-        ttd, element = np.indices(arrays["phases"].shape).reshape(2, -1)
-        columns = {"ttd": ttd, "element": element}
-        headers = {
-            "phases": "phase_rad",
-            "delays": "delay_s",
-            "phase_codes": "phase_code",
-            "delay_codes": "delay_code",
-        }
-        for name, values in arrays.items():
-            columns[headers[name]] = values.ravel() if values.ndim == 2 else values[ttd]
-        columns["format_version"] = np.full(len(ttd), FORMAT_VERSION)
-        write_csv(draft, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
+        columns = _columns(arrays)
+        write_csv(
+            draft, list(columns), itertools.zip_longest(*(x.tolist() for x in columns.values()))
+        )
+
+
+def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A row for each antenna. Any devices are listed beside those, from the top."""
+    ttd, element = np.indices(arrays["phases"].shape).reshape(2, -1)
+    columns, devices = {"ttd": ttd, "element": element}, {}
+    for name, values in arrays.items():
+        if name.startswith("device"):
+            devices |= {"device": np.arange(len(values)), _HEADERS[name]: values}
+        else:
+            columns[_HEADERS[name]] = values.ravel() if values.ndim == 2 else values[ttd]
+    return columns | {"format_version": np.full(len(ttd), FORMAT_VERSION)} | devices
 
 
 def load_design(path: Location) -> Precoder:

@@ -20,7 +20,11 @@ _SYSTEM: dict[str, Any] = {
     "n_subcarriers": int,
     "phase_bits": int,
     "delay_step": "time",
+    "wiring": str,
+    "device_db": "level",
+    "db_per_ns": "number",
 }
+_FIXED: dict[str, Any] = {"n_groups": int, "group_t_max": "time", "equalize": bool}
 _ARRAY: dict[str, Any] = {
     "rows": int,
     "subarray_rows": int,
@@ -36,7 +40,9 @@ _STUDY: dict[str, Any] = {
     "samples": int,
     "seed": int,
     "psi": ["number"],
-    "system": _SYSTEM,
+    "phase_std": "angle",
+    "delay_std": "time",
+    "system": _SYSTEM | _FIXED,
     "array": _ARRAY,
     "sweep": {name: [kind] for name, kind in _SYSTEM.items()},
 }
@@ -81,6 +87,10 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
         ]
     if name in _MAY_BE_CONTINUOUS and str(value).strip().lower() == "continuous":
         return None
+    if kind is bool:
+        if not isinstance(value, bool):
+            raise InputError(f"{name} = {value!r} must be true or false, without quotes.")
+        return value
     if kind is str:
         if not isinstance(value, str):
             raise InputError(f"{name} = {value!r} must be text in quotes.")

@@ -35,6 +35,11 @@ def read_design(path: Path, newest_version: int) -> tuple[np.ndarray, np.ndarray
     table = read_table(path, _SCHEMA, content)
     if missing := [x for x in ("ttd", "element", "phase", "delay") if x not in table.columns]:
         raise InputError(f"It has no column {missing[0]}. Use ttd, element, phase_rad and delay_s.")
+    # A list of devices beside the antennas may be the longer one.
+    blank = np.all(np.isnan(list(table.columns.values())), axis=0)
+    table = table._replace(
+        columns={name: x[: len(x) - np.argmin(blank[::-1])] for name, x in table.columns.items()}
+    )
     for name, column in table.columns.items():
         table.require(name, np.isfinite(column), "cannot stand here. Give a finite number")
     if "format_version" in table.columns:

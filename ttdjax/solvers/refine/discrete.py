@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
@@ -62,7 +63,7 @@ def search(
             delays = residual.delays + jnp.where(chosen[..., 0], move[1] * step, 0)
             return Residual(
                 residual.turns + jnp.where(chosen, move[0] * level, 0),
-                jnp.clip(delays, 0, system.t_max * system.carrier),
+                network_of(system, system.carrier).clip(delays),
             )
 
         def improve(run: Array, residual: Residual) -> Residual:

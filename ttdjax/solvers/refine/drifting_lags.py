@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ttdjax.metrics import kernels
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.wavefront import Wavefront
@@ -26,7 +27,8 @@ def search(system: System, front: Wavefront, count: int) -> Residual:
     """`count` designs of high mean gain along a new first axis."""
     table, offsets = kernels.subcarrier_table(system, front), band_offsets(system)
     ideal = front.subarray - front.subarray.mean()
-    reach = system.t_max * system.carrier
+    network = network_of(system, system.carrier)
+    reach = network.reach
     # Delays count from the middle of their range. The subcarriers repeat them after one period.
     n_points = 2 ** (_POINTS_PER_LOBE * system.n_subcarriers - 1).bit_length()
     period = system.n_subcarriers * system.carrier / system.bandwidth
@@ -37,10 +39,10 @@ def search(system: System, front: Wavefront, count: int) -> Residual:
         wanted = table * (phasor(jnp.outer(ideal, offsets)) * a.conj()[None])[:, None]
         scores = jnp.sqrt(safe.power(jnp.fft.fft(wanted, n_points))).sum(axis=1)
         delays = grid[jnp.argmax(jnp.where(allowed[None], scores, -1), axis=1)]
-        delays = jnp.clip(delays, -reach / 2, reach / 2)
+        delays = network.fit_centered(delays)
         h = (wanted * phasor(-jnp.outer(delays, offsets))[:, None]).sum(axis=-1)
         response = kernels.combine(system, table, safe.unit(h).conj(), ideal - delays)
-        design = Residual(-safe.angle_in_turns(h), delays + reach / 2)
+        design = Residual(-safe.angle_in_turns(h), delays - delays.min())
         return safe.unit(response), (design, jnp.sqrt(safe.power(response)).mean())
 
     def rounds(

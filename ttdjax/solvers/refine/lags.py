@@ -5,7 +5,9 @@ An antenna's lag is its ideal delay less its TTD's. The mean gain is the largest
 `|h(l)|`, with `h(l) = mean_k conj(a_k) exp(2 pi j f_k l)`. So each TTD can take the best lag of its
 whole range, which no gradient could. Then `a = A / |A|`, and again.
 
-All starts share one grid of lags, so a round is a few matrix products and a maximum.
+All starts share one grid of lags, so a round is a few matrix products and a maximum. Where
+the wiring ties the delays together, no TTD can jump alone: a start keeps its lags, and the rounds
+find its phases.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.wavefront import Wavefront
@@ -44,7 +47,8 @@ class _Grid(NamedTuple):
     Attributes:
         step: One cell, in cycles.
         ideal: Each TTD's lag when it is in the middle of its range.
-        reach: The range.
+        network: The devices.
+        reach: How much of the span they can take away.
         span: Of the ideal delays.
         to_band: `cos` and then `sin` of `2 pi f l`, on the nodes above the carrier.
         to_lags: The way back, with the weights of the nodes.
@@ -54,6 +58,7 @@ class _Grid(NamedTuple):
 
     step: Float[Array, ""]
     ideal: Float[Array, " ttd"]
+    network: Network
     reach: Float[Array, ""]
     span: Float[Array, ""]
     to_band: Float[Array, "cell node"]
@@ -121,8 +126,10 @@ def _joined(*populations: _Population) -> _Population:
 
 
 def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:
-    delays = jnp.clip(grid.ideal - cells + grid.reach / 2, 0, grid.reach)
-    lags = (grid.ideal - delays + grid.reach / 2)[:, None] + front.element / grid.step
+    delays = grid.ideal - cells
+    delays = grid.network.fit_centered(delays) if grid.network.is_parallel else delays
+    lags = (grid.ideal - delays)[:, None] + front.element / grid.step
+    delays = delays + grid.reach / 2 if grid.network.is_parallel else delays - delays.min()
     turns = safe.angle_in_turns(jax.lax.complex(real, imaginary))
     return Residual(
         turns[jnp.clip(jnp.round(lags), 0, len(real) - 1).astype(int)], delays * grid.step
@@ -135,7 +142,7 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     # Not this target's span: then a whole batch of targets shares the waves.
     diagonal = jnp.linalg.norm(jnp.ptp(layout_of(system).positions, axis=(0, 1)))
     # A short run at one end may do best at a lag beyond the aperture's own.
-    beyond = jnp.minimum(system.t_max * system.carrier, diagonal / 2) if broad else 0
+    beyond = jnp.minimum(network_of(system, system.carrier).reach, diagonal / 2) if broad else 0
     count = max((5 if broad else 2) * n_nodes, 32)
     step = jnp.maximum(diagonal + beyond, 1e-3) / (count - 1)
 
@@ -147,10 +154,13 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     apart = band.as_constant(np.arange(1 - count, count))
     shares = jax.nn.relu(1 - abs(apart[:, None] - within[None] / step)).mean(axis=1)
     first, last = front.cycles.min() / step, front.cycles.max() / step
+    network = network_of(system, system.carrier / step)
+    reach = network.reach if network.is_parallel else network.fit(front.subarray / step).max()
     return _Grid(
         step=step,
         ideal=front.subarray / step - (first + last) / 2 + (count - 1) / 2,
-        reach=system.t_max * system.carrier / step,
+        network=network,
+        reach=jnp.asarray(reach),
         span=jnp.maximum(last - first, 1e-3),
         to_band=to_band,
         to_lags=to_band.T * band.as_constant(weights[:, None]),
@@ -194,12 +204,16 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     # Some draw their runs together, which no single TTD's jump could do.
     pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
     wanted += (middle - wanted) * band.as_constant(pull)
-    cells = jnp.clip(wanted, *(grid.ideal[None] + end * grid.reach for end in (-0.5, 0.5)))
+    cells = grid.ideal[None] - grid.network.fit_centered(grid.ideal[None] - wanted)
+    if grid.network.is_parallel:
+        cells = jnp.round(cells)
+    else:
+        cells += middle - (cells.max(axis=1, keepdims=True) + cells.min(axis=1, keepdims=True)) / 2
     # At a chirp of a half, the lags share the whole band between them.
     curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span
     own = jnp.take_along_axis(phases, run_at(grid.cells).astype(int), axis=1)
     phasors = cos_sin(curvature * (grid.cells[None] - middle) ** 2 + own)
-    return _Population(jnp.clip(jnp.round(cells), 0, 2 * middle), *phasors)
+    return _Population(jnp.clip(cells, 0, 2 * middle), *phasors)
 
 
 def _round(
@@ -207,19 +221,28 @@ def _round(
 ) -> tuple[_Population, Float[Array, " start"]]:
     """The next lags and phasors, and a measure of the gain that they reach."""
     count = len(grid.cells)
-    occupied = jax.vmap(lambda own: jnp.zeros(count).at[own.astype(int)].add(1))(population.cells)
+    occupied = jax.vmap(lambda own: jnp.zeros(count).at[(own + 0.5).astype(int)].add(1))(
+        population.cells
+    )
     antennas = safe.matmul(occupied, grid.spread)
     phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], evenness)
+    if grid.network.is_parallel:
+        cells, gains = _best_cells(grid, heights)
+    else:
+        cells, gains = population.cells, (antennas * heights).sum(axis=1)
+    if evenness is not None:
+        gains = jnp.where(evenness > 0, weakest, gains)
+    return _Population(cells, *phasors), gains
+
+
+def _best_cells(grid: _Grid, heights: Float[Array, "start cell"]) -> tuple[Array, Array]:
     # The cell rides in the fraction of a whole score: a plain maximum is far faster than argmax.
-    places = 2 ** count.bit_length()
+    places = 2 ** len(grid.cells).bit_length()
     scores = jnp.floor(safe.matmul(heights, grid.gather) * (2**23 // places))
     packed = scores + grid.cells[None] / places
     allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
     best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
-    gains = best.sum(axis=1)
-    if evenness is not None:
-        gains = jnp.where(evenness > 0, weakest, gains)
-    return _Population((best - jnp.floor(best)) * places, *phasors), gains
+    return (best - jnp.floor(best)) * places, best.sum(axis=1)
 
 
 def _best_phasors(

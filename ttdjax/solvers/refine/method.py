@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 from ttdjax import objectives
 from ttdjax.errors import InputError
 from ttdjax.model.channel import check_resolution
+from ttdjax.model.network import map_chains, network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
-from ttdjax.numerics.batching import call_with_notice, map_batch
+from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is_link
+from ttdjax.numerics.batching import call_with_notice
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, as_objective
@@ -27,6 +28,8 @@ _NODES_PER_LOBE = 1.5
 _MANY_STARTS, _MANY_STEPS = 32, 500
 # Short steps, which the multipliers can follow.
 _CONSTRAINED = Effort(starts=8, heat=12, learning_rate=0.1, momentum=0.8)
+# The lag search knows no loss, and cannot move delays that are tied: the climb has to.
+_TIED, _LEAST_STEPS = Effort(starts=8, heat=12, momentum=0.7), 50
 
 
 class Refinement(eqx.Module):
@@ -173,8 +176,11 @@ def _solve(
     method: Refine, system: System, target: AnyTarget, keeps_history: bool = True
 ) -> tuple[Refinement, Faults]:
     objective, *constraints = goals = _goals(method)
-    target = beams_of(target) if all(goal._per_beam for goal in goals) else target
+    is_per_beam = all(goal._per_beam for goal in goals)
+    each = beams_of(target) if is_per_beam else target
     effort = _CONSTRAINED if constraints else objective._effort
+    if system.losses is not None or not network_of(system).is_parallel:
+        effort = effort if effort.steps >= _LEAST_STEPS else _TIED
     roams = (method.steps or 0) >= _MANY_STEPS and not constraints and method.optimizer is None
     if roams:
         # A long climb has the time to roam, and still to settle.
@@ -194,14 +200,15 @@ def _solve(
         keeps_history=keeps_history,
     )
 
-    def one(target: AnyTarget, initial: Precoder) -> Refinement:
+    def one(system: System, target: AnyTarget, initial: Precoder) -> Refinement:
         found = differentiable_search((plan, system, target), initial)
         flags = (found.converged, found.finite, found.violation == 0)
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
-    shape = batch_shape(target)
+    shape = batch_shape(each)
     initial, faults = as_method(method.init, "init").over_batch(system, target)
-    result = map_batch(one, (target, shape), (initial, shape))
+    chains = shape if is_per_beam and is_link(target) else ()
+    result = map_chains(one, system, chains, (each, shape), (initial, shape))
     own = {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
     return result, faults | own
 

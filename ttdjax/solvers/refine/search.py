@@ -173,6 +173,8 @@ def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
         starts = _join(
             extra_starts(system, front, plan.starts - 1, plan.n_nodes, plan.rounds), starts
         )
+    if system.losses is not None:  # A common delay costs gain, and a climb sheds it only slowly.
+        starts = starts._replace(delays=starts.delays - starts.delays.min(axis=-1, keepdims=True))
     if plan.heat is not None:
         return climb.race(starts, plan.heat)
     ends = climb.each(starts, plan.roams)

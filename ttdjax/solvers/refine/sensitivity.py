@@ -1,7 +1,7 @@
 """The derivative of a refined design, without differentiating the search.
 
 At an optimum, moving the design changes nothing to first order (the envelope theorem). So the
-design keeps its residual phases and its share of the delay range, and the best value changes as the
+design keeps its residual phases and its share of each range, and the best value changes as the
 Lagrangian does. A worst case or a constraint is stationary only in that Lagrangian, so there the
 phases also move along the objective's gradient, by just enough to give the objective that change.
 """
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -53,15 +54,18 @@ def _envelope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
     moving = equinox.internal.nondifferentiable(moving, msg=_FIRST_ONLY)
     plan, system, target = eqx.combine(moving, still, fixed)
     turns = to_residual(system, wavefronts(system, target), found.precoder).turns
-    share = safe.divide(found.precoder.delays, system.t_max)
+    settings = network_of(system).settings(found.precoder.delays)
+    share = safe.divide(settings, jnp.broadcast_to(network_of(system).ranges, settings.shape))
 
     def held(moving: PyTree) -> tuple[Precoder, Score, Score]:
         plan, system, target = eqx.combine(moving, still, fixed)
-        precoder = matched(system, wavefronts(system, target), share * system.t_max, turns)
+        network = network_of(system)
+        delays = network.delays(share * jnp.broadcast_to(network.ranges, share.shape))
+        precoder = matched(system, wavefronts(system, target), delays, turns)
         value = plan.objective.score(system, precoder, target)
         if plan.is_smooth:
             return precoder, value, value
-        at = Residual(turns, share * system.t_max * system.carrier)
+        at = Residual(turns, delays * system.carrier)
         return (
             precoder,
             value,

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ttdjax.model.network import network_of, vmap_chains
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
@@ -21,10 +22,8 @@ def extra_starts(
     objectives whose best designs are far from those of high gain.
     """
     if front.subarray.ndim > 1:
-        each = jax.vmap(
-            lambda chain: extra_starts(system, chain, count, n_nodes, rounds), out_axes=1
-        )
-        return each(front)
+        each = vmap_chains(lambda *own: extra_starts(*own, count, n_nodes, rounds), system, front)
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), each)
     n_high = min(count, max(2, (count + 2) // 4))
     n_even = (count + 2) // 4 if count > 3 else 0
     if front.drift is None:
@@ -43,17 +42,20 @@ def _shaped(system: System, front: Wavefront, count: int) -> Residual:
     Every other start takes the signs of a low-pass filter's taps, which flatten it across the band.
     The rest are chirped and defocused: symmetric designs are stationary points, and these are not.
     """
-    reach, cycles = system.t_max * system.carrier, front.cycles - front.cycles.mean()
+    network = network_of(system, system.carrier)
+    reach, cycles = network.reach, front.cycles - front.cycles.mean()
     excess = jnp.maximum(jnp.ptp(front.subarray) - reach, 0)
     relative_bandwidth = system.bandwidth / system.carrier
 
     def start(draws: Float[Array, "3"], is_filter: Bool[Array, ""]) -> Residual:
         shift, chirp, defocus = draws
         wanted = cycles + reach / 2 + 2 * wrap(shift) * excess
-        delays = jnp.clip(wanted.mean(axis=1), 0, reach)
+        delays = network.fit(wanted.mean(axis=1))
+        if not network.is_parallel:  # A tree has dropped the common delay.
+            wanted += (delays - wanted.mean(axis=1)).mean()
         # A filter does better with its outer taps further out still.
         outward = jnp.clip((wanted.mean(axis=1) - delays) * relative_bandwidth, -1, 1) * 1.5 * chirp
-        delays = jnp.clip(delays - jnp.where(is_filter, outward / relative_bandwidth, 0), 0, reach)
+        delays = network.clip(delays - jnp.where(is_filter, outward / relative_bandwidth, 0))
         lags = (wanted - delays[:, None]) * relative_bandwidth
         # At a chirp of 1, the lags share half of the band between them.
         bent = chirp * safe.divide((lags - lags.mean()) ** 2, 4 * jnp.ptp(lags))

@@ -1,57 +1,66 @@
-"""What an optimiser moves, and how its delays stay in their range."""
+"""What an optimiser moves, and how the devices' settings stay in their ranges."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 
 # The smooth map is flat at the bounds, so a start is kept within this share of the range.
 _INSIDE = 0.995
+_CHAINED = 0.5
 
 
 class Variables(NamedTuple):
-    """Residual phases in radians, and delays in a unit to match."""
+    """Residual phases in radians, and each device's setting in a unit to match."""
 
     phases: Float[Array, "*chain ttd element"]
-    delays: Float[Array, "*chain ttd"]
+    delays: Float[Array, "*chain device"]
 
 
 class Box(NamedTuple):
-    """The delays' range: kept by projection, or by the map `half (1 + sin(u / half))`."""
+    """The ranges: kept by projection, or by the map `half (1 + sin(u / half))`."""
 
     system: System
     smooth: bool
 
     @property
+    def network(self) -> Network:
+        return network_of(self.system, self.system.carrier)
+
+    @property
     def unit(self) -> Any:
         """The delay, in cycles, that turns the phase by one radian (RMS) across the band."""
         unit = 12**0.5 * self.system.carrier / (2 * jnp.pi * self.system.bandwidth)
+        # The steps of devices that share a subarray add up.
+        unit = unit if self.network.is_parallel else _CHAINED * unit
         # A delay moves all phases of its subarray. Adam normalises that away; L-BFGS does not.
         return unit / self.system.antennas_per_ttd**0.5 if self.smooth else unit
 
-    @property
-    def half(self) -> Any:
-        return self.system.t_max * self.system.carrier / 2 / self.unit
-
     def to_variables(self, residual: Residual) -> Variables:
-        centered = residual.delays / self.unit - self.half
+        settings = self.network.settings(residual.delays)
+        half = self._half(settings)
+        centered = settings / self.unit - half
         if self.smooth:
-            centered = self.half * jnp.arcsin(
-                jnp.clip(safe.divide(centered, self.half), -_INSIDE, _INSIDE)
-            )
+            centered = half * jnp.arcsin(jnp.clip(safe.divide(centered, half), -_INSIDE, _INSIDE))
         return Variables(2 * jnp.pi * residual.turns, centered)
 
     def to_residual(self, variables: Variables) -> Residual:
-        centered = variables.delays
+        centered, half = variables.delays, self._half(variables.delays)
         if self.smooth:
-            centered = self.half * jnp.sin(safe.divide(centered, self.half))
-        return Residual(variables.phases / (2 * jnp.pi), (centered + self.half) * self.unit)
+            centered = half * jnp.sin(safe.divide(centered, half))
+        delays = self.network.delays((centered + half) * self.unit)
+        return Residual(variables.phases / (2 * jnp.pi), delays)
 
     def project(self, variables: Variables) -> Variables:
         if self.smooth:
             return variables
-        return variables._replace(delays=jnp.clip(variables.delays, -self.half, self.half))
+        half = self._half(variables.delays)
+        return variables._replace(delays=jnp.clip(variables.delays, -half, half))
+
+    def _half(self, like: Array) -> Array:
+        return jnp.broadcast_to(self.network.ranges / 2 / self.unit, like.shape)

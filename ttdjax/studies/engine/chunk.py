@@ -38,6 +38,16 @@ def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -
     return map_batch(partial(program, system), (targets, batch), (given, batch))
 
 
+def perturb(
+    program: Traced, system: System, seed: Count, start: Count, precoders: Precoder
+) -> Precoder:
+    """Each sample's errors, which depend on its index alone."""
+    size = len(precoders.delays)
+    return map_batch(
+        partial(program, system, seed), (start + _places(size), (size,)), (precoders, (size,))
+    )
+
+
 def score(
     gains: Traced | None,
     metrics: dict[str, Traced],

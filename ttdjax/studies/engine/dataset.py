@@ -7,7 +7,9 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ttdjax.model.wiring import Wiring, name_of
 from ttdjax.numerics import band
+from ttdjax.numerics.printing import shown
 from ttdjax.solvers.method import FAULTS
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.engine.record import versions
@@ -37,6 +39,9 @@ _LABELS = {
     "bandwidth": ("Bandwidth", "Hz"),
     "n_subcarriers": ("Subcarriers", ""),
     "phase_bits": ("Phase bits", ""),
+    "wiring": ("Wiring", ""),
+    "device_db": ("Loss of each device", "dB"),
+    "db_per_ns": ("Loss with delay", "dB/ns"),
     "delay_step": ("Delay step", "s"),
 }
 
@@ -148,6 +153,9 @@ def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
 
 def _coordinate(values: list[Any]) -> list[Any]:
     """Numbers as they are, with 0 for continuous hardware; arrays by their description."""
+    if all(isinstance(value, Wiring) for value in values):
+        names = list(map(name_of, values))
+        return names if len(set(names)) == len(names) else list(map(shown, values))
     described = [0 if value is None else describe(value) for value in values]
     if all(isinstance(value, int | float) for value in described):
         return described

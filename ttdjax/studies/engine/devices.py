@@ -84,6 +84,16 @@ class Runner:
             with jax.enable_x64(True):
                 self._compiler.begin(totalling(designs, scores))
         designs, running, compiling = zip(*map(self._compiler.run, calls), strict=True)
+        if programs.errors is not None:
+            errors = (programs.errors, system, np.uint32(study.seed), np.uint32(start))
+            calls = [
+                Call(chunk.perturb, errors, (x.precoder,), like=programs.errors.shapes)
+                for x in designs
+            ]
+            designs = [
+                x._replace(precoder=self._compiler.run(call).result)
+                for x, call in zip(designs, calls, strict=True)
+            ]
         scores = [self._compiler.run(call).result for call in scoring(designs)]
         samples = [own.get("samples", {}) for own in scores]
         with jax.enable_x64(True), processes.communicating():

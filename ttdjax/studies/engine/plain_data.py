@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttdjax.model.wiring import Parallel
 from ttdjax.numerics.fingerprint import without_keys
 
 USERS = "user"
@@ -45,12 +46,13 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
         return {"function": function.__name__} | inner(settings)
     state = {}
     if dataclasses.is_dataclass(value):
-        # Fields left empty are not listed, so a later release can add one.
+        # Empty fields and the usual wiring are not listed, so a later release can add one.
         fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
         state = {
             name: item
             for name, item in fields
-            if item is not None and not (isinstance(item, tuple) and not item)
+            if type(item) not in (type(None), Parallel)
+            and not (isinstance(item, tuple) and not item)
         }
     elif callable(value) and not _is_known(type(value)):
         state = getattr(value, "__dict__", {})

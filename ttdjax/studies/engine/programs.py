@@ -21,7 +21,7 @@ from ttdjax.numerics.tracing import Traced, trace
 from ttdjax.solvers.design import design_batch
 from ttdjax.solvers.method import Designs, Method, as_method
 from ttdjax.studies.engine.study import Metric, Study
-from ttdjax.studies.sampling import draw
+from ttdjax.studies.sampling import draw, with_errors
 
 FEW = 12
 
@@ -33,6 +33,7 @@ class Programs(NamedTuple):
         draw: Of the seed and an index; `None` for fixed targets.
         designs: For each method, of a target and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
+        errors: Of the seed, an index and a precoder; `None` for perfect hardware.
         gains: Of a precoder and a target: the default metrics, and what their figures need.
         metrics: Likewise, the user's, and the objective.
         keeps_samples: Whether the results list each target, since they are few and given.
@@ -41,6 +42,7 @@ class Programs(NamedTuple):
     draw: Traced | None
     designs: dict[str, Traced]
     given: dict[str, PyTree]
+    errors: Traced | None
     gains: Traced
     metrics: dict[str, Traced]
     keeps_samples: bool
@@ -69,11 +71,10 @@ def distinct(programs: list[Programs]) -> list[Programs]:
 
 
 def _programs(study: Study, systems: list[System]) -> Programs:
-    system, drawing = systems[0], None
+    system, drawing, errors, index = systems[0], None, None, np.uint32(0)
     if study.sampler is None:
         target = one_of(study.targets, (study.n_samples,))
     else:
-        index = np.uint32(0)
         drawing = trace("The sampler", partial(draw, study.sampler), system, index, index)
         target = drawing.shapes
     chains = batch_shape(jax.eval_shape(beams_of, target))
@@ -90,10 +91,14 @@ def _programs(study: Study, systems: list[System]) -> Programs:
         name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
         for name, metric in study.scores.items()
     }
+    if study.errors:
+        errors = trace(
+            "The errors", partial(with_errors, study.errors), system, index, index, scored[1]
+        )
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
     keeps_samples = is_few and not (study.metrics or study.over)
     gains = trace("The gain", _gains, *scored)
-    return Programs(drawing, designs, given, gains, metrics, keeps_samples)
+    return Programs(drawing, designs, given, errors, gains, metrics, keeps_samples)
 
 
 def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tuple[PyTree, Method]:

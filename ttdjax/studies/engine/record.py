@@ -52,6 +52,7 @@ def settings_of(configuration: Configuration) -> Configuration:
     """The part that is the same on every machine, with only the names of the functions."""
     plain = ("system", "over", "n_samples", "targets", "seed", "rounding", "precision")
     return {key: configuration[key] for key in plain} | {
+        "errors": configuration.get("errors"),
         "sampler": configuration["sampler"] is not None,
         "methods": [name for name, _ in configuration["methods"]],
         "metrics": [name for name, _ in configuration["metrics"]],

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from ttdjax.errors import InputError, require_choice
+from ttdjax.model.devices import checked_errors
+from ttdjax.model.losses import Losses
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape
 from ttdjax.numerics.checks import as_count
@@ -24,6 +26,7 @@ from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
 Metric = Callable[..., Any]
 
 DEFAULT_SAMPLES = 1000
+_LOSSES = ("device_db", "db_per_ns")
 _MOST_POINTS = 100_000
 _SUFFIXES = ("ci", "std", "lowest", "highest", "difference", "difference_ci", "index")
 
@@ -42,6 +45,7 @@ class Study:
     seed: int
     rounding: str
     objective: Metric | None
+    errors: tuple[float, float] | None
 
     @property
     def scores(self) -> dict[str, Metric]:
@@ -56,12 +60,21 @@ class Study:
     def systems(self) -> list[System]:
         """The system at each point of the sweep; the last axis runs fastest."""
         systems = [
-            self.system.replace(**dict(zip(self.over, point, strict=True)))
+            system_at(self.system, dict(zip(self.over, point, strict=True)))
             for point in itertools.product(*self.over.values())
         ]
         for system in systems:
             check_system(system)
         return systems
+
+
+def system_at(system: System, point: dict[str, Any]) -> System:
+    """With some of its fields changed, or of its losses'."""
+    fields = {name: x for name, x in point.items() if name not in _LOSSES}
+    if changes := {name: x for name, x in point.items() if name in _LOSSES}:
+        losses = fields.get("losses", system.losses) or Losses()
+        fields["losses"] = dataclasses.replace(losses, **changes)
+    return system.replace(**fields)
 
 
 def checked_study(
@@ -74,7 +87,8 @@ def checked_study(
     metrics: Any,
     seed: Any,
     rounding: str,
-    objective: Any,
+    objective: Any = None,
+    errors: tuple[Any, Any] = (0.0, 0.0),
 ) -> Study:
     """Check the arguments of `sweep` and fill in its defaults."""
     check_system(system)
@@ -125,7 +139,9 @@ def checked_study(
         as_objective(objective)
         if "objective" in (metrics or ()):
             raise InputError("The results use the name 'objective' already. Rename that metric.")
-    settings = (metrics, int(seed), rounding, objective)
+    phase_std, delay_std = map(float, checked_errors(*errors))
+    drawn = (phase_std, delay_std) if phase_std or delay_std else None
+    settings = (metrics, int(seed), rounding, objective, drawn)
     return Study(system, axes, methods, n_samples, sampler, targets, *settings)
 
 

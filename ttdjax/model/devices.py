@@ -1,0 +1,122 @@
+"""A precoder as its delay devices see it: their settings, and their errors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ttdjax.errors import InputError
+from ttdjax.model.network import n_devices, network_of
+from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.system import System, check_system, is_quantized
+from ttdjax.numerics.checks import Scalar, as_finite, is_traced, require, require_key
+from ttdjax.units import format_quantity
+
+
+def harmless(system: System) -> Any:
+    """Missing a delay by no more than this, a thousandth of a cycle, is a matter of rounding."""
+    return 1e-3 / system.carrier
+
+
+def device_delays(system: System, precoder: Precoder) -> Float[Array, "*batch device"]:
+    """What each device is set to, in seconds, so that the subarrays see `precoder.delays`.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system = tj.System(n_antennas=64, n_ttd=4, t_max=30e-12, wiring=tj.wiring.Serial())
+        >>> print((tj.device_delays(system, tj.design(system, 0.9)) * 1e12).round())
+        [ 0. 24. 24. 24.]
+    """
+    check_system(system)
+    check_precoder(system, precoder)
+    if not is_traced(system, precoder) and (problem := out_of_reach(system, precoder)):
+        raise InputError(
+            f"The precoder does not fit: {problem}. Use design(system, target, precoder)."
+        )
+    return network_of(system).settings(precoder.delays)
+
+
+def perturb(
+    key: PRNGKeyArray,
+    system: System,
+    precoder: Precoder,
+    phase_std: Any = 0.0,
+    delay_std: Any = 0.0,
+) -> Precoder:
+    r"""The precoder as imperfect hardware realises it, with independent Gaussian errors.
+
+    On parallel TTDs a matched design keeps, at the carrier, the mean power
+
+    $$q + (1 - q) / M, \qquad q = e^{-(2\pi f_c \sigma)^2}$$
+
+    Score the result as it is: `design` would fit it to the hardware again.
+
+    Args:
+        key: A JAX random key. Each precoder of a batch gets errors of its own.
+        system: Its wiring says whose errors add up.
+        precoder: As designed.
+        phase_std: Of each phase shifter, in radians.
+        delay_std: Of each delay device, in seconds.
+    """
+    require_key(key)
+    check_system(system)
+    check_precoder(system, precoder)
+    phase_std, delay_std = checked_errors(phase_std, delay_std)
+    shapes = (precoder.phases.shape, (*precoder.batch_shape, n_devices(system)))
+    # Drawn in float32, so that a seed means the same errors at either precision.
+    phases, delays = (
+        jax.random.normal(own, shape, jnp.float32).astype(float)
+        for own, shape in zip(jax.random.split(key), shapes, strict=True)
+    )
+    errors = network_of(system).delays(delays) * delay_std
+    return Precoder(precoder.phases + phases * phase_std, precoder.delays + errors)
+
+
+def checked_errors(phase_std: Any, delay_std: Any) -> tuple[Scalar, Scalar]:
+    """Standard deviations in SI."""
+    phase_std, delay_std = as_finite("phase_std", phase_std), as_finite("delay_std", delay_std)
+    require(
+        "phase_std", phase_std, lambda x: (x >= 0) & (x <= np.pi), "must be from 0 to pi radians"
+    )
+    require(
+        "delay_std",
+        delay_std,
+        lambda x: (x >= 0) & (x < 1e-7),
+        "s must be from 0 to 1e-7. 1 ps is 1e-12",
+    )
+    return phase_std, delay_std
+
+
+def misfit(system: System, precoder: Precoder) -> str | None:
+    """Why fitting these precoders to the hardware would change their gain, if it would."""
+    network, delays = network_of(system), precoder.delays
+    # On ideal devices, a delay that all subarrays share can be taken off at no cost.
+    is_ideal = not is_quantized(system) and system.losses is None
+    if is_ideal and not network.shift(delays, harmless(system))[1].any():
+        return None
+    if problem := out_of_reach(system, precoder):
+        return problem
+    moved = abs(network.round(delays) - delays).max()
+    if system.delay_step is not None and moved > harmless(system):
+        return (
+            f"its delays are not multiples of {format_quantity(float(system.delay_step), 'time')}"
+        )
+    levels = np.asarray(precoder.phases, float) / (2 * np.pi) * 2 ** (system.phase_bits or 0)
+    if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
+        return f"its phases are not on the grid of {system.phase_bits} bits"
+    return None
+
+
+def out_of_reach(system: System, precoder: Precoder) -> str | None:
+    """Why the devices cannot give these delays, if they cannot."""
+    network, delays = network_of(system), precoder.delays
+    tolerance = harmless(system) + 1e-6 * network.reach
+    if abs(network.clip(delays) - delays).max(initial=0) <= tolerance:
+        return None
+    low, high, t_max = (
+        format_quantity(float(x), "time") for x in (delays.min(), delays.max(), system.t_max)
+    )
+    wiring = "" if network.is_parallel else f" for each device of {type(system.wiring).__name__}"
+    return f"its delays run from {low} to {high}, and t_max is {t_max}{wiring}"

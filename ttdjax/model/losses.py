@@ -1,0 +1,46 @@
+"""What the delay devices take from the signal."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax.numerics.checks import Scalar, as_finite, require
+
+
+class Losses(eqx.Module):
+    """A subarray that passes `n` devices loses `n * device_db + db_per_ns * delay`, as power.
+
+    Gain stays relative to the lossless ideal, and transmit power is counted before the loss.
+
+    Args:
+        device_db: Of each device, whatever its setting.
+        db_per_ns: For each nanosecond of delay.
+        equalize: The splitters even out the fixed part: every subarray then keeps the power
+            `1 / mean(10 ** (n * device_db / 10))`.
+    """
+
+    device_db: Scalar
+    db_per_ns: Scalar
+    equalize: bool = eqx.field(static=True)
+
+    def __init__(self, device_db: Any = 0.0, db_per_ns: Any = 0.0, equalize: bool = False) -> None:
+        self.device_db = as_finite("device_db", device_db)
+        self.db_per_ns = as_finite("db_per_ns", db_per_ns)
+        self.equalize = bool(equalize)
+        for name, most in (("device_db", 100), ("db_per_ns", 1e4)):
+            problem = f"dB must be from 0 to {most:g}. A loss is positive"
+            require(name, getattr(self, name), lambda x, most=most: (x >= 0) & (x <= most), problem)
+
+
+def amplitudes_after(
+    losses: Losses, n_passed: Float[Array, "*batch ttd"], delays: Float[Array, "*batch ttd"]
+) -> Float[Array, "*batch ttd"]:
+    """The share of its amplitude that each subarray keeps."""
+    fixed = n_passed * losses.device_db
+    if losses.equalize:
+        # Counted from the worst, so that a long chain cannot overflow.
+        worst = fixed.max(axis=-1, keepdims=True)
+        fixed = worst + 10 * jnp.log10(jnp.mean(10 ** ((fixed - worst) / 10), -1, keepdims=True))
+    return 10 ** (-(fixed + losses.db_per_ns * 1e9 * delays) / 20)

@@ -1,0 +1,62 @@
+"""The wirings side by side, each with the ranges that a scan needs: part of `ttdjax size`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ttdjax.metrics.gain import array_gain
+from ttdjax.metrics.power import power_draw
+from ttdjax.model.network import amplitudes, n_devices
+from ttdjax.model.system import System, divisors
+from ttdjax.model.wavefront import ideal_delays
+from ttdjax.model.wiring import Hybrid, Parallel, Serial, TwoLayer
+from ttdjax.solvers.closed_forms import Centered
+from ttdjax.solvers.design import design
+
+MOST_TTDS = 1024
+
+
+def wirings_compared(
+    system: System, psi_max: float, min_gain: float, n_chains: int, **powers: float
+) -> dict[str, Any]:
+    """For a line with continuous values, at the ends of the scan, where it is hardest.
+
+    A chain's ranges are those that reach the ideal delays. A serial one scans one side alone, and
+    a hybrid one cannot reach them.
+    """
+    count, wiring = system.n_ttd, system.wiring
+    ideal = np.asarray(ideal_delays(system, psi_max)).mean(axis=1)
+    pitch = float(np.ptp(ideal)) / max(count - 1, 1)
+    balanced = min(divisors(count), key=lambda groups: abs(groups - math.sqrt(count)))
+    n_groups = wiring.n_groups if isinstance(wiring, TwoLayer) else balanced
+    per_group = count // n_groups
+    coarse = (count - per_group) * pitch
+    needs = {
+        "parallel": (Parallel(), (count - 1) * pitch),
+        "serial": (Serial(), pitch),
+        "hybrid": (Hybrid(), pitch),
+        "two_layer": (TwoLayer(n_groups, coarse), (per_group - 1) * pitch),
+    }
+    rows = {}
+    for name, (wiring, t_max) in needs.items():
+        wired = system.replace(wiring=wiring, t_max=t_max, phase_bits=None, delay_step=None)
+        ends = np.array([1, 1 if name == "serial" else -1]) * psi_max
+        precoder = design(wired, ends, Centered())
+        kept, gain = (
+            amplitudes(wired, precoder.delays),
+            float(array_gain(wired, precoder, ends).min()),
+        )
+        rows[name] = {
+            "n_devices": n_devices(wired),
+            "t_max": t_max,
+            "both_sides": name != "serial",
+            "loss_db": 0.0
+            if kept is None
+            else -20 * math.log10(max(kept.mean(axis=1).min(), 1e-30)),
+            "worst_gain": gain,
+            "sufficient": gain >= min_gain,
+            "power": float(power_draw(wired, n_chains, **powers)),
+        }
+    rows["two_layer"] |= {"n_groups": n_groups, "group_t_max": coarse}
+    return rows

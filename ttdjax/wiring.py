@@ -1,0 +1,5 @@
+"""Ways to connect the TTDs, for `System(wiring=...)`."""
+
+from ttdjax.model.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
+
+__all__ = ["Hybrid", "Parallel", "Serial", "SerialBothWays", "TwoLayer", "Wiring"]
