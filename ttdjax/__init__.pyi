@@ -12,14 +12,17 @@ from .metrics.multiuser import multiuser_precoder, sum_rate, user_rates
 from .metrics.power import energy_efficiency, power_draw
 from .metrics.rate import achievable_rate, digital_precoder, digital_rate
 from .model.arrays import CustomArray, LinearArray, PlanarArray
-from .model.channel import Channel, MultiUser, random_channel
+from .model.channel import Channel, MultiUser
 from .model.devices import device_delays, perturb
 from .model.losses import Losses
 from .model.precoder import Precoder
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
+from .model.random_links import clustered_channel, near_field_users, random_channel
+from .model.sub_connected import SubConnected
 from .model.system import System
 from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
+from .solvers.choice import choose_paths
 from .solvers.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .solvers.design import design
 from .solvers.jpta import JPTA
@@ -46,6 +49,7 @@ __all__ = [
     "Precoder",
     "Refine",
     "Refinement",
+    "SubConnected",
     "System",
     "WithData",
     "achievable_rate",
@@ -53,6 +57,8 @@ __all__ = [
     "array_gain",
     "beam_pattern",
     "channel_matrix",
+    "choose_paths",
+    "clustered_channel",
     "delay_matrix",
     "design",
     "device_delays",
@@ -64,6 +70,7 @@ __all__ = [
     "io",
     "itu_absorption",
     "multiuser_precoder",
+    "near_field_users",
     "objectives",
     "path_spectrum",
     "perturb",

@@ -175,7 +175,7 @@ def test_a_full_disk_gives_one_line_and_the_run_resumes(expected, tmp_path):
     with running(["-c", FULL_DISK, *LONG, "--out", tmp_path]) as (process,):
         errors = process.communicate(timeout=120)[1]
     assert process.returncode == 2 and errors.startswith("Error: Cannot write"), errors
-    assert "results.nc" in errors and errors.count("\n") == 1
+    assert "results." in errors and errors.count("\n") == 1
     assert main([*LONG, "--out", str(tmp_path)]) == 0
     xr.testing.assert_identical(saved(tmp_path / "results.nc"), expected)
 

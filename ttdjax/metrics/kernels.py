@@ -61,6 +61,18 @@ def response(system: System, front: Wavefront, residual: Residual) -> Complex[Ar
     return jax.lax.complex(parts[0], parts[1]) * phasor(band_offsets(system) * common_lag)
 
 
+def of_subarrays(
+    system: System, weights: Complex[Array, " ttd"], lags: Float[Array, " ttd"]
+) -> Complex[Array, " subcarrier"]:
+    """The response of subarrays that are points, `mean weights exp(2 pi j offset lags)`."""
+    upper = band.upper_half(band.subcarriers(system.n_subcarriers))
+    parts = jnp.stack([weights.real, weights.imag]) / len(lags)
+    cos, sin = cos_sin(jnp.outer(lags, band_offsets(system, upper)))
+    return jax.lax.complex(
+        *_unfold((safe.matmul(parts, cos), safe.matmul(parts, sin)), system.n_subcarriers)
+    )
+
+
 def magnitude(parts: Parts) -> Float[Array, " frequency"]:
     """The gain of a response."""
     return safe.sqrt(parts[0] ** 2 + parts[1] ** 2)

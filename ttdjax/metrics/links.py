@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser, check_resolution
 from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import batch_shape, without_data
+from ttdjax.model.targets import batch_shape
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Values, as_finite, common_shape, require
 
@@ -24,10 +25,10 @@ def as_snr(snr: Any) -> Values:
 
 
 def check_link(
-    system: System, precoder: Any, link: Any, kind: type, snr: Any
-) -> tuple[Any, Float[Array, "..."]]:
-    """Check the arguments of a rate. Return the link without any data, and the SNR as an array."""
-    link = without_data(link)
+    system: System, precoder: Any, link: Any, kind: Any, snr: Any
+) -> tuple[Any, int, Float[Array, "..."]]:
+    """Check the arguments of a rate. Return the bare link, its aperture's parts and the SNR."""
+    link, n_parts = unwrapped(link)
     check_system(system)
     if not isinstance(link, kind) or not isinstance(link, Channel | MultiUser):
         raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not a {type(link).__name__}.")
@@ -41,7 +42,7 @@ def check_link(
                 f"the {n_chains} RF chains. Design it for the {kind.__name__} itself."
             )
         common_shape(precoder=precoder.batch_shape[:-1], channel=link.batch_shape)
-    return link, jnp.asarray(as_snr(snr), float)
+    return link, n_parts, jnp.asarray(as_snr(snr), float)
 
 
 def map_links(

@@ -13,8 +13,9 @@ from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
 from ttdjax.model.network import amplitudes
 from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System, band_offsets, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, without_data
+from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
@@ -56,11 +57,11 @@ def channel_matrix(
 ) -> Complex[Array, "*batch subcarrier receive antenna"]:
     """H of equation (2) on every subcarrier."""
     check_system(system)
-    channel = without_data(channel)
+    channel, n_parts = unwrapped(channel)
     if not isinstance(channel, Channel):
         raise InputError(f"channel is a {type(channel).__name__}; it must be a ttdjax.Channel.")
     check_resolution(system, channel)
-    return _each_target(_channel_matrix, system, channel)
+    return _each_target(_channel_matrix, whole_array(system, n_parts), channel)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -101,7 +102,7 @@ def _through_devices(system: System, precoder: Precoder) -> Complex[Array, "chai
 def _channel_matrix(system: System, channel: Channel) -> Complex[Array, "subcarrier _ antenna"]:
     transmit = jax.vmap(lambda path: steering(system, path))(channel.departure)
     paths = receive_factor(system, channel)
-    return jnp.einsum("krl,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
+    return jnp.einsum("rlk,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
 
 
 def steering(system: System, target: AnyTarget) -> Complex[Array, "subcarrier antenna"]:
@@ -112,7 +113,7 @@ def steering(system: System, target: AnyTarget) -> Complex[Array, "subcarrier an
     return phasor(-turns).reshape(system.n_antennas, -1).T / math.sqrt(system.n_antennas)
 
 
-def receive_factor(system: System, channel: Channel) -> Complex[Array, "subcarrier receive path"]:
+def receive_factor(system: System, channel: Channel) -> Complex[Array, "receive path subcarrier"]:
     """The paper's `G Lambda`: all of one channel but the transmit array's response."""
     receiver = receiver_of(system, channel)
     responses = jax.vmap(lambda path: steering(receiver, path))(channel.arrival)
@@ -123,7 +124,7 @@ def receive_factor(system: System, channel: Channel) -> Complex[Array, "subcarri
         for array, ends in ((system, channel.departure), (receiver, channel.arrival)):
             center = jax.vmap(lambda end, array=array: wavefront(array, end).subarray.mean())(ends)
             gains = gains * phasor(-jnp.outer(center, 1 + band_offsets(system)))
-    return jnp.moveaxis(responses * gains[..., None], 0, -1)
+    return jnp.moveaxis(responses, -1, 0) * gains[None]
 
 
 def delay_phasors(system: System, delays: Array) -> Complex[Array, "... subcarrier"]:

@@ -11,17 +11,20 @@ from jaxtyping import Array, Complex, Float, Int
 from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_link, map_links, with_snr
-from ttdjax.metrics.matrices import receive_factor
-from ttdjax.model.channel import Channel
+from ttdjax.metrics.multiuser import digital_sum_rate
+from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.modes import eigh_descending, with_largest_entry_real
 from ttdjax.numerics.small_matrices import (
     Matrices,
     adjoint,
-    eigh_descending,
     log2_det_plus_identity,
+    product,
+    total,
 )
 
 ALLOCATIONS = ("equal", "water_filling")
@@ -60,8 +63,10 @@ def achievable_rate(
         >>> bool(0 < rate < tj.digital_rate(system, channel, snr=1.0))
         True
     """
-    channel, snr = check_link(system, precoder, channel, Channel, snr)
-    return _hybrid(system, precoder, channel, snr, _options(channel, allocation, n_streams), False)
+    channel, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    return _hybrid(
+        system, precoder, channel, snr, _options(channel, allocation, n_streams), n_parts, False
+    )
 
 
 def digital_precoder(
@@ -78,8 +83,10 @@ def digital_precoder(
     A stream's phase is free: we take the one that makes its largest entry real and positive, in an
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
-    channel, snr = check_link(system, precoder, channel, Channel, snr)
-    return _hybrid(system, precoder, channel, snr, _options(channel, allocation, n_streams), True)
+    channel, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    return _hybrid(
+        system, precoder, channel, snr, _options(channel, allocation, n_streams), n_parts, True
+    )
 
 
 def digital_rate(
@@ -89,10 +96,18 @@ def digital_rate(
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
+    scheme: str = "wmmse",
 ) -> Float[Array, "..."]:
-    """The fully digital bound on `achievable_rate`, with the same streams and allocation."""
-    channel, snr = check_link(system, None, channel, Channel, snr)
-    return _fully_digital(system, channel, snr, _options(channel, allocation, n_streams))
+    """The fully digital bound on `achievable_rate`, with the same streams and allocation.
+
+    For a `MultiUser` it is the `sum_rate` of a fully digital array under `scheme`: a reference, but
+    no bound, since no scheme is proven best.
+    """
+    if isinstance(unwrapped(channel)[0], MultiUser):
+        return digital_sum_rate(system, channel, snr, scheme)
+    channel, n_parts, snr = check_link(system, None, channel, Channel, snr)
+    options = _options(channel, allocation, n_streams)
+    return _fully_digital(whole_array(system, n_parts), channel, snr, options)
 
 
 def _options(channel: Channel, allocation: str, n_streams: Any) -> tuple[bool, int]:
@@ -113,18 +128,22 @@ def _hybrid(
     channel: Channel,
     snr: Float[Array, "..."],
     options: tuple[bool, int],
+    n_parts: int,
     wants_matrix: bool,
 ) -> Array:
     def one(precoder: Precoder, channel: Channel) -> Array:
-        whitened, basis = effective.whiten(
-            effective.through_precoder(system, precoder, channel),
-            effective.precoder_gram(system, precoder),
-            channel.gains[: channel.n_chains] != 0,
-        )
+        through = effective.through_precoder(system, precoder, channel, n_parts)
+        active = channel.gains[: channel.n_chains] != 0
+        whitened, basis = effective.whitened(system, precoder, through, active, n_parts)
         if not wants_matrix:
             return _rates(whitened, channel, snr, *options)
         streams = _streams(whitened, _stream_count(channel, options[1]), *options)
-        return with_snr(lambda rho: safe.matmul(basis, streams(rho)) * options[1] ** 0.5, snr)
+
+        def matrix(rho: Float[Array, ""]) -> Array:
+            columns = product(basis, with_largest_entry_real(streams(rho)))
+            return jnp.moveaxis(columns, -1, 0) * options[1] ** 0.5
+
+        return with_snr(matrix, snr)
 
     return map_links(one, precoder, channel)
 
@@ -134,12 +153,7 @@ def _fully_digital(
     system: System, channel: Channel, snr: Float[Array, "..."], options: tuple[bool, int]
 ) -> Float[Array, "..."]:
     def one(_: None, channel: Channel) -> Float[Array, "..."]:
-        # The paths' responses span everything that reaches the receiver.
-        gram = effective.path_gram(system, channel)
-        through = safe.matmul(receive_factor(system, channel), gram)
-        return _rates(
-            effective.whiten(through, gram, channel.gains != 0)[0], channel, snr, *options
-        )
+        return _rates(effective.fully_digital(system, channel), channel, snr, *options)
 
     return map_links(one, None, channel)
 
@@ -156,7 +170,7 @@ def _rates(
     n_streams: int,
 ) -> Float[Array, "..."]:
     count = _stream_count(channel, n_streams)
-    if not water_filling and n_streams == min(whitened.shape[1:]):
+    if not water_filling and n_streams == min(whitened.shape[:2]):
         # Equal power on every mode needs no eigenvectors.
         even = safe.scale(whitened, count.astype(float) ** -0.5)
         return with_snr(lambda rho: _mean_rate(even, rho), snr)
@@ -170,7 +184,7 @@ def _mean_rate(links: Matrices, rho: Float[Array, ""]) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def _best_rate(whitened: Matrices, rho: Float[Array, ""], streams: Matrices) -> Float[Array, ""]:
-    return _mean_rate(safe.matmul(whitened, streams), rho)
+    return _mean_rate(product(whitened, streams), rho)
 
 
 @_best_rate.defjvp
@@ -183,29 +197,28 @@ def _streams(
     whitened: Matrices, count: Int[Array, ""], water_filling: bool, n_streams: int
 ) -> Callable[[Float[Array, ""]], Matrices]:
     """The strongest modes with unit total power, as a function of the SNR."""
-    values, vectors = eigh_descending(safe.matmul(adjoint(whitened), whitened))
-    values, vectors = values[:, :n_streams], vectors[:, :, :n_streams]
-    used = jnp.broadcast_to(jnp.arange(n_streams) < count, values.shape)
+    values, vectors = eigh_descending(product(adjoint(whitened), whitened))
+    values, vectors = values[:n_streams], vectors[:, :n_streams]
+    used = jnp.broadcast_to(jnp.arange(n_streams)[:, None] < count, values.shape)
 
     def streams(rho: Float[Array, ""]) -> Matrices:
         if water_filling:
             shares = _water_fill(rho * values, used)
         else:
             shares = used.astype(float) / count.astype(float)
-        return safe.scale(vectors, safe.sqrt(shares)[:, None])
+        return safe.scale(vectors, safe.sqrt(shares)[None])
 
     return streams
 
 
 def _water_fill(
-    snrs: Float[Array, "subcarrier stream"], used: Array
-) -> Float[Array, "subcarrier stream"]:
+    snrs: Float[Array, "stream subcarrier"], used: Array
+) -> Float[Array, "stream subcarrier"]:
     """Shares of unit power for streams sorted strongest first."""
     # Floors count from the lowest, so that a low SNR keeps its digits. One of 1 stays dry.
-    best, rest = snrs[:, :1], snrs[:, 1:]
-    wet = used[:, 1:] & (best - rest < best * rest)
+    best, rest = snrs[:1], snrs[1:]
+    wet = used[1:] & (best - rest < best * rest)
     best, rest = jnp.where(wet, best, 1), jnp.where(wet, rest, 1)
-    floors = jnp.pad(jnp.where(wet, (1 - rest / best) / rest, 2), ((0, 0), (1, 0)))
-    filled = jnp.arange(1, snrs.shape[1] + 1, dtype=float)[None]
-    level = jnp.min((1 + jnp.cumsum(floors, axis=1)) / filled, axis=1, keepdims=True)
-    return jnp.maximum(level - floors, 0)
+    floors = jnp.pad(jnp.where(wet, (1 - rest / best) / rest, 2), ((1, 0), (0, 0)))
+    levels = [(1 + total(floors[:count])) / count for count in range(1, len(snrs) + 1)]
+    return jnp.maximum(jnp.stack(levels).min(axis=0, keepdims=True) - floors, 0)

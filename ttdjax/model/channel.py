@@ -1,6 +1,5 @@
 """Multipath MIMO-OFDM channels, kept as their paths."""
 
-import math
 import warnings
 from typing import Any
 
@@ -8,12 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, PRNGKeyArray
+from jaxtyping import Array, Complex
 
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
-from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplitude
-from ttdjax.model.system import System, band_offsets, check_system
+from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import (
     AnyTarget,
     Link,
@@ -22,7 +20,6 @@ from ttdjax.model.targets import (
     batch_shape,
     broadcast,
 )
-from ttdjax.numerics import safe
 from ttdjax.numerics.checks import (
     Values,
     as_count,
@@ -30,7 +27,6 @@ from ttdjax.numerics.checks import (
     common_shape,
     is_traced,
     require,
-    require_key,
     require_size,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
@@ -145,60 +141,6 @@ class MultiUser(Link):
             return jnp.take_along_axis(leaf, index, axis=strongest.ndim).squeeze(strongest.ndim)
 
         return jax.tree.map(lambda leaf: pick(jnp.asarray(leaf)), self.channels.departure)
-
-
-def random_channel(
-    key: PRNGKeyArray,
-    system: System,
-    shape: int | tuple[int, ...] = (),
-    *,
-    n_paths: int = 4,
-    n_chains: int = 4,
-    n_receive: int = 4,
-    max_delay: Any = 20e-9,
-    distance: Any = None,
-    absorption: Absorption | None = None,
-) -> Channel:
-    """The paper's random channel: AoDs and AoAs uniform on -90 to 90 degrees.
-
-    The paper leaves the rest open. Here gains are circular Gaussian, strongest first, and delays
-    are uniform. The function is also a sampler for `studies.monte_carlo`.
-
-    Args:
-        key: A JAX random key.
-        system: Gives the band.
-        shape: The batch shape.
-        n_paths: Paths; chains beyond them are off.
-        n_chains: RF chains.
-        n_receive: Receive antennas.
-        max_delay: The longest path delay, in seconds.
-        distance: In metres, for spreading loss; `None` gives unit mean power on all subcarriers.
-        absorption: dB/km against frequency; `None` is free space. Needs `distance`.
-    """
-    check_system(system)
-    require_key(key)
-    n_paths, n_chains = as_count("n_paths", n_paths), as_count("n_chains", n_chains)
-    if distance is None and absorption is not None:
-        raise InputError("absorption acts over a distance. Give distance too, in metres.")
-    size = (*((shape,) if isinstance(shape, int) else shape), max(n_paths, n_chains))
-    require_size("channels x n_paths", math.prod(size))
-    keys = jax.random.split(key)
-    # Drawn in float32, so that a seed means the same channels at either precision.
-    uniform = jax.random.uniform(keys[0], (3, *size), jnp.float32).astype(float)
-    gains = jax.random.normal(keys[1], size, jnp.complex64).astype(complex)
-    present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
-    gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))
-    gains = jnp.take_along_axis(gains, jnp.argsort(-abs(gains), axis=-1), axis=-1)
-    spectrum = None
-    if distance is not None:
-        require("distance", distance, lambda d: d > 0, "m must be positive")
-        spectrum = path_spectrum(system, distance, absorption)
-        gains = safe.scale(gains, spreading_amplitude(system, distance))
-    departure, arrival = jnp.sin(jnp.pi * (uniform[:2] - 0.5))
-    delays = uniform[2] * as_finite("max_delay", max_delay)
-    return Channel(
-        departure, arrival, gains, delays, spectrum=spectrum, n_receive=n_receive, n_chains=n_chains
-    )
 
 
 def check_resolution(system: System, target: AnyTarget) -> None:

@@ -43,7 +43,8 @@ def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def scale(z: Complex[Array, "..."], factor: ArrayLike) -> Complex[Array, "..."]:
     """A complex array times a real or boolean one, also under strict dtype promotion."""
-    return z * jnp.asarray(factor).astype(z.dtype)
+    real = jnp.asarray(factor).astype(jnp.finfo(z.dtype).dtype)
+    return jax.lax.complex(z.real * real, z.imag * real)
 
 
 def unit(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:

@@ -1,122 +1,131 @@
-"""Factoring stacks of small matrices without batched LAPACK calls.
+"""Small matrices, one for each subcarrier.
 
-In jaxlib 0.10 such a call waits for the thread pool that it runs on, so as many at once as there
-are cores never return. Two rates in one program are enough on two cores.
+The subcarriers are the last axis, so that every operation runs along them. A product of two 4 x 4
+matrices is then a few vector instructions, where a batched library call would be mostly overhead.
 """
 
+import functools
+import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.custom_batching
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ttdjax.numerics import safe
 
-Matrices = Complex[Array, "stack _ _"]
-Modes = tuple[Float[Array, "stack _"], Matrices]
+Matrices = Complex[Array, "_ _ stack"]
 
-# cuSOLVER's workspace grows with the matrices of one call, and no trace shows it.
-_MATRICES_A_CALL = 2048
+# Up to this size, a sum is written out, which lets the compiler fuse it.
+UNROLLED = 8
 
 
 def adjoint(matrices: Matrices) -> Matrices:
     """The conjugate transpose of each matrix."""
-    return matrices.conj().mT
+    return matrices.conj().swapaxes(0, 1)
 
 
 def identity_like(matrices: Matrices) -> Matrices:
     """A stack of identities with as many columns as `matrices`."""
-    stack, _, size = matrices.shape
-    return jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), (stack, size, size))
+    _, size, stack = matrices.shape
+    return jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype)[..., None], (size, size, stack))
 
 
+def diagonal(matrices: Inexact[Array, "size size stack"]) -> Inexact[Array, "size stack"]:
+    """Of each matrix."""
+    return matrices.diagonal(0, 0, 1).T
+
+
+def product(first: Matrices, *others: Matrices) -> Matrices:
+    """Of each set of matrices. Outside a loop, XLA would compute a factor anew for each use."""
+    for second in others:
+        zeros = jnp.zeros((len(first), *second.shape[1:]), first.dtype)
+        terms = (first.swapaxes(0, 1), second)
+        first = jax.lax.scan(lambda sums, term: (sums + _outer(*term), None), zeros, terms)[0]
+    return first
+
+
+def total(terms: Inexact[Array, "term ..."]) -> Inexact[Array, "..."]:
+    """The sum over the first axis."""
+    return functools.reduce(operator.add, terms) if len(terms) <= UNROLLED else terms.sum(axis=0)
+
+
+@jax.custom_jvp
 def inverse_root(gram: Matrices) -> Matrices:
     """The inverse `T` of each upper Cholesky factor: `T^H gram T = I` and `gram^-1 = T T^H`."""
 
-    def eliminate(rest: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
-        gram, basis = rest
-        factor = jax.lax.rsqrt(gram[:, index, index].real)[:, None]
-        row, column = safe.scale(gram[:, index], factor), safe.scale(basis[:, :, index], factor)
-        return (gram - _outer(row.conj(), row), basis - _outer(column, row)), column
+    def pivot(rest: Array, index: Array) -> tuple[Array, Array]:
+        factor = jax.lax.rsqrt(rest[index, index].real)[None]
+        return safe.scale(rest[:, index], factor), safe.scale(rest[index], factor)
 
-    columns = jax.lax.scan(eliminate, (gram, identity_like(gram)), jnp.arange(gram.shape[-1]))[1]
-    return jnp.moveaxis(columns, 0, -1)
+    return _eliminated(gram, pivot)[len(gram) :]
 
 
+@inverse_root.defjvp
+def _change_of_root(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    upper = (np.tri(len(root)).T - np.eye(len(root)) / 2)[..., None]
+    return root, -product(root, safe.scale(product(adjoint(root), *tangents, root), upper))
+
+
+@jax.custom_jvp
 def log2_det_plus_identity(matrices: Matrices) -> Float[Array, " stack"]:
     """`log2 det(I + A^H A)`, by Gram-Schmidt on `[A; I]`: forming `A^H A` would lose the I."""
+    return jnp.log2(_with_identity_orthogonalized(matrices)[1]).sum(axis=0)
+
+
+@log2_det_plus_identity.defjvp
+def _change_of_determinant(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The two parts of the orthonormal columns multiply to `A (I + A^H A)^-1`."""
+    columns, squares = _with_identity_orthogonalized(*primals)
+    n_rows = len(primals[0])
+    slope = product(safe.scale(columns[:n_rows], 1 / squares[None]), adjoint(columns[n_rows:]))
+    change = (slope.real * tangents[0].real + slope.imag * tangents[0].imag).sum(axis=(0, 1))
+    return jnp.log2(squares).sum(axis=0), 2 / math.log(2) * change
+
+
+def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
+    """Of one matrix `H`: a square `B` with `B B^H = H H^H`, keeping the digits of weak modes."""
 
     def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        column = rest[:, :, index]
-        squared = safe.power(column).sum(axis=1)
-        overlaps = (column.conj()[:, :, None] * rest).sum(axis=1)
-        return rest - _outer(column, safe.scale(overlaps, 1 / squared[:, None])), jnp.log2(squared)
+        unit = safe.scale(rest[index], safe.divide(1, safe.sqrt(safe.power(rest[index]).sum())))
+        later = jnp.arange(len(rest)) >= index
+        overlaps = jnp.where(later, (rest * unit.conj()[None]).sum(axis=1), 0)
+        return rest - jnp.outer(overlaps, unit), overlaps
 
-    stacked = jnp.concatenate([matrices, identity_like(matrices)], axis=1)
-    return jax.lax.scan(eliminate, stacked, jnp.arange(matrices.shape[-1]))[1].sum(axis=0)
-
-
-def eigh_descending(matrices: Matrices) -> Modes:
-    """Eigenvalues and eigenvectors of Hermitian matrices, largest first.
-
-    Each vector's largest entry is real. First and second derivatives are right where the values are
-    distinct, and finite elsewhere.
-    """
-    values, vectors = _eigh(matrices)
-    largest = jnp.argmax(safe.power(vectors), axis=1, keepdims=True)
-    return values, vectors * safe.unit(jnp.take_along_axis(vectors, largest, axis=1)).conj()
+    return jax.lax.scan(eliminate, wide, jnp.arange(len(wide)))[1].T
 
 
-@jax.custom_jvp
-def _eigh(matrices: Matrices) -> Modes:
-    return _eigh_in_groups(matrices)
+def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[Array, "_ stack"]]:
+    """The columns, and their squared lengths."""
+
+    def pivot(rest: Array, index: Array) -> tuple[Array, Array]:
+        column = rest[:, index]
+        overlaps = total(column.conj()[:, None] * rest)
+        return column, safe.scale(overlaps, 1 / total(safe.power(column))[None])
+
+    columns = _eliminated(matrices, pivot)
+    return columns, total(safe.power(columns))
 
 
-@jax.custom_jvp
-def _eigh_to_first_order(matrices: Matrices) -> Modes:
-    """Differentiable even without its rule, which JAX drops from a loop that it differentiates."""
-    fixed = jax.lax.stop_gradient(matrices)
-    modes = _eigh_in_groups(fixed)
-    return jax.tree.map(jnp.add, modes, _perturbed(modes[0], modes[1], matrices - fixed))
+def _eliminated(
+    matrices: Matrices, pivot: Callable[[Array, Array], tuple[Array, Array]]
+) -> Matrices:
+    """The pivot columns of `[matrices; I]`, as each pivot's column times its row is taken off."""
+
+    # A pivot is taken off a step late, from memory: XLA vectorises that, and not the two together.
+    def step(state: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
+        rest = state[0] - _outer(*state[1])
+        found = pivot(rest, index)
+        return (rest, found), found[0]
+
+    stacked = jnp.concatenate([matrices, identity_like(matrices)])
+    nothing = jnp.zeros_like(stacked[:, 0]), jnp.zeros_like(stacked[0])
+    return jax.lax.scan(step, (stacked, nothing), jnp.arange(matrices.shape[1]))[1].swapaxes(0, 1)
 
 
-def _eigh_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Modes, Modes]:
-    modes = _eigh_to_first_order(*primals)
-    return modes, _perturbed(*modes, *tangents)
-
-
-_eigh.defjvp(_eigh_rule)
-_eigh_to_first_order.defjvp(_eigh_rule)
-
-
-def _perturbed(values: Float[Array, "stack _"], vectors: Matrices, step: Matrices) -> Modes:
-    """The first-order change of the modes. Those with equal values do not turn into each other."""
-    change = safe.matmul(adjoint(vectors), safe.matmul(step, vectors))
-    # Relative to the largest value, so that a channel's path loss cannot overflow a square.
-    size = jax.lax.stop_gradient(values[:, :1, None])
-    inverse_size = safe.divide(1, jnp.where(size > 1e-30, size, 0))
-    gaps = (values[:, None] - values[:, :, None]) * inverse_size
-    gaps = jnp.where(abs(gaps) > 16 * float(jnp.finfo(values.dtype).eps), gaps, 0)
-    turned = safe.scale(safe.scale(change, inverse_size), safe.divide(1, gaps))
-    return change.diagonal(0, 1, 2).real, safe.matmul(vectors, turned)
-
-
-@jax.custom_batching.custom_vmap
-def _eigh_in_groups(matrices: Matrices) -> Modes:
-    def one(matrix: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix)
-        return values[::-1], vectors[:, ::-1]
-
-    group = None if jax.default_backend() == "cpu" else _MATRICES_A_CALL
-    return jax.lax.map(one, matrices, batch_size=group)
-
-
-@_eigh_in_groups.def_vmap
-def _join_mapped_axis(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
-    modes = _eigh_in_groups(jax.lax.collapse(matrices, 0, 2))
-    return tuple(x.reshape(*matrices.shape[:2], *x.shape[1:]) for x in modes), (True, True)
-
-
-def _outer(columns: Complex[Array, "stack m"], rows: Complex[Array, "stack n"]) -> Matrices:
-    return columns[:, :, None] * rows[:, None]
+def _outer(columns: Complex[Array, "m stack"], rows: Complex[Array, "n stack"]) -> Matrices:
+    return columns[:, None] * rows[None]

@@ -125,6 +125,11 @@ class Objective(eqx.Module):
     def _effort(self) -> Effort:
         return _SHARPENING if self._has_stand_in else Effort()
 
+    @property
+    def _snr(self) -> Any:
+        """At which to choose a channel's paths for the starts, if the objective has one."""
+        return None
+
     def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
         """`smooth` in the search's own variables. It may use only `n_nodes` frequencies."""
         front = wavefronts(system, target)

@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from ttdjax.errors import require_choice
 from ttdjax.metrics.links import as_snr
-from ttdjax.metrics.multiuser import SCHEMES, sum_rate
+from ttdjax.metrics.multiuser import sum_rate
 from ttdjax.metrics.rate import ALLOCATIONS, achievable_rate
+from ttdjax.metrics.schemes import SCHEMES
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -34,6 +36,10 @@ class Rate(_LinkObjective):
     ) -> None:
         require_choice("allocation", allocation, ALLOCATIONS)
         self.snr, self.allocation, self.n_streams = as_snr(snr), allocation, n_streams
+
+    @property
+    def _snr(self) -> Any:
+        return jnp.exp(jnp.log(jnp.asarray(self.snr, float) + 1e-30).mean())
 
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
         return achievable_rate(

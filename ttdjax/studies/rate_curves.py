@@ -10,9 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from ttdjax.metrics.power import energy_efficiency, power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
-from ttdjax.model.channel import Channel, random_channel
+from ttdjax.model.channel import Channel
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.propagation import spreading_amplitude
+from ttdjax.model.random_links import random_channel
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import require

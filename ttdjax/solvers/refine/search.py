@@ -10,12 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
+from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, is_quantized
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront, wavefronts
+from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
 from ttdjax.objectives.base import Objective, Score, Scores, require_scalar
-from ttdjax.solvers.closed_forms import Centered
+from ttdjax.solvers.choice import choose_paths, has_choice
+from ttdjax.solvers.closed_forms import Centered, ClosedForm
 from ttdjax.solvers.jpta import JPTA
 from ttdjax.solvers.method import is_finite
 from ttdjax.solvers.refine import discrete
@@ -81,7 +84,9 @@ class Outcome(NamedTuple):
 
 def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> Outcome:
     """The best design found, by the exact objective on what the hardware can be set to."""
-    problem = _Problem(plan, system, target, wavefronts(system, target))
+    problem = _Problem(
+        plan, system, target, wavefronts(system, target), _chosen(plan, system, target)
+    )
     given, eligible = _given(problem, initial)
     climb = problem.climb(given)
     winner = _winner(problem, climb, initial)
@@ -117,6 +122,7 @@ class _Problem(NamedTuple):
     system: System
     target: AnyTarget
     front: Wavefront
+    chosen: AnyTarget | None
 
     @property
     def continuous(self) -> System:
@@ -133,7 +139,7 @@ class _Problem(NamedTuple):
         )
 
     def climb(self, probes: Precoder) -> Climb:
-        plan, system, target, _ = self
+        plan, system, target, *_ = self
         is_adam = plan.optimizer.follows_progress
         # Our Adam needs no scale. Another optimiser gets the one that it was set for: the gain's.
         scales = Scales(jnp.ones(()), jnp.zeros(()), ())
@@ -156,7 +162,7 @@ class _Problem(NamedTuple):
 
     def fitted(self, climb: Climb, climber: Climber) -> Precoder:
         """The end of a climb on the hardware: rounded and, if that is finite, also searched."""
-        plan, system, _, front = self
+        plan, system, _, front, _ = self
         end = climb.box.to_residual(climber.variables)
         designs = [self.precoder(end, system)]
         if plan.search_sweeps and is_quantized(system):
@@ -166,13 +172,35 @@ class _Problem(NamedTuple):
         return _stack(designs)
 
 
+def _chosen(plan: Plan, system: System, target: AnyTarget) -> AnyTarget | None:
+    """The channel with its best paths first. Without an SNR, at 0 dB between two antennas."""
+    if plan.starts == 1 or not has_choice(target):
+        return None
+    usual = safe.divide(1, safe.power(jnp.asarray(unwrapped(target)[0].gains)).sum())
+    return choose_paths(
+        system, target, usual if plan.objective._snr is None else plan.objective._snr
+    )
+
+
+def _extra_starts(problem: "_Problem") -> Residual:
+    """Where paths were chosen, half of them aim at those."""
+    plan, system, _, front, chosen = problem
+    if chosen is None:
+        return extra_starts(system, front, plan.starts - 1, plan.n_nodes, plan.rounds)
+
+    def aimed(own: Wavefront) -> Residual:
+        starts = extra_starts(system, own, plan.starts // 2, plan.n_nodes, plan.rounds)
+        return starts._replace(turns=starts.turns + (front.turns - own.turns)[None])
+
+    both = jax.vmap(aimed)(_stack([wavefronts(system, chosen), front]))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: plan.starts - 1], both)
+
+
 def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
-    plan, system, _, front = problem
+    plan, system, _, front, _ = problem
     starts = _stack([to_residual(system, front, realize(problem.continuous, initial))])
     if plan.starts > 1:
-        starts = _join(
-            extra_starts(system, front, plan.starts - 1, plan.n_nodes, plan.rounds), starts
-        )
+        starts = _join(_extra_starts(problem), starts)
     if system.losses is not None:  # A common delay costs gain, and a climb sheds it only slowly.
         starts = starts._replace(delays=starts.delays - starts.delays.min(axis=-1, keepdims=True))
     if plan.heat is not None:
@@ -186,9 +214,11 @@ def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
 
 def _given(problem: _Problem, initial: Precoder) -> tuple[Precoder, Bool[Array, " design"]]:
     """Designs that show the objective's range, the initialiser first; and which may be returned."""
-    plan, system, target, front = problem
+    plan, system, target, front, chosen = problem
     centered = realize(system, Centered().over_batch(system, target).precoder)
     designs = [(realize(system, initial), True), (centered, plan.starts > 1)]
+    if chosen is not None:
+        designs.append((realize(system, ClosedForm().over_batch(system, chosen).precoder), True))
     if front.drift is not None and plan.starts > 1:
         # No formula follows a moving target, so there the baseline's two forms are the rivals.
         for update in ("least_squares", "line_search"):

@@ -1,0 +1,86 @@
+"""Linear precoders for single-antenna users, on a small channel scaled so that noise is 1."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax.numerics import safe
+from ttdjax.numerics.small_matrices import (
+    Matrices,
+    adjoint,
+    diagonal,
+    identity_like,
+    inverse_root,
+    product,
+)
+
+SCHEMES = ("regularized", "zero_forcing", "wmmse")
+
+_WMMSE_ROUNDS = 40
+PerUser = Float[Array, "user subcarrier"]
+
+
+def precode(channel: Matrices, n_active: Float[Array, ""], scheme: str) -> Matrices:
+    """A column for each user, with unit power in all."""
+    loading = 0 * n_active if scheme == "zero_forcing" else n_active
+    columns = safe.scale(_unit_columns(channel, loading), n_active**-0.5)
+    if scheme != "wmmse":
+        return columns
+    # A fixed number of rounds, so that derivatives of any order are those of what is computed.
+    improve = jax.checkpoint(lambda columns, _: (_wmmse_round(channel, columns), None))
+    return jax.lax.scan(improve, columns, length=_WMMSE_ROUNDS)[0]
+
+
+def rates(channel: Matrices, columns: Matrices) -> Float[Array, " user"]:
+    """In bit/s/Hz, over the band."""
+    signal, disturbance = _received(channel, columns)
+    return jnp.log1p(signal / disturbance).mean(axis=-1) / jnp.log(2)
+
+
+def _received(channel: Matrices, columns: Matrices) -> tuple[PerUser, PerUser]:
+    """The power of each user's own signal, and that of the noise and the others."""
+    powers = safe.power(product(channel, columns))
+    own = jnp.eye(len(powers), dtype=bool)[..., None]
+    return diagonal(powers), 1 + jnp.where(own, 0, powers).sum(axis=1)
+
+
+def _wmmse_round(channel: Matrices, columns: Matrices) -> Matrices:
+    """`X = (E^H C E + sum(c) I)^-1 E^H diag(w r)`, up to a phase for each column.
+
+    It is solved over the users and not the chains, which stays accurate at a high SNR.
+    """
+    signal, disturbance = _received(channel, columns)
+    weights = 1 + signal / disturbance
+    shares = signal / (signal + disturbance) / disturbance
+    rows = safe.scale(
+        channel, safe.sqrt(safe.divide(shares, shares.sum(axis=0, keepdims=True)))[:, None]
+    )
+    columns = safe.scale(_regularized_inverse(rows, jnp.ones_like(shares)), jnp.sqrt(weights)[None])
+    return _normalized(columns, (0, 1))
+
+
+def _unit_columns(channel: Matrices, loading: Float[Array, ""]) -> Matrices:
+    """The columns of `H^H (H H^H + loading I)^-1`, normalised.
+
+    Rows are scaled to unit norm first, so that a far user keeps as many digits as a near one.
+    """
+    strengths = safe.power(channel).sum(axis=1)
+    present = strengths > 1e-18
+    strengths = jnp.where(present, strengths, 1)
+    rows = jnp.where(present[:, None], safe.scale(channel, strengths[:, None] ** -0.5), 0)
+    loadings = loading / strengths
+    return _normalized(safe.scale(_regularized_inverse(rows, loadings), (1 + loadings)[None]), (0,))
+
+
+def _regularized_inverse(rows: Matrices, loadings: PerUser) -> Matrices:
+    """`H^H (H H^H + diag(loadings))^-1`. A small ridge keeps coincident users finite."""
+    gram = product(rows, adjoint(rows))
+    ridge = 16 * len(rows) * float(jnp.finfo(rows.dtype).eps) * (diagonal(gram).real + 1e-9)
+    root = inverse_root(gram + safe.scale(identity_like(gram), (loadings + ridge)[None]))
+    return product(adjoint(rows), root, adjoint(root))
+
+
+def _normalized(columns: Matrices, axes: tuple[int, ...]) -> Matrices:
+    return safe.scale(
+        columns, safe.divide(1, safe.sqrt(safe.power(columns).sum(axes, keepdims=True)))
+    )
