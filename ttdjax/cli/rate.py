@@ -13,12 +13,13 @@ from ttdjax.cli.hardware import (
     SystemFlags,
     system_summary,
 )
+from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
 from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
 from ttdjax.errors import InputError
-from ttdjax.units import parse_count, parse_list, parse_quantity
+from ttdjax.units import parse_count, parse_list
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -34,15 +35,12 @@ def rate(
     fit: Fit = False,
     objective: str | None = None,
     rounding: Rounding = "compensated",
-    allocation: Literal["equal", "water_filling"] = "equal",
-    n_chains: Whole = 4,
-    n_receive: Whole = 4,
-    n_paths: Whole | None = None,
+    allocation: Literal["equal", "water_filling"] | None = None,
+    scheme: Literal["regularized", "zero_forcing", "wmmse"] | None = None,
     samples: str | None = None,
     seed: Whole = 0,
     save_targets: Path | None = None,
-    distance: Signed = None,
-    absorption: str | None = None,
+    links: LinkFlags = DEFAULT_LINKS,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     errors: ErrorFlags = NO_ERRORS,
     traced: PathFlags = NO_PATHS,
@@ -60,45 +58,43 @@ def rate(
             rate or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         allocation: Of power to the streams (default equal).
-        n_chains: RF chains (default 4).
-        n_receive: Receive antennas (default 4).
-        n_paths: Of a random channel (default 4).
+        scheme: The digital precoder for several users (default regularized).
         samples: How many channels to draw (default 100).
         seed: Of those draws (default 0).
         save_targets: A .csv, .mat or .npz file for the channels' paths, to design elsewhere.
-        distance: The length of a random channel's paths, such as 100m; absorption needs it.
-        absorption: 'itu' for ITU-R P.676, or a table frequency_ghz, attenuation_db_per_km
-            (default none).
     """
     with run.prepared("double"):
         from ttdjax.studies import rate_curves
 
-        for name, value in {"samples": samples, "n_paths": n_paths, "distance": distance}.items():
+        drawing = {"samples": samples, "n_paths": links.n_paths, "distance": links.distance}
+        for name, value in (drawing | {"channel": links.channel}).items():
             at_most_one(paths=traced.paths, **{name: value})
+        if (scheme if links.users is None else allocation) is not None:
+            raise InputError("--scheme is for several users (--n-users), and --allocation for one.")
+        allocation, scheme = (
+            allocation or "equal",
+            None if links.users is None else scheme or "regularized",
+        )
         decibels = sorted(set(parse_list("snr", snr or "", "level")))
-        system, paths = traced.load(hardware)
-        table, medium = _absorption(absorption, system)
-        sizes: dict[str, Any] = {"n_chains": n_chains, "n_receive": n_receive, "absorption": table}
+        ratios = rate_curves.linear(decibels)
+        whole, paths = traced.load(hardware)
+        system = links.of_one_chain(whole)
+        table, medium = _absorption(links.absorption, system)
+        source = links.source(
+            system, paths, table, 10 ** (sum(decibels) / len(decibels) / 10), seed
+        )
         if paths is None:
-            metres = None if distance is None else parse_quantity("distance", distance, "length")
-            if table is not None and metres is None:
-                raise InputError(
-                    "--absorption acts over a distance. Give --distance too, such as 100m."
-                )
-            source: dict[str, Any] = {
-                "n_samples": _DEFAULT_SAMPLES
-                if samples is None
-                else parse_count("samples", samples),
-                "sampler": rate_curves.channel_sampler(
-                    metres, n_paths=4 if n_paths is None else n_paths, **sizes
-                ),
-            }
-        else:
-            source = {"targets": paths.channel(system, normalize=True, **sizes)}
-        joint = tj.objectives.Rate(rate_curves.linear(decibels), allocation=allocation)
+            source["n_samples"] = (
+                _DEFAULT_SAMPLES if samples is None else parse_count("samples", samples)
+            )
+        count = source["n_samples"] if paths is None else source["targets"].batch_shape[0]
+        joint = (
+            tj.objectives.SumRate(ratios, scheme=scheme)
+            if scheme
+            else tj.objectives.Rate(ratios, allocation=allocation)
+        )
         chosen, goal = named_methods(methods.split(","), objective, rate=joint)
-        count = source["n_samples"] if paths is None else len(paths.users)
-        chosen = with_designs(chosen, design, [system], (count, n_chains), fit)
+        chosen = with_designs(chosen, design, [system], (count, links.chains), fit)
         run.export(
             save_targets,
             lambda: (
@@ -112,7 +108,8 @@ def rate(
                 chosen,
                 decibels,
                 allocation,
-                n_chains,
+                links.chains,
+                scheme,
                 seed=seed,
                 rounding=rounding,
                 objective=goal,
@@ -128,15 +125,18 @@ def rate(
                 extras = {"snr_db": decibels, "digital_rate": bound.values, "absorption": medium}
                 extras["digital_rate_ci"] = results.digital_rate_ci.values
                 return print_json(
-                    summary(results, "digital_rate") | extras | {"allocation": allocation}
+                    summary(results, "digital_rate")
+                    | extras
+                    | {"allocation": allocation, "scheme": scheme}
                 )
             channels = targets_summary(results.n_targets, paths, f"random channels, seed {seed}")
+            what = f"Sum rate of {links.users} users ({scheme})" if scheme else "Rate"
             heading = [
-                system_summary(system),
+                system_summary(whole) + ", sub-connected" * links.sub_connected,
                 *errors.summary(),
                 channels,
                 f"Absorption: {medium}",
-                "Rate in bit/s/Hz against SNR, with 95% intervals",
+                f"{what} in bit/s/Hz against SNR, with 95% intervals",
             ]
             _print_table(results, heading)
 

@@ -8,15 +8,19 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
+from ttdjax.errors import InputError
+from ttdjax.metrics.multiuser import sum_rate
 from ttdjax.metrics.power import energy_efficiency, power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
-from ttdjax.model.channel import Channel
+from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.propagation import spreading_amplitude
-from ttdjax.model.random_links import random_channel
+from ttdjax.model.random_links import clustered_channel, random_channel
+from ttdjax.model.sub_connected import SubConnected
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import require
+from ttdjax.numerics.checks import as_count, require
+from ttdjax.solvers.choice import choose_paths
 from ttdjax.solvers.closed_forms import PhaseOnly
 from ttdjax.studies.sampling import Sampler
 from ttdjax.studies.sweeps import monte_carlo
@@ -31,16 +35,40 @@ def linear(snr_db: list[float]) -> np.ndarray:
 
 
 def channel_sampler(distance: float | None, **options: Any) -> Sampler:
-    """Random channels with unit mean power in free space at the carrier, whatever their length."""
+    """Random channels with unit mean power in free space at the carrier, whatever their length.
 
-    def unit_power_channel(key: PRNGKeyArray, system: System) -> Channel:
-        channel = random_channel(key, system, distance=distance, **options)
-        if distance is None:
-            return channel
-        gains = safe.scale(channel.gains, 1 / spreading_amplitude(system, distance))
-        return eqx.tree_at(lambda c: c.gains, channel, gains)
+    With `n_clusters` they are clustered, and with a `shape` they are that many users.
+    """
+
+    def unit_power_channel(key: PRNGKeyArray, system: System) -> Channel | MultiUser:
+        draw = clustered_channel if "n_clusters" in options else random_channel
+        channel = draw(key, system, distance=distance, **options)
+        if distance is not None:
+            gains = safe.scale(channel.gains, 1 / spreading_amplitude(system, distance))
+            channel = eqx.tree_at(lambda c: c.gains, channel, gains)
+        return MultiUser(channel) if "shape" in options else channel
 
     return unit_power_channel
+
+
+def in_groups(channels: Channel, n_users: int, seed: int) -> MultiUser:
+    """Users in a random order, since a file's neighbours would share a beam."""
+    (count,) = channels.batch_shape
+    if count < as_count("n_users", n_users):
+        raise InputError(f"n_users = {n_users} is more than the {count} users that have a path.")
+    order = np.random.default_rng(as_count("seed", seed, least=0)).permutation(count)
+    return MultiUser(channels[order[: count - count % n_users].reshape(-1, n_users)])
+
+
+def prepared(system: System, link: Any, sub_connected: bool, snr: float | None) -> Any:
+    """On a sub-connected array if asked, and with its paths chosen if there is an `snr`."""
+    link = SubConnected(system, link) if sub_connected else link
+    return link if snr is None else choose_paths(system, link, snr)
+
+
+def draw_prepared(sampler: Sampler, key: PRNGKeyArray, system: System, **steps: Any) -> Any:
+    """Likewise, for what a sampler draws."""
+    return prepared(system, sampler(key, system), **steps)
 
 
 def rate_against_snr(
@@ -49,22 +77,32 @@ def rate_against_snr(
     snr_db: list[float],
     allocation: str,
     n_chains: int,
+    scheme: str | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """`monte_carlo` of the rate, with its fully digital bound and the energy efficiency."""
+    """`monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
+
+    With a `scheme`, the links have several users.
+    """
     snr = linear(snr_db)
 
     def bound(system: System, _: Precoder, channel: Channel) -> Any:
         return digital_rate(system, channel, snr, allocation=allocation)
 
-    metrics = {
+    metrics: dict[str, Any] = {
         "rate": functools.partial(achievable_rate, snr=snr, allocation=allocation),
         "bound": bound,
     }
+    if scheme is not None:
+        metrics["rate"] = functools.partial(sum_rate, snr=snr, scheme=scheme)
+        metrics["bound"] = lambda system, _, users: digital_rate(system, users, snr, scheme=scheme)
     found = monte_carlo(system, methods, metrics=metrics, **options)
     results = found.drop_dims("bound_index").rename(rate_index="snr_db")
     results["snr_db"] = ("snr_db", snr_db, {"long_name": "SNR", "units": "dB"})
-    results["rate"].attrs = {"long_name": "Achievable rate", "units": "bit/s/Hz"}
+    results["rate"].attrs = {
+        "long_name": "Sum rate" if scheme else "Achievable rate",
+        "units": "bit/s/Hz",
+    }
     results["digital_rate"] = ("snr_db", found["bound"].values[0], results["rate"].attrs)
     results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
 

@@ -8,8 +8,9 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, require_suffix, write_csv, writing
-from ttdjax.model.channel import Channel
-from ttdjax.model.targets import Direction, Point, as_target, batch_shape, without_data
+from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.sub_connected import unwrapped
+from ttdjax.model.targets import Direction, Point, as_target, batch_shape
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")
@@ -18,8 +19,10 @@ SUFFIXES = (".csv", ".mat", ".npz")
 def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> None:
     """Write `psi`, directions, points or channels as `.csv`, `.mat` or `.npz`, in their order."""
     suffix = require_suffix(Path(path), SUFFIXES)
-    targets = without_data(as_target(targets))
-    count = int(np.prod(batch_shape(targets)))
+    targets = unwrapped(as_target(targets))[0]
+    count, axes = int(np.prod(batch_shape(targets))), ("target", "path")
+    if isinstance(targets, MultiUser):
+        targets, axes = targets.channels, ("target", "user", "path")
     if isinstance(targets, Channel):
         columns = _columns(targets.departure, "aod") | _columns(targets.arrival, "aoa")
         gains = np.asarray(targets.gains)
@@ -28,7 +31,10 @@ def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> No
             "gain_real": np.real(gains),
             "gain_imag": np.imag(gains),
         }
-        columns = {name: np.asarray(x, float).reshape(count, -1) for name, x in columns.items()}
+        columns = {
+            name: np.asarray(x, float).reshape(count, *gains.shape[1 - len(axes) :])
+            for name, x in columns.items()
+        }
     else:
         columns = {
             name: np.asarray(x, float).ravel() for name, x in _columns(targets, "aod").items()
@@ -37,7 +43,7 @@ def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> No
         if suffix != ".csv":
             return write_arrays(draft, columns | {"format_version": FORMAT_VERSION})
         shape = next(iter(columns.values())).shape
-        columns = dict(zip(("target", "path"), np.indices(shape), strict=False)) | columns
+        columns = dict(zip(axes, np.indices(shape), strict=False)) | columns
         columns["format_version"] = np.full(shape, FORMAT_VERSION)
         rows = zip(*(x.ravel().tolist() for x in columns.values()), strict=True)
         write_csv(draft, list(columns), rows)

@@ -66,21 +66,31 @@ class Runner:
             for name, x in programs.designs.items()
         ]
         gains = None if study.metrics else programs.gains
-        shared = (gains, programs.metrics, programs.keeps_samples, system, count)
+        once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
+        each = {name: x for name, x in programs.metrics.items() if name not in once}
 
         def scoring(designs: Sequence[Designs]) -> list[Call]:
+            """One for each method, after any that they share."""
             failed = [own.faults["failed"] for own in designs]
-            return [Call(chunk.score, shared, (own.precoder, targets, failed)) for own in designs]
+            parts = [(None, once, designs[0])] * bool(once) + [(gains, each, x) for x in designs]
+            settings = (programs.keeps_samples, system, count)
+            return [
+                Call(chunk.score, (*what, *settings), (x.precoder, targets, failed))
+                for *what, x in parts
+            ]
 
         def totalling(designs: Sequence[Designs], scores: list[dict[str, Any]]) -> Call:
-            scores = [{key: x for key, x in own.items() if key != "samples"} for own in scores]
+            shared = scores[0]["values"] if once else {}
+            scores = [_for_totals(own, shared) for own in scores[bool(once) :]]
             return Call(chunk.total, (count,), (scores, [x.faults for x in designs]), whole=True)
 
         # Later stages are begun now, from their shapes, so that all compile side by side.
         if any([self._compiler.begin(call) for call in calls]):  # noqa: C419
             designs = [self._compiler.shapes(call, size) for call in calls]
-            self._compiler.begin(first := scoring(designs)[0])
-            scores = [self._compiler.shapes(first, size)] * len(designs)
+            later = scoring(designs)
+            for call in later:
+                self._compiler.begin(call)
+            scores = [self._compiler.shapes(call, size) for call in later]
             with jax.enable_x64(True):
                 self._compiler.begin(totalling(designs, scores))
         designs, running, compiling = zip(*map(self._compiler.run, calls), strict=True)
@@ -95,7 +105,7 @@ class Runner:
                 for x, call in zip(designs, calls, strict=True)
             ]
         scores = [self._compiler.run(call).result for call in scoring(designs)]
-        samples = [own.get("samples", {}) for own in scores]
+        samples = [own.get("samples", {}) for own in scores[bool(once) :]]
         with jax.enable_x64(True), processes.communicating():
             found = self._compiler.run(totalling(designs, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
@@ -116,6 +126,12 @@ class Runner:
         values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         sharding = NamedSharding(self._mesh, PartitionSpec(chunk.AXIS))
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
+
+
+def _for_totals(score: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    return {key: x for key, x in score.items() if key != "samples"} | {
+        "values": score["values"] | shared
+    }
 
 
 def _in_place(values: np.ndarray, start: int, total: int) -> np.ndarray:

@@ -36,6 +36,7 @@ class Programs(NamedTuple):
         errors: Of the seed, an index and a precoder; `None` for perfect hardware.
         gains: Of a precoder and a target: the default metrics, and what their figures need.
         metrics: Likewise, the user's, and the objective.
+        shared: The names of those that ignore the precoder, such as a bound: they are found once.
         keeps_samples: Whether the results list each target, since they are few and given.
     """
 
@@ -45,6 +46,7 @@ class Programs(NamedTuple):
     errors: Traced | None
     gains: Traced
     metrics: dict[str, Traced]
+    shared: tuple[str, ...]
     keeps_samples: bool
 
     def fingerprints(self) -> dict[str, Fingerprint]:
@@ -95,10 +97,19 @@ def _programs(study: Study, systems: list[System]) -> Programs:
         errors = trace(
             "The errors", partial(with_errors, study.errors), system, index, index, scored[1]
         )
+    shared = tuple(
+        name for name, x in metrics.items() if name != "objective" and _ignores_precoder(x, system)
+    )
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
     keeps_samples = is_few and not (study.metrics or study.over)
     gains = trace("The gain", _gains, *scored)
-    return Programs(drawing, designs, given, errors, gains, metrics, keeps_samples)
+    return Programs(drawing, designs, given, errors, gains, metrics, shared, keeps_samples)
+
+
+def _ignores_precoder(metric: Traced, system: System) -> bool:
+    first = len(metric.constants) + len(jax.tree.leaves(system))
+    used = [*metric.jaxpr.outvars, *(x for equation in metric.jaxpr.eqns for x in equation.invars)]
+    return not any(x is own for x in used for own in metric.jaxpr.invars[first : first + 2])
 
 
 def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tuple[PyTree, Method]:
