@@ -46,4 +46,4 @@ plugins:
             show_bases: false
             show_root_heading: true
             heading_level: 3
-            filters: ["!^_", "!^(sized_for|traced_for|over_batch|search_points|layout|extent|check|beam_score|unwanted|highest)$"]
+            filters: ["!^_", "!^(sized_for|traced_for|over_batch|table_for|with_table|search_points|layout|extent|check|beam_score|unwanted|highest)$"]

@@ -29,7 +29,7 @@ SMALL_FLAGS = "--n-antennas 32 --n-ttd 4 --t-max 26ps --bandwidth 60GHz --n-subc
 def read_rows(name):
     with (DATA / name).open() as file:
         return [
-            {k: v if k == "method" else float(v) for k, v in row.items()}
+            {k: v if k in ("method", "wiring") else float(v) for k, v in row.items()}
             for row in csv.DictReader(file)
         ]
 
@@ -99,3 +99,22 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def peers_users(name, **fields):
+    """Another group's users, their system, and the rates that their designs reach."""
+    with np.load(DATA / "peers" / f"users_{name}.npz") as file:
+        own = dict(file)
+    sizes = {"n_antennas": int(own["n_antennas"]), "n_ttd": int(own["n_ttd"])} | fields
+    system = tj.System(**sizes, t_max=own["t_max"], carrier=100e9, bandwidth=10e9, n_subcarriers=10)
+    paths = (tj.Point(own["position"]), 0 * own["delays"], own["gains"], own["delays"])
+    users = tj.MultiUser(tj.Channel(*paths, spectrum=own["spectrum"], n_receive=1, n_chains=1))
+    return system, users, own
+
+
+def peers_clusters():
+    """Likewise, two clustered channels."""
+    with np.load(DATA / "peers" / "clustered.npz") as file:
+        own = dict(file)
+    paths = (own[name] for name in ("departure", "arrival", "gains", "delays"))
+    return tj.System(256, 16, 1.275e-9, 100e9, 10e9, 128), tj.Channel(*paths, n_chains=4), own

@@ -115,3 +115,70 @@ def capacity(channel, snr, n_streams, water_filling):
             too_much = shares.sum(axis=1, keepdims=True) > 1
             low, high = np.where(too_much, low, level), np.where(too_much, level, high)
     return np.log2(1 + shares * gains).sum(axis=1).mean()
+
+
+def passed_devices(wiring, n_ttd, chain=0, n_chains=1):
+    """For each subarray, the devices on its way."""
+    name, half = type(wiring).__name__, n_ttd // 2
+    reverse = getattr(wiring, "reverse", name == "SerialBothWays" and 2 * chain >= n_chains)
+    ways = {
+        "Parallel": lambda m: [m],
+        "Hybrid": lambda m: range(m + 1) if m < half else range(m, n_ttd),
+        "TwoLayer": lambda m: [n_ttd + m * wiring.n_groups // n_ttd, m],
+    }
+    way = ways.get(name, lambda m: range(m, n_ttd) if reverse else range(m + 1))
+    return [list(way(m)) for m in range(n_ttd)]
+
+
+def weights_by_device(system, phases, settings, chain=0, n_chains=1):
+    """[K, M, N]: the signal taken through one device after another."""
+    f, losses = frequencies(system), system.losses
+    ways = passed_devices(system.wiring, system.n_ttd, chain, n_chains)
+    signals = np.ones((len(f), system.n_ttd), complex)
+    if losses and losses.equalize:  # The splitters send more where more will be lost.
+        shares = np.array([10 ** (len(way) * losses.device_db / 10) for way in ways])
+        signals *= np.sqrt(shares / shares.mean())
+    for m, way in enumerate(ways):
+        for delay in np.asarray(settings, float)[way]:
+            decibels = losses.device_db + losses.db_per_ns * delay * 1e9 if losses else 0
+            signals[:, m] *= 10 ** (-decibels / 20) * np.exp(-2j * np.pi * f * delay)
+    return signals[..., None] * np.exp(1j * np.asarray(phases, float))
+
+
+def wmmse(seen, rounds=40):
+    """Each user's rate, for [K, user, chain] channels scaled so that power and noise are 1."""
+    count, rates = seen.shape[1], []
+    for e in seen:
+        x = e.conj().T @ np.linalg.inv(e @ e.conj().T + count * np.eye(count))
+        x /= np.linalg.norm(x, axis=0) * np.sqrt(count)
+        for _ in range(rounds + 1):
+            y = e @ x
+            total = (abs(y) ** 2).sum(axis=1) + 1
+            r, w = y.diagonal() / total, total / (total - abs(y.diagonal()) ** 2)
+            c = w * abs(r) ** 2
+            x = np.linalg.solve(
+                (e.conj().T * c) @ e + c.sum() * np.eye(e.shape[1]), e.conj().T * (w * r)
+            )
+            x /= np.linalg.norm(x)
+        rates.append(np.log2(w))
+    return np.mean(rates, axis=0)
+
+
+def alternating(system, h, start, iterations):
+    """Gao et al.'s alternating minimisation from H [K, N_r, N_t]: phases and delays."""
+    f, grid = frequencies(system), np.linspace(0, float(system.t_max), 1024)
+    phases, delays = np.array(start.phases, float), np.array(start.delays, float)
+    digital = np.linalg.svd(h, full_matrices=False)[2].conj().mT[..., : len(delays)]
+    for _ in range(iterations):
+        delayed = np.exp(-2j * np.pi * f[:, None, None] * delays)[..., None]
+        analog = (np.exp(1j * phases) * delayed).reshape(len(f), len(delays), -1).mT
+        mixer = np.linalg.pinv(analog) @ digital
+        goal = (
+            digital @ np.linalg.pinv(mixer) * np.linalg.norm(mixer, axis=(1, 2), keepdims=True) ** 2
+        )
+        goal = goal.mT.reshape(len(f), *phases.shape)
+        phases = np.angle((goal * delayed.conj()).sum(axis=0))
+        sums = (goal.conj() * np.exp(1j * phases)).sum(axis=-1)
+        scores = np.einsum("kcm,kt->cmt", sums, np.exp(-2j * np.pi * np.outer(f, grid))).real
+        delays = grid[scores.argmax(axis=-1)]
+    return phases, delays

@@ -14,11 +14,13 @@ MEMBERS = {
     "System": ["antennas_per_ttd", "frequencies", "replace"],
     "Refine": ["solve", "thorough"],
     "objectives.Objective": ["score", "smooth"],
+    "wiring.Wiring": ["passes", "ranges"],
+    "Codebook": ["psi"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
     "AbsorptionTable": ["__call__"],
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},
-    **{name: ["batch_shape", "beams"] for name in ("Channel", "MultiUser")},
+    **{name: ["batch_shape", "beams"] for name in ("Channel", "MultiUser", "SubConnected")},
 }
 TINY = "--n-antennas 8 --n-ttd 2 --n-subcarriers 3 --json"
 COMMANDS = [
@@ -55,7 +57,11 @@ def python_surface():
     for name, value in public_objects():
         yield f"python {name}"
         if dataclasses.is_dataclass(value) and inspect.isclass(value):
-            yield from (f"python {name}.{field.name}" for field in dataclasses.fields(value))
+            yield from (
+                f"python {name}.{field.name}"
+                for field in dataclasses.fields(value)
+                if field.name[0] != "_"
+            )
         only_returned = name in ("InputError", "Refinement", "io.Paths")
         if inspect.isclass(value) and not only_returned:
             yield from arguments(name, value.__init__.__get__(object()))

@@ -1,4 +1,4 @@
-from . import io, objectives, plot, sizing, studies, wiring
+from . import bounds, io, objectives, plot, sizing, studies, wiring
 from .errors import InputError
 from .metrics.gain import array_gain, beam_pattern
 from .metrics.matrices import (
@@ -22,20 +22,25 @@ from .model.sub_connected import SubConnected
 from .model.system import System
 from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
+from .solvers.alternating import Alternating
 from .solvers.choice import choose_paths
 from .solvers.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
+from .solvers.codebook import Codebook
 from .solvers.design import design
 from .solvers.jpta import JPTA
 from .solvers.refine.method import Refine, Refinement
+from .solvers.two_stage import TwoStage
 
 __version__: str
 __all__ = [
     "DPP",
     "JPTA",
     "AbsorptionTable",
+    "Alternating",
     "Centered",
     "Channel",
     "ClosedForm",
+    "Codebook",
     "CustomArray",
     "Direction",
     "InputError",
@@ -51,11 +56,13 @@ __all__ = [
     "Refinement",
     "SubConnected",
     "System",
+    "TwoStage",
     "WithData",
     "achievable_rate",
     "analog_matrix",
     "array_gain",
     "beam_pattern",
+    "bounds",
     "channel_matrix",
     "choose_paths",
     "clustered_channel",

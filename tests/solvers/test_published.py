@@ -180,3 +180,22 @@ def test_jpta_on_its_own_ground_and_refine_above_it(beam, n_ttd, line_search, le
     )
     np.testing.assert_allclose(baselines, [line_search, least_squares], atol=1e-3)
     assert refined >= max(baselines) - 1e-5
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "t_max", "theirs"),
+    [(10, 2560, 0.838), (20, 2560, 0.566), (30, 2560, 0.507), (10, 500, 0.427), (30, 500, 0.275)],
+)
+def test_two_stage_gives_its_authors_gain(bandwidth, t_max, theirs):
+    system = tj.System(512, 16, t_max * 1e-12, 100e9, bandwidth * 1e9, 256)
+    point = tj.Point([10.007 / 2**0.5, 10.007 / 2**0.5, 0])
+    gain = tj.array_gain(system, tj.design(system, point, tj.TwoStage()), point)
+    assert gain.mean() == pytest.approx(theirs, abs=2e-3)
+
+
+def test_a_split_beam_takes_unequal_shares():
+    system = tj.System(n_subcarriers=8)
+    psi = tj.split_beam(system, [0.1, 0.2, 0.3], shares=[2, 1, 1]).targets
+    np.testing.assert_allclose(psi, np.sin([0.1] * 4 + [0.2] * 2 + [0.3] * 2), rtol=1e-6)
+    with pytest.raises(tj.InputError, match="one subcarrier"):
+        tj.split_beam(system, [0.1, 0.2], shares=[99, 1])

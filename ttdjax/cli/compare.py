@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, NO_ERRORS, ErrorFlags, SystemFlags, system_summary
-from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
+from ttdjax.cli.methods import (
+    USUAL_METHODS,
+    DesignFiles,
+    Fit,
+    Rounding,
+    named_methods,
+    with_designs,
+)
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import (
@@ -23,18 +30,20 @@ from ttdjax.units import format_quantity, parse_count
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_BOUNDED_SAMPLES = 50
 _SCORES = ("mean_gain", "min_gain", "objective")
 
 
 def compare(
     *,
-    methods: str = ALL_METHODS,
+    methods: str = USUAL_METHODS,
     design: DesignFiles = None,
     fit: Fit = False,
     objective: str | None = None,
     rounding: Rounding = "compensated",
     samples: str | None = None,
     seed: Whole = 0,
+    bound: bool = False,
     save_targets: Path | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     errors: ErrorFlags = NO_ERRORS,
@@ -46,14 +55,16 @@ def compare(
     """Compare the methods' array gain on random angles, given targets or ray-traced paths.
 
     Args:
-        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all), or
-            FILE.py:FUNCTION.
+        methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search
+            (the line-search form), two_stage, codebook or FILE.py:FUNCTION.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
             FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
         samples: How many AoDs to draw from -90 to 90 degrees (default 1000). With given
             targets, how often to draw the random errors of each.
         seed: Of those draws (default 0).
+        bound: Add what no design can exceed, and each method's share of it. That takes up to a
+            second for each target, so the default is then 50 samples.
         save_targets: A .csv, .mat or .npz file for the targets, to design for them elsewhere.
     """
     with run.prepared():
@@ -61,7 +72,7 @@ def compare(
 
         from ttdjax.model.targets import as_target, batch_shape
         from ttdjax.numerics.checks import as_count, require_size
-        from ttdjax.studies.beams import with_beams
+        from ttdjax.studies.additions import with_beams, with_upper_bound
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 
         given = {"aod": target.aod, "psi": target.psi, "point": target.point, "paths": traced.paths}
@@ -69,6 +80,7 @@ def compare(
         n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware)
         targets = target.build() if paths is None else paths.strongest()
+        n_samples = _BOUNDED_SAMPLES if bound and targets is None and samples is None else n_samples
         batch = (
             (n_samples or DEFAULT_SAMPLES,) if targets is None else batch_shape(as_target(targets))
         )
@@ -85,14 +97,15 @@ def compare(
             }
         else:
             studied = targets
-        run.export(
-            save_targets,
-            lambda: (
+
+        def every_target() -> Any:
+            return (
                 tj.studies.draw_targets(system, n_samples, seed=seed)
                 if targets is None
                 else targets
-            ),
-        )
+            )
+
+        run.export(save_targets, every_target)
 
         def study(**options: Any) -> "Dataset":
             options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
@@ -103,11 +116,17 @@ def compare(
                 names = target.names() if paths is None else [f"user {x}" for x in paths.users]
                 results = results.assign_coords(target=("target", names, results.target.attrs))
                 results = with_beams(results, system, targets) if run.out else results
+            results = (
+                with_upper_bound(results, system, every_target(), options["progress"])
+                if bound
+                else results
+            )
             return results.assign_attrs(path_counts(paths))
 
         def report(results: "Dataset") -> None:
             if run.json:
-                return print_json(summary(results))
+                bounds = {str(x): results[x].values for x in results if str(x).startswith("upper")}
+                return print_json(summary(results, "upper") | bounds)
             drawn = f"random AoDs, seed {seed}" if targets is None else None
             drawn = drawn or ("draws for the given target(s)" if errors.build() else None)
             heading = [
@@ -139,6 +158,10 @@ def _print_table(results: "Dataset", heading: list[str]) -> None:
             cells["mean gain"] = with_interval(*values["mean_gain"])
             if len(names) > 1:
                 cells[f"vs {baseline}"] = "" if name == baseline else with_interval(*gap, sign="+")
+            if "upper_bound" in own:
+                highest = own.upper_bound_by_target[index] if is_listed else own.upper_bound
+                cells["bound"] = f"{float(highest):.4f}"
+                cells["share"] = f"{float(values['mean_gain'][0] / highest):.1%}"
             cells["min gain"] = f"{float(values['min_gain'][0]):.4f}"
             if "objective" in values:
                 cells["objective"] = with_interval(*values["objective"])

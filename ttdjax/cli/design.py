@@ -10,7 +10,15 @@ from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.folder import claimed_folder, save_figures
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, SystemFlags, at_precision, system_summary
 from ttdjax.cli.methods import Rounding, named_methods
-from ttdjax.cli.output import Json, Overwrite, print_json, print_table, stdout_kept_clean, tell
+from ttdjax.cli.output import (
+    Json,
+    Overwrite,
+    Whole,
+    print_json,
+    print_table,
+    stdout_kept_clean,
+    tell,
+)
 from ttdjax.cli.targets import NO_TARGET, TargetFlags
 from ttdjax.errors import InputError
 
@@ -22,6 +30,7 @@ def design(
     method: str | None = None,
     objective: str | None = None,
     rounding: Rounding = "compensated",
+    codebook: Whole | None = None,
     out: Path | None = None,
     figures: Path | None = None,
     overwrite: Overwrite = False,
@@ -33,23 +42,26 @@ def design(
     """Design one precoder in float64, and write it for MATLAB or the hardware.
 
     Args:
-        method: phase_only, dpp, closed_form (default), centered, jpta, refine or FILE.py:FUNCTION.
+        method: One of those of ttdjax compare (default closed_form).
         objective: What refine maximises: mean_gain, min_gain, frobenius or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
+        codebook: In place of a target, write a beam table of this many, even in psi, to --out.
         out: A .csv, .mat or .npz file.
         figures: A folder for the gain against frequency, and the beam over angle and frequency.
     """
     from ttdjax.io.files import check_writable, require_suffix
     from ttdjax.io.saved.designs import SUFFIXES, design_arrays
-    from ttdjax.studies.beams import with_beams
+    from ttdjax.studies.additions import with_beams
     from ttdjax.studies.engine.plain_data import describe
 
     with at_precision("double"), contextlib.ExitStack() as stack:
         system, targets = hardware.build(), target.build()
-        if (
-            targets is None
-            or (len(targets) if isinstance(targets, list) else targets.batch_shape[0]) != 1
-        ):
+        count = 0 if targets is None else len(target.names())
+        if codebook is not None and (count or figures or out is None):
+            raise InputError(
+                "--codebook designs for every psi. Give --out, and no target or --figures."
+            )
+        if codebook is None and count != 1:
             raise InputError(
                 "design takes one target. Give --aod 64deg, --psi 0.9 or --point 2m,1m,0m."
             )
@@ -65,6 +77,21 @@ def design(
         if figures is not None:
             stack.enter_context(claimed_folder(figures, overwrite, for_run=False))
 
+        if codebook is not None and out is not None:
+            psi = tj.Codebook(chosen, codebook).psi
+            if not system.array.is_linear:
+                raise InputError(
+                    "A beam table over psi needs a linear array. Leave out --codebook."
+                )
+            with stdout_kept_clean():
+                table = tj.design(system, psi, chosen, rounding)
+            tj.io.save_design(out, system, table, overwrite=overwrite, psi=psi)
+            tell(f"Saved {codebook} beams in {out}")
+            return (
+                print_json({"method": name, "psi": psi, **design_arrays(system, table)})
+                if json
+                else None
+            )
         with stdout_kept_clean():
             precoder = tj.design(system, targets[0], chosen, rounding)
         gain = tj.array_gain(system, precoder, targets[0])

@@ -17,15 +17,19 @@ DesignFiles = Annotated[
 ]
 Fit = Annotated[bool, Parameter(help="Round and clip those designs to the hardware.")]
 
-_CLASSES = {
-    "phase_only": "PhaseOnly",
-    "dpp": "DPP",
-    "closed_form": "ClosedForm",
-    "centered": "Centered",
-    "jpta": "JPTA",
-    "refine": "Refine",
+_BUILT_IN = {
+    "phase_only": lambda: tj.PhaseOnly(),
+    "dpp": lambda: tj.DPP(),
+    "closed_form": lambda: tj.ClosedForm(),
+    "centered": lambda: tj.Centered(),
+    "jpta": lambda: tj.JPTA(),
+    "refine": lambda: tj.Refine(),
+    "jpta_search": lambda: tj.JPTA(update="line_search"),
+    "two_stage": lambda: tj.TwoStage(),
+    "alternating": lambda: tj.Alternating(),
+    "codebook": lambda: tj.Codebook(tj.Refine()),
 }
-ALL_METHODS = ",".join(_CLASSES)
+USUAL_METHODS = "phase_only,dpp,closed_form,centered,jpta,refine"
 _OBJECTIVES = ("mean_gain", "min_gain", "frobenius")
 
 
@@ -39,8 +43,8 @@ def named_methods(
             name, method = code.load(source)
         else:
             name = source = source.lower().replace("-", "_")
-            require_choice("method", name, [*_CLASSES, "FILE.py:FUNCTION"])
-            method = getattr(tj, _CLASSES[name])()
+            require_choice("method", name, [*_BUILT_IN, "FILE.py:FUNCTION"])
+            method = _BUILT_IN[name]()
         if sources.setdefault(name, source) != source:
             raise InputError(f"{sources[name]} and {source} are both named {name!r}. Rename one.")
         methods[name] = method
@@ -54,6 +58,8 @@ def named_methods(
         goal = known[objective.lower()]
     if sources.get("refine") == "refine":
         methods["refine"] = tj.Refine(goal)
+    if sources.get("codebook") == "codebook" and objective not in more_objectives:
+        methods["codebook"] = tj.Codebook(tj.Refine(goal))
     return methods, goal
 
 

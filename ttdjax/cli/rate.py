@@ -14,7 +14,14 @@ from ttdjax.cli.hardware import (
     system_summary,
 )
 from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
-from ttdjax.cli.methods import ALL_METHODS, DesignFiles, Fit, Rounding, named_methods, with_designs
+from ttdjax.cli.methods import (
+    USUAL_METHODS,
+    DesignFiles,
+    Fit,
+    Rounding,
+    named_methods,
+    with_designs,
+)
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
@@ -30,7 +37,7 @@ _DEFAULT_SAMPLES = 100
 def rate(
     *,
     snr: Signed = "-20,-15,-10,-5,0,5,10",
-    methods: str = ALL_METHODS,
+    methods: str = USUAL_METHODS,
     design: DesignFiles = None,
     fit: Fit = False,
     objective: str | None = None,
@@ -52,8 +59,8 @@ def rate(
     Args:
         snr: In dB, between one pair of antennas in free space at the carrier
             (default -20,-15,...,10).
-        methods: Some of phase_only, dpp, closed_form, centered, jpta, refine (default all), or
-            FILE.py:FUNCTION.
+        methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search,
+            two_stage, alternating, codebook or FILE.py:FUNCTION.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius,
             rate or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).

@@ -96,6 +96,10 @@ def _print_answer(system: "tj.System", budget: dict[str, Any]) -> None:
         f"Yours are {verdict}: with {time(device['t_max'])} of range the worst gain is\n"
         f"{reached['closed_form']:.4f} by Theorem 1 and {reached['centered']:.4f} centered."
     )
+    if device["impossible"]:
+        print(f"No design can meet the goal on them: none exceeds {device['upper_bound']:.4f}.")
+    elif not device["sufficient"]:
+        print(f"Another design might: the bound is {device['upper_bound']:.4f}. Try Refine.")
     if isinstance(system.wiring, tj.wiring.Parallel):
         unclipped = angle(device["max_backoff"] * budget["psi_max"])
         print(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.hardware import uniform_array
-from ttdjax.cli.methods import ALL_METHODS, Fit, named_methods, with_designs
+from ttdjax.cli.methods import USUAL_METHODS, Fit, named_methods, with_designs
 from ttdjax.cli.output import print_json, print_table, with_interval
 from ttdjax.cli.own_code import OwnCode, names_code
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -40,7 +40,7 @@ def sweep(
 
         settings = read_study(study)
         over, objective = settings["sweep"], settings.get("objective")
-        names = ",".join(settings.get("methods", [ALL_METHODS])).split(",")
+        names = ",".join(settings.get("methods", [USUAL_METHODS])).split(",")
         fields, wirings = dict(settings.get("system", {})), over.get("wiring")
         named = (*names, objective or "", fields.get("wiring", ""), *(wirings or ()))
         if (code := [x for x in named if names_code(x.strip())]) and not allow_code:

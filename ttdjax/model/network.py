@@ -184,6 +184,22 @@ def n_devices(system: System) -> int:
     return system.n_ttd if is_parallel else jnp.shape(system.wiring.passes(system.n_ttd))[1]
 
 
+def longest_leads(system: System) -> Float[Array, "ttd_and_input ttd_and_input"]:
+    """The most by which one subarray's delay can exceed another's. The last is the input."""
+    wirings, network = system.wiring._for_chains(2), network_of(system)
+    options = (
+        [system.wiring]
+        if wirings is None
+        else [jax.tree.map(lambda x, i=i: x[i], wirings) for i in (0, 1)]
+    )
+
+    def leads(wiring: Wiring) -> Array:
+        passes = jnp.pad(jnp.asarray(wiring.passes(system.n_ttd)).astype(float), [(0, 1), (0, 0)])
+        return safe.matmul(passes * jnp.broadcast_to(network.ranges, passes.shape), 1 - passes.T)
+
+    return jnp.stack(list(map(leads, options))).max(axis=0)
+
+
 def amplitudes(system: System, delays: Delays) -> Delays | None:
     """What the losses leave of each subarray's amplitude, if there are any."""
     if system.losses is None:

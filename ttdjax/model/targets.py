@@ -161,12 +161,25 @@ def swept_beam(system: System, center: Any, width: Any) -> PerSubcarrier:
     return PerSubcarrier(jnp.sin(center[..., None] + width[..., None] * position))
 
 
-def split_beam(system: System, angles: Any) -> PerSubcarrier:
-    """Equal parts of the band, lowest first, go to the AoDs `[..., part]` (radians)."""
-    angles = jnp.atleast_1d(as_angle("angles", angles))
-    if not 1 <= angles.shape[-1] <= system.n_subcarriers:
-        raise InputError(f"angles has {angles.shape[-1]} parts; give 1 to {system.n_subcarriers}.")
-    part = np.arange(system.n_subcarriers) * angles.shape[-1] // system.n_subcarriers
+def split_beam(system: System, angles: Any, shares: Any = None) -> PerSubcarrier:
+    """Parts of the band, lowest first, go to the AoDs `[..., part]` (radians).
+
+    `shares` has a positive number for each part, in any unit; `None` makes them equal.
+    """
+    angles, count = jnp.atleast_1d(as_angle("angles", angles)), system.n_subcarriers
+    if not 1 <= angles.shape[-1] <= count:
+        raise InputError(f"angles has {angles.shape[-1]} parts; give 1 to {count}.")
+    if shares is None:
+        return PerSubcarrier(jnp.sin(angles)[..., np.arange(count) * angles.shape[-1] // count])
+    shares = as_finite("shares", shares)
+    if shares.shape != angles.shape[-1:]:
+        raise InputError(
+            f"shares has shape {shares.shape}. Give one for each of {angles.shape[-1]} angles."
+        )
+    enough = "must be positive, and large enough for one subcarrier"
+    require("shares", shares, lambda x: (x > 0) & (x * count >= x.sum() * (1 - 1e-9)), enough)
+    ends = jnp.cumsum(jnp.asarray(shares, float)) / shares.sum() * count
+    part = jnp.searchsorted(ends[:-1], jnp.arange(count, dtype=float) + 1e-3)
     return PerSubcarrier(jnp.sin(angles)[..., part])
 
 

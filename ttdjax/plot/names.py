@@ -17,7 +17,13 @@ METHODS = {
     "jpta": "JPTA",
     "refine": "Refine",
 }
-BOUNDS = {"fully_digital": "Fully digital"}
+BOUNDS = {"fully_digital": "Fully digital", "upper_bound": "Upper bound"}
+_OTHERS = {
+    "jpta_search": "JPTA, line search",
+    "two_stage": "Two-stage",
+    "alternating": "Alternating",
+    "codebook": "Codebook",
+}
 # Results hold 0 where these are continuous.
 GRIDS = ("phase_bits", "delay_step")
 
@@ -37,7 +43,7 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 def named(name: object, labels: Labels = None) -> str:
     """The user's label for it, or else ours, or else itself."""
-    return str({**METHODS, **BOUNDS, **(labels or {})}.get(str(name), name))
+    return str({**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name))
 
 
 def label(text: object, labels: Labels = None) -> str:

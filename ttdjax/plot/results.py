@@ -13,6 +13,12 @@ from ttdjax.plot.style import grid, styled
 
 _GAINS = ("mean_gain", "min_gain", "gain_by_angle", "gain_by_frequency")
 _MOST_PANELS = 4
+_BOUNDS = {
+    "rate": ("digital_rate", "fully_digital"),
+    "rate_ci": ("digital_rate_ci", "fully_digital"),
+    "mean_gain": ("upper_bound", "upper_bound"),
+    "mean_gain_by_target": ("upper_bound_by_target", "upper_bound"),
+}
 
 
 def figures(
@@ -36,11 +42,13 @@ def figures(
 
 
 def with_bound(results: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable, with the fully digital rate as one more method if the results have it."""
-    bound = results.get(f"digital_{name}")
-    if not name.startswith("rate") or bound is None or "design" in bound.dims:
+    """A variable, with its bound as one more method if the results have one."""
+    variable, method = _BOUNDS.get(name, ("", ""))
+    if variable not in results or "design" in results[variable].dims:
         return results[name]
-    return xr.concat([results[name], bound.expand_dims(design=["fully_digital"])], "design")
+    return xr.concat(
+        [results[name], results[variable].expand_dims(design=[method])], "design", coords="minimal"
+    )
 
 
 def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, Any]]:

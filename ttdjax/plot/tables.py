@@ -52,7 +52,7 @@ def _columns(
     """The heading and the cells of one metric; a vector has a column for each entry."""
     title = (labels or {}).get(name, title_of(results[name]))
     if f"{name}_by_target" in results:
-        mean = results[f"{name}_by_target"].transpose("target", "design", ...)
+        mean = with_bound(results, f"{name}_by_target").transpose("target", "design", ...)
         interval = xr.full_like(mean, np.nan)
     else:
         mean = with_bound(results, name)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ttdjax.errors import InputError
 from ttdjax.model.network import map_chains, one_chain
@@ -66,6 +66,14 @@ class Method(eqx.Module):
         beam = jax.eval_shape(beams_of, one_of(target, batch_shape(target)))
         beam = one_of(beam, batch_shape(beam))
         return _UserMethod(trace("The method", self, one_chain(system), beam))
+
+    def table_for(self, system: System) -> PyTree:
+        """Arrays that all targets share, if there are any. A study makes them only once."""
+        return None
+
+    def with_table(self, table: PyTree) -> "Method":
+        """A copy that uses those."""
+        return self
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         """A precoder for every beam of `target`."""

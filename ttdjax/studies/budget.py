@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ttdjax import sizing
+from ttdjax import bounds, sizing
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
+from ttdjax.model.network import network_of
 from ttdjax.model.system import System
 from ttdjax.model.wiring import TwoLayer
 from ttdjax.solvers.closed_forms import Centered, ClosedForm
@@ -45,6 +46,10 @@ def hardware_budget(
         "worst_gain": reached,
         "sufficient": max(reached.values()) >= min_gain,
     }
+    # The worst subcarrier is no better than the mean. Both ends count, since a wiring has sides.
+    ends = scan[-1:] if network_of(system).is_parallel else scan[[0, -1]]
+    bound = None if device["sufficient"] else float(bounds.mean_gain(system, ends).min())
+    device |= {"upper_bound": bound, "impossible": bound is not None and bound < min_gain}
     fewest = sizing.min_ttds(system, scan[-1], min_gain, exact=True)
     fits = isinstance(system.wiring, TwoLayer) and not fewest % system.wiring.n_groups
     enough = system.replace(n_ttd=fewest, wiring=system.wiring if fits else None)

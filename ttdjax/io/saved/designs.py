@@ -1,8 +1,9 @@
-"""One design as a file, for MATLAB or for the hardware."""
+"""Designs as a file, for MATLAB or for the hardware."""
 
 import itertools
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")
 
 _HEADERS = {
+    "psi": "psi",
     "phases": "phase_rad",
     "delays": "delay_s",
     "phase_codes": "phase_code",
@@ -39,9 +41,9 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
     """Phases and delays in float64, with their integer codes where the hardware has them."""
     check_system(system)
     check_precoder(system, precoder)
-    if precoder.batch_shape:
+    if len(precoder.batch_shape) > 2:
         raise InputError(
-            f"A file holds one design, not a batch of {precoder.batch_shape}. Index it."
+            f"A file holds designs by target and chain, not {precoder.batch_shape}. Index it."
         )
     arrays = {
         "phases": np.asarray(precoder.phases, float),
@@ -81,11 +83,20 @@ def _codes(name: str, values: np.ndarray, step: float) -> np.ndarray:
 
 
 def save_design(
-    path: Location, system: System, precoder: Precoder, *, overwrite: bool = False
+    path: Location, system: System, precoder: Precoder, *, overwrite: bool = False, psi: Any = None
 ) -> None:
-    """Write one design as `.csv` (a row for each antenna), `.mat` or `.npz`."""
+    """Write a design as `.csv` (a row for each antenna), `.mat` or `.npz`.
+
+    A batch runs over targets, and then over any chains. `psi` labels the targets of a beam table.
+    """
     suffix = require_suffix(Path(path), SUFFIXES)
     arrays = design_arrays(system, precoder)
+    if psi is not None:
+        if np.shape(psi) != precoder.batch_shape[:1]:
+            raise InputError(
+                f"psi has shape {np.shape(psi)}. Give one for each of {precoder.batch_shape}."
+            )
+        arrays["psi"] = np.asarray(psi, float)
     with writing(path, overwrite) as draft:
         if suffix != ".csv":
             record = {"format_version": FORMAT_VERSION, "system": json.dumps(describe(system))}
@@ -99,14 +110,22 @@ def save_design(
 
 def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """A row for each antenna. Any devices are listed beside those, from the top."""
-    ttd, element = np.indices(arrays["phases"].shape).reshape(2, -1)
-    columns, devices = {"ttd": ttd, "element": element}, {}
+
+    def indexed(shape: tuple[int, ...], *last: str) -> dict[str, np.ndarray]:
+        names = (*("target", "chain")[: len(shape) - len(last)], *last)
+        return dict(zip(names, np.indices(shape).reshape(len(shape), -1), strict=True))
+
+    columns, devices = indexed(arrays["phases"].shape, "ttd", "element"), {}
     for name, values in arrays.items():
         if name.startswith("device"):
-            devices |= {"device": np.arange(len(values)), _HEADERS[name]: values}
+            owners = indexed(values.shape, "device")
+            devices |= {x if x == "device" else f"device_{x}": index for x, index in owners.items()}
+            devices[_HEADERS[name]] = values.ravel()
         else:
-            columns[_HEADERS[name]] = values.ravel() if values.ndim == 2 else values[ttd]
-    return columns | {"format_version": np.full(len(ttd), FORMAT_VERSION)} | devices
+            columns[_HEADERS[name]] = np.repeat(
+                values.ravel(), arrays["phases"].size // values.size
+            )
+    return columns | {"format_version": np.full(arrays["phases"].size, FORMAT_VERSION)} | devices
 
 
 def load_design(path: Location) -> Precoder:

@@ -10,19 +10,17 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
-from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, is_quantized
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront, wavefronts
-from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
 from ttdjax.objectives.base import Objective, Score, Scores, require_scalar
-from ttdjax.solvers.choice import choose_paths, has_choice
 from ttdjax.solvers.closed_forms import Centered, ClosedForm
 from ttdjax.solvers.jpta import JPTA
 from ttdjax.solvers.method import is_finite
 from ttdjax.solvers.refine import discrete
 from ttdjax.solvers.refine.climb import Climb, Climber
+from ttdjax.solvers.refine.link_starts import starts_of_link, with_paths_chosen
 from ttdjax.solvers.refine.merit import Merit, Scales, Verdict, is_usable, worst
 from ttdjax.solvers.refine.optimizers import Optimizer
 from ttdjax.solvers.refine.starts import extra_starts
@@ -84,9 +82,8 @@ class Outcome(NamedTuple):
 
 def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> Outcome:
     """The best design found, by the exact objective on what the hardware can be set to."""
-    problem = _Problem(
-        plan, system, target, wavefronts(system, target), _chosen(plan, system, target)
-    )
+    chosen = with_paths_chosen(system, target, plan.objective._snr) if plan.starts > 1 else None
+    problem = _Problem(plan, system, target, wavefronts(system, target), chosen)
     given, eligible = _given(problem, initial)
     climb = problem.climb(given)
     winner = _winner(problem, climb, initial)
@@ -172,35 +169,18 @@ class _Problem(NamedTuple):
         return _stack(designs)
 
 
-def _chosen(plan: Plan, system: System, target: AnyTarget) -> AnyTarget | None:
-    """The channel with its best paths first. Without an SNR, at 0 dB between two antennas."""
-    if plan.starts == 1 or not has_choice(target):
-        return None
-    usual = safe.divide(1, safe.power(jnp.asarray(unwrapped(target)[0].gains)).sum())
-    return choose_paths(
-        system, target, usual if plan.objective._snr is None else plan.objective._snr
-    )
-
-
-def _extra_starts(problem: "_Problem") -> Residual:
-    """Where paths were chosen, half of them aim at those."""
-    plan, system, _, front, chosen = problem
-    if chosen is None:
-        return extra_starts(system, front, plan.starts - 1, plan.n_nodes, plan.rounds)
-
-    def aimed(own: Wavefront) -> Residual:
-        starts = extra_starts(system, own, plan.starts // 2, plan.n_nodes, plan.rounds)
-        return starts._replace(turns=starts.turns + (front.turns - own.turns)[None])
-
-    both = jax.vmap(aimed)(_stack([wavefronts(system, chosen), front]))
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: plan.starts - 1], both)
-
-
 def _winner(problem: _Problem, climb: Climb, initial: Precoder) -> Climber:
     plan, system, _, front, _ = problem
     starts = _stack([to_residual(system, front, realize(problem.continuous, initial))])
     if plan.starts > 1:
-        starts = _join(_extra_starts(problem), starts)
+        count, search = plan.starts - 1, (plan.n_nodes, plan.rounds)
+        if problem.chosen is None:
+            extra = extra_starts(system, front, count, *search)
+        else:
+            extra = starts_of_link(
+                system, front, problem.chosen, plan.objective._snr is not None, count, *search
+            )
+        starts = _join(extra, starts)
     if system.losses is not None:  # A common delay costs gain, and a climb sheds it only slowly.
         starts = starts._replace(delays=starts.delays - starts.delays.min(axis=-1, keepdims=True))
     if plan.heat is not None:

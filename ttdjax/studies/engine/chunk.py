@@ -32,10 +32,17 @@ def draw(
     return map_batch(partial(program, system, seed), (indices, (size,)))
 
 
-def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -> Designs:
+def table(program: Traced, system: System) -> PyTree:
+    """What one method's targets share. Every device makes it."""
+    return program(system)
+
+
+def design(
+    program: Traced, system: System, table: PyTree, targets: AnyTarget, given: PyTree
+) -> Designs:
     """One method's designs."""
     batch = batch_shape(targets)
-    return map_batch(partial(program, system), (targets, batch), (given, batch))
+    return map_batch(partial(program, system, table), (targets, batch), (given, batch))
 
 
 def perturb(

@@ -27,6 +27,7 @@ class Runner:
         self._study = study
         self._mesh = Mesh(np.array(jax.devices()), (chunk.AXIS,))
         self._compiler = Compiler(self._mesh)
+        self._tables: tuple[System | None, dict[str, PyTree]] = (None, {})
 
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
         """A multiple of the device count that takes a few seconds, and needs little padding."""
@@ -61,8 +62,14 @@ class Runner:
         if start == 0:
             check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))
 
+        tables, table_times = self._tables_for(system, programs)
         calls = [
-            Call(chunk.design, (x, system), (targets, shard(programs.given[name])), like=x.shapes)
+            Call(
+                chunk.design,
+                (x, system, tables.get(name)),
+                (targets, shard(programs.given[name])),
+                like=x.shapes,
+            )
             for name, x in programs.designs.items()
         ]
         gains = None if study.metrics else programs.gains
@@ -110,13 +117,27 @@ class Runner:
             found = self._compiler.run(totalling(designs, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
         sums = found["sums"] | {
-            "design_time": np.array(running) * int(count) / size,
-            "compile_time": np.array(compiling),
+            "design_time": np.array(running) * int(count) / size + table_times[0],
+            "compile_time": np.array(compiling) + table_times[1],
         }
         for name in samples[0]:
             values = np.stack([processes.whole(own[name])[: int(count)] for own in samples])
             sums |= {f"each/{name}": _in_place(values, start, study.n_samples), "n_each": count}
         return Totals(int(count), sums, found["moments"])
+
+    def _tables_for(
+        self, system: System, programs: Programs
+    ) -> tuple[dict[str, PyTree], np.ndarray]:
+        """Made once for each system; and the seconds that each method ran and compiled for that."""
+        times = dict.fromkeys(programs.designs, (0.0, 0.0))
+        if self._tables[0] is not system:
+            self._tables = system, {}
+            for name, program in programs.tables.items():
+                outcome = self._compiler.run(
+                    Call(chunk.table, (program, system), (), True, program.shapes)
+                )
+                self._tables[1][name], times[name] = outcome.result, outcome[1:]
+        return self._tables[1], np.array(list(times.values())).T
 
     def _shard(self, values: Any, size: int) -> Array:
         if is_key(values):

@@ -31,7 +31,8 @@ class Programs(NamedTuple):
 
     Attributes:
         draw: Of the seed and an index; `None` for fixed targets.
-        designs: For each method, of a target and its `given` precoders.
+        tables: For each method that has one, what all its targets share.
+        designs: For each method, of its table, a target and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
         errors: Of the seed, an index and a precoder; `None` for perfect hardware.
         gains: Of a precoder and a target: the default metrics, and what their figures need.
@@ -41,6 +42,7 @@ class Programs(NamedTuple):
     """
 
     draw: Traced | None
+    tables: dict[str, Traced]
     designs: dict[str, Traced]
     given: dict[str, PyTree]
     errors: Traced | None
@@ -54,6 +56,7 @@ class Programs(NamedTuple):
         found = {} if self.draw is None else {"the sampler": self.draw.fingerprint}
         for name, design in self.designs.items():
             given = jax.tree.leaves(self.given[name])
+            given += [self.tables[name].fingerprint] if name in self.tables else []
             found[f"the method {name!r}"] = fingerprint(design.fingerprint, given)
         return found | {f"the metric {n!r}": x.fingerprint for n, x in self.metrics.items()}
 
@@ -80,13 +83,20 @@ def _programs(study: Study, systems: list[System]) -> Programs:
         drawing = trace("The sampler", partial(draw, study.sampler), system, index, index)
         target = drawing.shapes
     chains = batch_shape(jax.eval_shape(beams_of, target))
-    designs, given = {}, {}
+    tables, designs, given = {}, {}, {}
     for name, method in study.methods.items():
         method = as_method(method).sized_for(*systems)
         given[name], rest = _split_given(method, study.n_samples, chains)
         own = one_of(given[name], (study.n_samples,))
+        table = trace(f"The method {name!r}", rest.table_for, system)
+        tables |= {} if table.shapes is None else {name: table}
         designs[name] = trace(
-            f"The method {name!r}", partial(_design, rest, study.rounding), system, target, own
+            f"The method {name!r}",
+            partial(_design, rest, study.rounding),
+            system,
+            table.shapes,
+            target,
+            own,
         )
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
     metrics = {
@@ -103,7 +113,7 @@ def _programs(study: Study, systems: list[System]) -> Programs:
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
     keeps_samples = is_few and not (study.metrics or study.over)
     gains = trace("The gain", _gains, *scored)
-    return Programs(drawing, designs, given, errors, gains, metrics, shared, keeps_samples)
+    return Programs(drawing, tables, designs, given, errors, gains, metrics, shared, keeps_samples)
 
 
 def _ignores_precoder(metric: Traced, system: System) -> bool:
@@ -140,9 +150,10 @@ def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tup
 
 
 def _design(
-    rest: Method, rounding: str, system: System, target: AnyTarget, given: PyTree
+    rest: Method, rounding: str, system: System, table: PyTree, target: AnyTarget, given: PyTree
 ) -> Designs:
     method = eqx.combine(given, rest, is_leaf=lambda node: not isinstance(node, Method))
+    method = method.with_table(table)
     precoder, faults = design_batch(system, target, method.traced_for(system, target), rounding)
     return Designs(precoder, {name: flags.any() for name, flags in faults.items()})
 

@@ -1,4 +1,4 @@
-"""The beams of a few given targets over angle and frequency, for the command line's figures."""
+"""What the command line adds to a study's results: the beams, and the upper bound."""
 
 from typing import Any
 
@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ttdjax import bounds
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import Direction, Point, as_target, turned
+from ttdjax.model.targets import Direction, Point, as_target, batch_shape, turned
+from ttdjax.studies.engine.loop import Progress
 
 _N_ANGLES, _MOST_FREQUENCIES = 161, 43
 
@@ -40,3 +42,23 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
         beam=(("design", "target", "beam_angle", "beam_frequency"), np.array(gains)),
         beam_azimuth=(("target", "beam_angle"), np.rad2deg(np.asarray(azimuths)[:, None] + turns)),
     ).assign_coords(beam_frequency=("beam_frequency", frequencies.values, frequencies.attrs))
+
+
+def with_upper_bound(
+    results: xr.Dataset, system: System, targets: Any, progress: Progress
+) -> xr.Dataset:
+    """Add `upper_bound`, the mean over the targets, and each method's `share_of_bound`."""
+    targets, each = as_target(targets), []
+    (count,) = batch_shape(targets)
+    for index in range(count):
+        each.append(float(bounds.mean_gain(system, targets[index])))
+        progress(index + 1, count)
+    results = results.assign(
+        upper_bound=np.mean(each), share_of_bound=results["mean_gain"] / np.mean(each)
+    )
+    results["share_of_bound"].attrs = {"long_name": "Share of the upper bound"}
+    return (
+        results.assign(upper_bound_by_target=("target", each))
+        if "target" in results.dims
+        else results
+    )

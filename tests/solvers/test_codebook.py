@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+
+import ttdjax as tj
+from tests.cases import SMALL, assert_realisable
+
+
+@pytest.mark.slow
+def test_it_is_as_good_as_refine():
+    system, psi = tj.System(), np.sin(np.random.default_rng(0).uniform(-1.57, 1.57, 256))
+    gains = [
+        tj.array_gain(system, tj.design(system, psi, m), psi).mean()
+        for m in (tj.Refine(), tj.Codebook(tj.Refine()))
+    ]
+    assert gains[1] >= gains[0] - 5e-4
+
+
+def test_a_study_fills_the_table_once_for_each_system():
+    calls = []
+
+    def counted(system, target):
+        jax.debug.callback(calls.append, target)
+        return tj.Centered()(system, target)
+
+    methods = {"book": tj.Codebook(counted, 128), "plain": tj.Centered()}
+    found = tj.studies.sweep(SMALL, {"t_max": [9e-12, 26e-12]}, methods, 300, chunk_size=100)
+    assert len(calls) == 2 * 128 and abs(found.mean_gain_difference).max() < 1e-4
+
+
+def test_it_serves_directions_links_and_finite_hardware():
+    system, book = SMALL.replace(phase_bits=3, delay_step=2e-12), tj.Codebook(tj.Centered())
+    for target in (tj.Direction([2.5, -0.4], 1.0), tj.random_channel(jax.random.key(0), system)):
+        designs = [tj.design(system, target, method) for method in (book, book.method)]
+        assert_realisable(system, designs[0])
+        np.testing.assert_allclose(
+            *(tj.array_gain(system, x, target).mean() for x in designs), atol=0.01
+        )
+    with pytest.raises(tj.InputError, match="does not describe a PlanarArray"):
+        tj.design(SMALL.replace(array=tj.PlanarArray(4)), 0.5, book)

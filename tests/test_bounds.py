@@ -1,0 +1,74 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import ttdjax as tj
+from tests import literal
+from tests.cases import METHODS, SMALL, random_systems, read_rows, system_of
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exhaustive_search_of_a_tiny_system_stays_just_below(seed, float64):
+    """Three antennas anywhere, each with its own device."""
+    rng = np.random.default_rng(seed)
+    wiring = [tj.wiring.Parallel(), tj.wiring.Serial(), tj.wiring.Serial(reverse=True)][seed % 3]
+    array = tj.CustomArray(rng.uniform(0, 0.02, (3, 3)))
+    system = tj.System(
+        3, 3, rng.uniform(3e-12, 25e-12), n_subcarriers=5 + seed, array=array, wiring=wiring
+    )
+    target = tj.Direction(rng.uniform(-1.5, 1.5))
+    settings = np.array(list(itertools.product(np.linspace(0, system.t_max, 9), repeat=3)))
+    lags = np.asarray(tj.ideal_delays(system, target))[:, 0] - settings @ wiring.passes(3).T
+    terms = np.exp(2j * np.pi * lags[:, None] * (literal.frequencies(system) - 300e9)[:, None])
+    turns = np.array(list(itertools.product([0], *[np.arange(16) / 16] * 2)))
+    best = abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / 3
+    assert best <= tj.bounds.mean_gain(system, target) <= best + 0.1
+
+
+@pytest.mark.slow
+def test_no_method_exceeds_it():
+    shape = (SMALL.n_antennas, SMALL.n_ttd, SMALL.n_subcarriers)
+    cases = [
+        (s.replace(bandwidth=3 * s.bandwidth, t_max=s.t_max / 2), x)
+        for s, x in random_systems(1, 30, [shape])
+    ]
+    points = np.random.default_rng(0).uniform(0.005, 0.03, (8, 3))
+    cases += [(SMALL.replace(t_max=8e-12), tj.Point(x)) for x in points]
+    for system, target in cases:
+        tau = np.asarray(tj.ideal_delays(system, target), float)
+        gains = [
+            literal.gain_toward(system, tj.design(system, target, m), tau).mean()
+            for m in METHODS.values()
+        ]
+        assert max(gains) <= tj.bounds.mean_gain(system, target) <= max(gains) + 0.12
+
+
+@pytest.mark.slow
+def test_it_is_as_tight_as_the_reference():
+    for row in read_rows("optimum.csv"):
+        bound = tj.bounds.mean_gain(system_of(row), row["psi"])
+        assert row["best_known_mean"] <= bound <= row["pairwise_bound"] + 0.005
+
+
+def test_batches_transformations_and_losses():
+    psi = np.array([[0.9], [-0.9], [0.0]])
+    bounds = tj.bounds.mean_gain(SMALL, psi)
+    assert (
+        bounds.shape == (3, 1)
+        and bounds[0] == pytest.approx(bounds[1], abs=1e-3)
+        and bounds[2] == 1
+    )
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(tj.bounds.mean_gain, (None, 0)))(SMALL, psi), bounds, atol=1e-4
+    )
+    assert tj.bounds.mean_gain(SMALL.replace(losses=tj.Losses(6)), 0.0) == pytest.approx(
+        10**-0.3, abs=1e-4
+    )
+    assert (
+        tj.bounds.mean_gain(SMALL.replace(t_max=0), 1.0)
+        >= tj.array_gain(SMALL, tj.design(SMALL, 1.0, tj.PhaseOnly()), 1.0).mean()
+    )
+    with pytest.raises(tj.InputError, match="one beam"):
+        tj.bounds.mean_gain(SMALL, tj.swept_beam(SMALL, 0, 1))

@@ -1,0 +1,154 @@
+"""What no design can exceed. docs/bound.md has the proof, whose steps the comments name."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ttdjax.errors import InputError
+from ttdjax.model.network import amplitudes, longest_leads
+from ttdjax.model.system import System, check_system
+from ttdjax.model.targets import PerSubcarrier, as_target, beams_of, without_data
+from ttdjax.model.wavefront import ideal_delays
+from ttdjax.numerics import band
+from ttdjax.numerics.checks import is_traced
+from ttdjax.numerics.fields import best_labelling_bound
+
+__all__ = ["mean_gain"]
+
+_POINTS_PER_LOBE = 16
+# Table entries in one sweep and in all. Beyond them the grid is coarser, and the bound looser.
+_MOST_PER_SWEEP, _MOST_IN_ALL, _MOST_SWEEPS = 6e7, 4e9, 60
+_MOST_PAIRED = 128
+_NEGLIGIBLE = 1e-4
+
+
+def mean_gain(system: System, target: Any) -> Float[Array, "*batch"]:
+    """A number that no design's mean gain toward `target` can exceed, nor its worst subcarrier's.
+
+    It holds for any array, wiring, loss and grids; [the proof](bound.md) says how tight it is. It
+    takes about a second for each target with 16 TTDs. The work is done on the host in float64, also
+    under `jit` and `vmap`, and has no gradient.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> print(f"{tj.bounds.mean_gain(tj.System(), 0.9):.1f}")
+        0.9
+    """
+    check_system(system)
+    beams = without_data(beams_of(as_target(target)))
+    if isinstance(beams, PerSubcarrier):
+        raise InputError(
+            "The bound is for one beam, not a PerSubcarrier. Give psi, a Direction or a Point."
+        )
+    plain = (
+        system if system.wiring._for_chains(1) is None else system.replace(wiring=None, losses=None)
+    )
+    kept = amplitudes(plain, jnp.zeros(system.n_ttd))
+    # From here on, delays count in lobes: units of 1 / bandwidth.
+    ideal = ideal_delays(system, beams) * system.bandwidth
+    inputs = (
+        ideal,
+        longest_leads(system) * system.bandwidth,
+        jnp.ones(system.n_ttd) if kept is None else kept,
+    )
+    each = functools.partial(_of_batch, band.subcarriers(system.n_subcarriers))
+    if not is_traced(inputs):
+        return jnp.asarray(each(*inputs))
+    result = jax.ShapeDtypeStruct(ideal.shape[:-2], ideal.dtype)
+    return jax.pure_callback(each, result, *inputs, vmap_method="sequential")
+
+
+def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
+    dtype, (ideal, leads, kept) = inputs[0].dtype, (np.asarray(x, float) for x in inputs)
+    found = np.array(
+        [_of_one(offsets, x, leads, kept) for x in ideal.reshape(-1, *ideal.shape[-2:])]
+    )
+    # Step 6: the inputs were rounded, and so is the result.
+    rounding = 16 * np.finfo(dtype).eps * (1 + abs(ideal).max(initial=0) + leads.max()) + 1e-9
+    return np.minimum(found + rounding, 1).reshape(ideal.shape[:-2]).astype(dtype)
+
+
+def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.ndarray) -> float:
+    centers = ideal.mean(axis=1)
+    within = ideal - centers[:, None]
+    # Step 5: subarrays that differ by rounding errors alone are taken for the same.
+    apart = abs(within - within[:1]).mean()
+    within, apart = (within[:1], apart) if apart < _NEGLIGIBLE else (within, 0)
+    waves = np.exp(2j * np.pi * offsets[:, None] * within[:, None]) / ideal.shape[1] ** 0.5
+    alone = abs(waves.sum(axis=2)).mean(axis=0) / ideal.shape[1] ** 0.5
+
+    # Step 1 holds for any weights. They do best halfway between even and a good design's gain.
+    middle = centers - centers.mean()
+    lags = middle - np.clip(middle, -leads[:-1, -1].max() / 2, leads[:-1, -1].max() / 2)
+    guess = alone * abs(np.exp(2j * np.pi * np.outer(offsets, lags)).mean(axis=1))
+    shape = guess**0.5 if guess.min() > 0.3 else np.ones_like(guess)
+    bounds = [_separately(waves, kept, c) for c in (np.ones_like(alone), alone + 0.02)]
+    is_reachable = np.all(centers[:, None] - centers <= leads[:-1, :-1] + _NEGLIGIBLE)
+    if len(centers) <= _MOST_PAIRED and not is_reachable:
+        bounds.append(_in_pairs(offsets, waves, centers, leads, kept, shape))
+    return min(bounds) + np.pi * apart
+
+
+def _factors(waves: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each subarray's weighted responses on its few strong modes, and the most that is left out."""
+    weights = shape.mean() / shape / len(shape)
+    vectors, values, _ = np.linalg.svd(waves * np.sqrt(weights)[:, None], full_matrices=False)
+    rank = max(int((values > _NEGLIGIBLE).sum(axis=1).max()), 1)
+    return vectors[..., :rank] * values[:, None, :rank], float(values[:, rank:].max(initial=0))
+
+
+def _separately(waves: np.ndarray, kept: np.ndarray, shape: np.ndarray) -> float:
+    """As if any lags could be had."""
+    return float(np.mean(kept * np.linalg.norm(_factors(waves, shape)[0][..., 0], axis=1)))
+
+
+def _in_pairs(
+    offsets: np.ndarray,
+    waves: np.ndarray,
+    centers: np.ndarray,
+    leads: np.ndarray,
+    kept: np.ndarray,
+    shape: np.ndarray,
+) -> float:
+    count, (factors, left_out) = len(centers), _factors(waves, shape)
+    # Step 3: a grid of delays. The subcarriers repeat every delay after as many lobes as they are.
+    reaches, pairs = np.minimum(leads[:-1, -1], len(offsets)), count * (count - 1) / 2
+    n_steps = np.ceil(min(_POINTS_PER_LOBE * reaches.max(), np.sqrt(_MOST_PER_SWEEP / pairs)))
+    step = reaches.max() / max(n_steps, 1)
+    sizes = (np.ceil(reaches / (step or 1) - 1e-9) + 1).astype(int).tolist()
+    steps = step * np.arange(-n_steps, n_steps + 1)
+    shifts, is_folded = np.exp(-2j * np.pi * np.outer(steps, offsets)), leads.max() > len(offsets)
+
+    # Step 2: the most that two subarrays can give together, at each difference of their delays.
+    @functools.cache
+    def overlaps(first: int, second: int, gap: float) -> np.ndarray:
+        terms = factors[first][:, :, None] * factors[second].conj()[:, None]
+        terms *= np.exp(2j * np.pi * offsets * gap)[:, None, None]
+        matrices = (shifts @ terms.reshape(len(offsets), -1)).reshape(-1, *terms.shape[1:])
+        return np.sqrt(np.linalg.eigvalsh(matrices @ matrices.conj().mT)[:, -1])
+
+    # Step 5 again: the pairs of an even line share their gaps.
+    even = np.linspace(centers[0], centers[-1], count)
+    moved = abs(centers - even).mean()
+    is_even = moved < _NEGLIGIBLE
+    rewards = {}
+    for i, j in itertools.combinations(range(count), 2):
+        gap = (i - j) * (even[1] - even[0]) if is_even else centers[i] - centers[j]
+        own = 2 * kept[i] * kept[j] * overlaps(i % len(factors), j % len(factors), gap)
+        possible = is_folded | (
+            (steps <= leads[i, j] + 2 * step) & (-steps <= leads[j, i] + 2 * step)
+        )
+        rewards[i, j] = np.where(possible, own, -count)[
+            int(n_steps) + 1 - sizes[j] : int(n_steps) + sizes[i]
+        ]
+    sweeps = int(np.clip(_MOST_IN_ALL / pairs / (n_steps + 60) ** 2, 5, _MOST_SWEEPS))
+    # Step 4.
+    total = best_labelling_bound(sizes, rewards, sweeps)
+    total += np.sum((kept * np.linalg.norm(factors[..., 0], axis=1)) ** 2)
+    between = np.mean((2 * np.pi * offsets * step) ** 2) / 8
+    return np.sqrt(total) / count + left_out + between + np.pi * moved * is_even

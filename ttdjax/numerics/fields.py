@@ -1,0 +1,44 @@
+"""An upper bound on the best labelling of a pairwise Markov field, in NumPy."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+# For each pair of nodes, its reward against the first's label less the second's, from the lowest.
+Rewards = dict[tuple[int, int], np.ndarray]
+
+_SETTLED = 1e-5
+
+
+def best_labelling_bound(sizes: list[int], rewards: Rewards, most_sweeps: int) -> float:
+    """By edge-wise message passing (MPLP, Globerson and Jaakkola, 2007).
+
+    Any messages give a bound, since they only move reward between a pair and its two nodes. It is
+    summed anew from them in float64, so its truth does not rest on the iteration.
+    """
+
+    def tabled(dtype: type) -> Rewards:
+        return {
+            (i, j): sliding_window_view(x[::-1].astype(dtype), sizes[j])[::-1]
+            for (i, j), x in rewards.items()
+        }
+
+    tables = tabled(np.float32)
+    beliefs, last = [np.zeros(size, np.float32) for size in sizes], np.inf
+    messages = {(i, j): (beliefs[i], beliefs[j]) for i, j in rewards}
+    for _ in range(most_sweeps):
+        for (i, j), table in tables.items():
+            first, second = beliefs[i] - messages[i, j][0], beliefs[j] - messages[i, j][1]
+            joint = table + second
+            joint += first[:, None]
+            beliefs[i], beliefs[j] = joint.max(axis=1) / 2, joint.max(axis=0) / 2
+            messages[i, j] = beliefs[i] - first, beliefs[j] - second
+        total = sum(map(np.max, beliefs))
+        if last - total < _SETTLED * abs(total):
+            break
+        last = total
+    tables = tabled(np.float64)
+    beliefs, total = [np.zeros(size) for size in sizes], 0.0
+    for (i, j), (first, second) in messages.items():
+        beliefs[i], beliefs[j] = beliefs[i] + first, beliefs[j] + second
+        total += np.max(tables[i, j] - first[:, None] - second)
+    return float(total + sum(map(np.max, beliefs)))

@@ -1,0 +1,119 @@
+"""Any method at the speed of a formula, from a table over `psi`."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from ttdjax.errors import InputError
+from ttdjax.model.precoder import Precoder, matched, to_residual
+from ttdjax.model.system import System
+from ttdjax.model.targets import (
+    AnyTarget,
+    PerSubcarrier,
+    Point,
+    batch_shape,
+    beams_of,
+    without_data,
+)
+from ttdjax.model.wavefront import local_direction, wavefront
+from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.checks import as_count, require_size
+from ttdjax.solvers.design import design_batch
+from ttdjax.solvers.method import Designs, Method, as_method
+
+
+class Codebook(Method):
+    """Design once on a grid of `psi`, and give each target the nearest entry, matched to itself.
+
+    The target takes that entry's delays and the phases that it leaves at the carrier. This holds
+    for a `LinearArray` in the far field. `method` sees only `psi`, and none of a target's data.
+
+    Attributes:
+        method: What fills the table, such as `Refine()`.
+        size: Its entries.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system, book = tj.System(n_antennas=64), tj.Codebook(tj.Centered(), size=32)
+        >>> tj.design(system, book.psi, book.method).batch_shape  # The table that hardware stores.
+        (32,)
+    """
+
+    method: Any
+    size: int = eqx.field(static=True, default=256)
+
+    def __check_init__(self) -> None:
+        as_method(self.method)
+        require_size("size", as_count("size", self.size, least=2))
+
+    @property
+    def psi(self) -> Float[np.ndarray, " size"]:
+        """The grid: even steps from -1 to 1."""
+        return np.linspace(-1, 1, self.size)
+
+    def __call__(self, system: System, target: Any) -> Precoder:
+        return self.over_batch(system, target).precoder
+
+    def sized_for(self, *systems: System) -> "Codebook":
+        return dataclasses.replace(self, method=as_method(self.method).sized_for(*systems))
+
+    def traced_for(self, system: System, target: AnyTarget | None) -> "Codebook":
+        method = as_method(self.method).traced_for(_before_rounding(system), self.psi)
+        return dataclasses.replace(self, method=method)
+
+    def table_for(self, system: System) -> PyTree:
+        if not system.array.is_linear:
+            raise _no_table_for(system.array)
+        psi, method = jnp.asarray(self.psi, float), self.traced_for(system, None).method
+        precoders, faults = design_batch(_before_rounding(system), psi, method, "compensated")
+        turns = jax.vmap(lambda x, own: to_residual(system, wavefront(system, x), own).turns)
+        return turns(psi, precoders), precoders.delays, faults
+
+    def with_table(self, table: PyTree) -> Method:
+        return _Tabulated(table)
+
+    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+        _require_far(target)
+        return _Tabulated(self.table_for(system)).over_batch(system, target)
+
+
+class _Tabulated(Method):
+    table: PyTree
+
+    def __call__(self, system: System, target: Any) -> Precoder:
+        return self.over_batch(system, target).precoder
+
+    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+        _require_far(target)
+
+        def one(beam: AnyTarget) -> Designs:
+            place = (local_direction(system, beam)[1] + 1) / 2 * (len(self.table[1]) - 1)
+            turns, delays, faults = jax.tree.map(
+                lambda x: x[jnp.round(place).astype(int)], self.table
+            )
+            return Designs(matched(system, wavefront(system, beam), delays, turns), faults)
+
+        beams = beams_of(target)
+        return map_batch(one, (beams, batch_shape(beams)))
+
+
+def _before_rounding(system: System) -> System:
+    """A target's own phases are rounded in the end. Rounding the table's too would cost twice."""
+    return system.replace(phase_bits=None)
+
+
+def _require_far(target: AnyTarget) -> None:
+    if isinstance(beams := without_data(beams_of(target)), Point | PerSubcarrier):
+        raise _no_table_for(beams)
+
+
+def _no_table_for(geometry: Any) -> InputError:
+    return InputError(
+        f"A Codebook is a table over psi, which does not describe a {type(geometry).__name__}. "
+        "Use its method directly."
+    )
