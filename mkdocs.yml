@@ -14,6 +14,7 @@ nav:
       - methods.md
       - objectives.md
       - geometry.md
+      - hardware.md
       - channels.md
       - studies.md
       - command-line.md
@@ -21,7 +22,9 @@ nav:
   - Results:
       - paper.md
       - design-quality.md
+      - bound.md
       - performance.md
+  - upgrading.md
   - architecture.md
   - api.md
 validation:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import ttdjax as tj
-from benchmarks import against_release, designs, kernel, scale
+from benchmarks import against_release, designs, kernel, links, scale
 
 
 def processor() -> str:
@@ -29,6 +29,9 @@ if __name__ == "__main__":
     kernel.against_geometry()
     designs.in_a_batch()
     designs.one_at_a_time()
+    designs.codebook()
+    links.beside_numpy()
+    links.against_paths()
     against_release.compare()
     scale.whole_processes(numpy)
     scale.large_table()

@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,11 +42,15 @@ CASES = {
     "min_gain, 320 ps": (tj.objectives.min_gain, 320e-12, 4),
     "min_gain, 200 ps": (tj.objectives.min_gain, 200e-12, 4),
 }
-SHORT = "short ranges"
+SHORT, KERNELS = "short ranges", "kernels"
+# The least speed-up that is asked of each.
+_KERNELS = {"array_gain": 0.95, "rate": 3, "water-filling": 3, "Refine(Rate)": 3}
 
 
 def measured(case: str) -> list[float]:
     """In this process: the mean value, and two times in seconds."""
+    if case == KERNELS:
+        return _kernels()
     if case == SHORT:
         shares, times = [], np.zeros(2)
         for row in read_rows("optimum.csv")[:12]:
@@ -63,6 +68,24 @@ def measured(case: str) -> list[float]:
     (timing,) = measure(COUNT, 1, lambda: tj.design(system, psi, method))
     values = (tj.objectives.mean_gain * 0 + objective)(system, tj.design(system, psi, method), psi)
     return [float(values.mean()), *timing]
+
+
+def _kernels() -> list[float]:
+    """The seconds for each item of `_KERNELS`, and then the refined rate."""
+    system, psi = tj.System(), np.linspace(-1, 1, 4096)
+    channels = tj.random_channel(jax.random.key(0), system, 256)
+    beams, link = tj.design(system, psi), (system, tj.design(system, channels), channels, 1.0)
+    few, rate = channels[:8], tj.objectives.Rate(1.0)
+    runs = [
+        (4096, 15, lambda: tj.array_gain(system, beams, psi)),
+        (256, 5, lambda: tj.achievable_rate(*link)),
+        (256, 5, lambda: tj.achievable_rate(*link, allocation="water_filling")),
+        (8, 1, lambda: tj.design(system, few, tj.Refine(rate))),
+    ]
+    return [
+        *(measure(*run)[0].each for run in runs),
+        float(rate(system, runs[-1][2](), few).mean()),
+    ]
 
 
 def _in_process(package: Path, case: str) -> list[float]:
@@ -97,9 +120,17 @@ def compare() -> None:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         _commands(Path(folder))
-        for case in (*CASES, SHORT):
+        for case in (*CASES, SHORT, KERNELS):
             turns = [[_in_process(x, case) for x in (Path(folder), ROOT)] for _ in range(TURNS)]
             old, new = np.min(turns, axis=0)
+            if case == KERNELS:
+                for (name, least), before, now in zip(_KERNELS.items(), old, new, strict=False):
+                    print(
+                        f"  {name}: {before * 1e6:.4g} to {now * 1e6:.4g} us, "
+                        f"{verdict(before / now, least=least)}"
+                    )
+                print(f"    refined rate: {old[-1]:.3f} to {new[-1]:.3f}")
+                continue
             value, each, other = new / old
             print(f"  {case}: value {old[0]:.4f} to {new[0]:.4f} ({value:.2%})")
             print(f"    each: {old[1] * 1e3:.2f} to {new[1] * 1e3:.2f} ms", end=", ")

@@ -13,6 +13,7 @@ METHODS = {
     "ClosedForm": tj.ClosedForm(),
     "JPTA": tj.JPTA(),
     "JPTA, line search": tj.JPTA(update="line_search"),
+    "TwoStage": tj.TwoStage(),
     "Refine": tj.Refine(),
 }
 
@@ -41,4 +42,23 @@ def in_a_batch() -> None:
 def one_at_a_time() -> None:
     print("design, one call for one AoD")
     for name, method in METHODS.items():
-        report(name, measure(1, 101, partial(tj.design, tj.System(), 0.9, method))[0])
+        report(name, measure(1, 31, partial(tj.design, tj.System(), 0.9, method))[0])
+
+
+def codebook() -> None:
+    print("Codebook(Refine()) with its table, 200,000 AoDs, for each; Refine on every 50th")
+    system, psi = (
+        tj.System(),
+        np.sin(np.random.default_rng(0).uniform(-np.pi / 2, np.pi / 2, 200_000)),
+    )
+    runs = (
+        partial(tj.design, system, psi, tj.Codebook(tj.Refine())),
+        partial(tj.design, system, psi[::50], tj.Refine()),
+    )
+    (table,), (refined,) = measure(len(psi), 2, runs[0]), measure(len(psi) // 50, 2, runs[1])
+    gains = [tj.array_gain(system, x, psi[::50]).mean() for x in (runs[0]()[::50], runs[1]())]
+    report(
+        "Codebook",
+        table,
+        f"{verdict(refined.each / table.each, least=25)}, gain {gains[0] - gains[1]:+.1e}",
+    )

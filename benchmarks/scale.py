@@ -44,6 +44,8 @@ def whole_processes(numpy: Timing) -> None:
             f"  closed_form, {samples:.0e} samples: {seconds:.1f} s, {peak / 1e9:.2f} GB; "
             f"NumPy extrapolated {ratio}"
         )
+    seconds, peak = _run("compare --samples 1e6 --methods codebook")
+    print(f"  codebook, 1e+06 samples: {seconds:.1f} s, {peak / 1e9:.2f} GB")
 
 
 def large_table() -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import ttdjax as tj
-from experiments.common import gain_of, labelled, publish, seconds
+from experiments.common import even_angles, gain_of, labelled, publish, seconds
 
 SYSTEMS = {
     "256 antennas, 320 ps": tj.System(256),
@@ -18,45 +18,55 @@ FAMILIES = {
     "dpp": {"": tj.DPP()},
     "closed_form": {"": tj.ClosedForm()},
     "centered": {"": tj.Centered()},
-    "jpta": {f" {count}": tj.JPTA(count) for count in (1, 2, 3, 5, 10, 30)},
+    "jpta": {f" {count}": tj.JPTA(count) for count in (1, 3, 10, 30)},
+    "two_stage": {"": tj.TwoStage()},
+    "codebook": {"": tj.Codebook(tj.Refine())},
     "refine": {
         f" {starts}x{steps}" if starts else " default": tj.Refine(starts=starts, steps=steps)
-        for starts, steps in ((2, 3), (2, 8), (None, None), (8, 30), (16, 100))
+        for starts, steps in ((2, 3), (None, None), (16, 100))
     },
 }
 
 
 def main() -> None:
-    psi = np.sin(np.random.default_rng(0).uniform(-np.pi / 2, np.pi / 2, 400))
+    psi = np.sin(even_angles(100))
     methods = {
         family + budget: m for family, budgets in FAMILIES.items() for budget, m in budgets.items()
     }
     gains = [[gain_of(s, psi, m).mean() for s in SYSTEMS.values()] for m in methods.values()]
+    # A codebook is for large batches, which share its table's cost.
+    batches = [np.tile(psi, 1000 if name == "codebook" else 1) for name in methods]
     times = [
-        [seconds(partial(tj.design, s, psi, m), 3) / len(psi) for s in SYSTEMS.values()]
-        for m in methods.values()
+        [seconds(partial(tj.design, s, x, m), 2) / len(x) for s in SYSTEMS.values()]
+        for m, x in zip(methods.values(), batches, strict=True)
     ]
+    # Mirrored angles have one bound.
+    bounds = [tj.bounds.mean_gain(s, psi[len(psi) // 2 :]).mean() for s in SYSTEMS.values()]
     coordinates = {"design": list(methods), "system": list(SYSTEMS)}
     data = xr.Dataset(
         {
             "mean_gain": labelled(gains, "Mean array gain", **coordinates),
+            "upper_bound": labelled(bounds, "Upper bound", system=list(SYSTEMS)),
             "design_time": labelled(times, "Design time for one AoD", "s", **coordinates),
         }
     )
     figure, axes = tj.plot.panels(len(SYSTEMS))
     for title, ax in zip(SYSTEMS, axes, strict=True):
-        for family, budgets in FAMILIES.items():
-            own = data.sel(system=title, design=[family + budget for budget in budgets])
-            line = labelled(
-                [own.mean_gain],
-                "Mean array gain",
-                design=[family],
-                time=own.design_time.values * 1e6,
-            )
-            tj.plot.curves(line, ax=ax)
+        own, micros = data.sel(system=title), data.design_time.sel(system=title) * 1e6
+        # One row for each family, blank at the others' times.
+        lines = [
+            own.mean_gain.where([x.startswith(family) for x in methods]) for family in FAMILIES
+        ]
+        lines.append(own.upper_bound + 0 * micros.where(micros.isin([micros.min(), micros.max()])))
+        names = [*FAMILIES, "upper_bound"]
+        tj.plot.curves(labelled(lines, "Mean array gain", design=names, time=micros.values), ax=ax)
         ax.set(title=title, xscale="log", xlabel="Design time for one AoD (us)")
     publish("gain_against_time", figure, data)
-    for table in (data.mean_gain.round(4), (data.design_time * 1e6).round(1)):
+    for table in (
+        data.mean_gain.round(4),
+        data.upper_bound.round(4),
+        (data.design_time * 1e6).round(1),
+    ):
         print(table.to_pandas().to_string())
 
 

@@ -37,7 +37,8 @@ def main() -> None:
     figure, axes = tj.plot.panels(len(cases), width="page")
     for case, ax in zip(cases, axes, strict=True):
         tj.plot.curves(gains.sel(case=case), ax=ax)
-        ax.set(title=case, ylim=(0.3, 1))
+        ax.set_title(case, size=8)
+        ax.set_ylim(0.25, 1)
     publish("wirings", figure, xr.Dataset({"mean_gain": gains}))
     print(gains.sel(t_max=[RANGES[5], RANGES[-1]]).to_series().unstack().round(3))
 

@@ -51,6 +51,10 @@ def designed(method):
     return lambda i: tj.analog_matrix(i.system, tj.design(i.system, i.psi, method))
 
 
+def chained(i):
+    return i.system.replace(wiring=tj.wiring.Hybrid(), losses=tj.Losses(i.psi, 9 * i.snr, True))
+
+
 def table():
     return tj.AbsorptionTable([200e9, 400e9], [1.0, 30.0])
 
@@ -86,6 +90,16 @@ CASES = {
     "sum_rate": lambda i: tj.sum_rate(*i.served, i.snr, scheme="zero_forcing"),
     "multiuser_precoder": lambda i: tj.multiuser_precoder(*i.served, i.snr),
     "random_channel": lambda i: tj.random_channel(jax.random.key(0), i.system, distance=i.snr),
+    "clustered_channel": lambda i: tj.clustered_channel(
+        jax.random.key(0), i.system, angle_spread=i.psi
+    ),
+    "near_field_users": lambda i: tj.near_field_users(
+        jax.random.key(0), i.system, reflection=i.psi
+    ),
+    "choose_paths": lambda i: tj.choose_paths(i.system, i.channel, i.snr).gains ** 2,
+    "perturb": lambda i: tj.perturb(jax.random.key(0), *i.beam[:2], i.psi**2),
+    "device_delays": lambda i: 1e11 * tj.device_delays(chained(i), tj.design(chained(i), i.psi)),
+    "array_gain/losses": lambda i: tj.array_gain(chained(i), *i.beam[1:]),
     "path_spectrum": lambda i: tj.path_spectrum(i.system, 50 * i.snr, table()),
     "power_draw": lambda i: tj.power_draw(i.system, ttd_power=i.psi**2),
     "energy_efficiency": lambda i: tj.energy_efficiency(i.system, i.psi, i.snr),
@@ -126,7 +140,7 @@ def test_first_and_second_derivative(name, float64):
 
 
 def test_the_table_has_every_public_function():
-    on_the_host = ("io.", "plot.", "studies.", "itu_absorption", "sizing.min_ttds")
+    on_the_host = ("io.", "plot.", "studies.", "bounds.", "itu_absorption", "sizing.min_ttds")
     functions = {
         name
         for name, value in public_objects()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ttdjax.errors import InputError
 from ttdjax.model.network import amplitudes, longest_leads
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import PerSubcarrier, as_target, beams_of, without_data
+from ttdjax.model.targets import PerSubcarrier, TargetLike, as_target, beams_of, without_data
 from ttdjax.model.wavefront import ideal_delays
 from ttdjax.numerics import band
 from ttdjax.numerics.checks import is_traced
@@ -27,7 +27,7 @@ _MOST_PAIRED = 128
 _NEGLIGIBLE = 1e-4
 
 
-def mean_gain(system: System, target: Any) -> Float[Array, "*batch"]:
+def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     """A number that no design's mean gain toward `target` can exceed, nor its worst subcarrier's.
 
     It holds for any array, wiring, loss and grids; [the proof](bound.md) says how tight it is. It

@@ -55,7 +55,8 @@ def design(
     from ttdjax.studies.engine.plain_data import describe
 
     with at_precision("double"), contextlib.ExitStack() as stack:
-        system, targets = hardware.build(), target.build()
+        system = hardware.build()
+        targets: Any = target.build()
         count = 0 if targets is None else len(target.names())
         if codebook is not None and (count or figures or out is None):
             raise InputError(

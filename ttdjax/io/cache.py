@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 import jax
-import jaxlib
+import jaxlib.version
 import platformdirs
 
 from ttdjax.errors import InputError
@@ -76,7 +76,7 @@ def _environment() -> bytes:
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else platform.processor() + platform.node()
     processor = re.findall(r"(?im)^(?:model name|flags|features).*", text)[:3] or text
-    versions = [jax.__version__, jaxlib.__version__, device.client.platform_version]
+    versions = [jax.__version__, jaxlib.version.__version__, device.client.platform_version]
     flags = [os.environ.get("XLA_FLAGS"), platform.machine(), device.device_kind]
     digest = hashlib.sha256(repr([processor, versions, flags]).encode())
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):

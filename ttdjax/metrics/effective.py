@@ -41,7 +41,7 @@ def through_precoder(
     def toward(path: AnyTarget) -> Complex[Array, "chain subcarrier"]:
         front = wavefront(whole, path)
         if n_parts == 1:
-            return vmap_chains(lambda *own: response(*own, front), system, precoder)
+            return vmap_chains(lambda chain, own: response(chain, own, front), system, precoder)
         return vmap_chains(response, system, precoder, parts_of(front, n_parts)) / n_parts**0.5
 
     return product(receive_factor(whole, channel), jax.vmap(toward)(channel.departure))

@@ -1,7 +1,6 @@
 """Array gain of a batch of precoders."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,13 @@ from ttdjax.metrics import kernels
 from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder, to_residual
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics.checks import common_shape
 
 
 def array_gain(
-    system: System, precoder: Precoder, target: Any
+    system: System, precoder: Precoder, target: TargetLike
 ) -> Float[Array, "*batch subcarrier"]:
     r"""The normalised amplitude toward `target` on each subcarrier, from 0 to 1.
 
@@ -55,7 +54,7 @@ def _array_gain(
 
 
 def beam_pattern(
-    system: System, precoder: Precoder, targets: Any
+    system: System, precoder: Precoder, targets: TargetLike
 ) -> Float[Array, "... subcarrier"]:
     """The gain of every precoder toward every target: `[*precoder batch, *target batch, K]`.
 

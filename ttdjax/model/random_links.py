@@ -60,7 +60,7 @@ def random_channel(
     gains, spectrum = _gains(keys[1], system, size, n_paths, distance, absorption)
     departure, arrival = jnp.sin(jnp.pi * (uniform[:2] - 0.5))
     delays = uniform[2] * as_finite("max_delay", max_delay)
-    sizes = {"n_receive": n_receive, "n_chains": n_chains}
+    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
 
@@ -111,7 +111,7 @@ def clustered_channel(
     gains, spectrum = _gains(keys[3], system, size, n_paths, distance, absorption)
     departure, arrival = jnp.sin(jnp.pi * (centers[:2] - 0.5) + angle_spread * offsets[:2])
     delays = centers[2] * as_finite("max_delay", max_delay) + delay_spread * offsets[2]
-    sizes = {"n_receive": n_receive, "n_chains": n_chains}
+    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
 

@@ -1,13 +1,14 @@
 """What a beam aims at. A bare `psi = sin(AoD)` is a target too."""
 
 import abc
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import as_angle
@@ -36,6 +37,11 @@ class Target(eqx.Module):
 
 
 AnyTarget = Target | Values
+# What users may pass. At run time a check that explains itself takes the annotation's place.
+if TYPE_CHECKING:
+    TargetLike = Target | ArrayLike | Sequence[Any]
+else:
+    TargetLike = Any
 
 
 class Link(Target):

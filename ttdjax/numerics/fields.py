@@ -24,6 +24,7 @@ def best_labelling_bound(sizes: list[int], rewards: Rewards, most_sweeps: int) -
 
     tables = tabled(np.float32)
     beliefs, last = [np.zeros(size, np.float32) for size in sizes], np.inf
+    messages: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
     messages = {(i, j): (beliefs[i], beliefs[j]) for i, j in rewards}
     for _ in range(most_sweeps):
         for (i, j), table in tables.items():

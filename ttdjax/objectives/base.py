@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -159,6 +159,12 @@ class Objective(eqx.Module):
             return _Traced(with_gradient_rules(traced(self.score)), None, self._effort)
         smooth = with_gradient_rules(traced(self.smooth, jnp.zeros(())))
         return _Traced(traced(self.score), smooth, self._effort)
+
+
+if TYPE_CHECKING:
+    ObjectiveLike = Objective | Callable[[System, Precoder, Any], Any]
+else:
+    ObjectiveLike = Any
 
 
 class BeamObjective(Objective):

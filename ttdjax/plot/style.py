@@ -86,7 +86,9 @@ def grid(
             "grid_alpha": mpl.rcParams["grid.alpha"],
         }
         for ax, name in itertools.product(axes, "xy"):  # Ticks are made later, as they are drawn.
-            points = FontProperties(size=mpl.rcParams.get(f"{name}tick.labelsize")).get_size()
+            points = FontProperties(
+                size=mpl.rcParams["xtick.labelsize" if name == "x" else "ytick.labelsize"]
+            ).get_size()
             ax.tick_params(name, labelsize=points, **ticks)
     return figure, axes
 

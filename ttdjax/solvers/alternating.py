@@ -15,7 +15,7 @@ from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, without_data
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import as_count
@@ -58,8 +58,8 @@ class Alternating(Method):
         if self.init is not None:
             as_method(self.init, "init")
 
-    def __call__(self, system: System, target: Any) -> Precoder:
-        return self.over_batch(system, target).precoder
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        return self.over_batch(system, as_target(target)).precoder
 
     def traced_for(self, system: System, target: AnyTarget) -> "Alternating":
         init = self.init and as_method(self.init).sized_for(system).traced_for(system, target)
@@ -79,7 +79,9 @@ class Alternating(Method):
             initial, faults = as_method(self.init).over_batch(system, target)
             start = (initial, batch)
         precoder = map_batch(
-            lambda *own: alternate(system, *own, self.iterations), (channel, batch), start
+            lambda own, first: alternate(system, own, first, self.iterations),
+            (channel, batch),
+            start,
         )
         return Designs(precoder, faults | {"failed": ~is_finite(precoder)})
 

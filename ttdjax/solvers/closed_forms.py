@@ -1,12 +1,11 @@
 """The methods that are one formula each."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System
+from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import anchor, is_mirrored, wavefront
 from ttdjax.solvers.method import Method
 
@@ -14,7 +13,7 @@ from ttdjax.solvers.method import Method
 class PhaseOnly(Method):
     """No delays; phases matched at the carrier. It shows the beam squint of equation (4)."""
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         return matched(system, wavefront(system, target), jnp.zeros(system.n_ttd))
 
 
@@ -31,7 +30,7 @@ class ClosedForm(Method):
     the possible ones nearest to the formula's, by least squares and less any common delay.
     """
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         cycles, turns = anchor(system, front)
         delays = network_of(system).fit((front.subarray + cycles) / system.carrier)
@@ -44,7 +43,7 @@ class Centered(Method):
     $$t_m = \mathrm{clip}(\bar\tau_m - \bar\tau + t_\max / 2,\, 0,\, t_\max)$$
     """
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         network = network_of(system)
         ideal = (front.subarray - front.subarray.mean()) / system.carrier + network.reach / 2
@@ -61,7 +60,7 @@ class DPP(Method):
     span: our extension, which is the formula above on a line.
     """
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         mirrored = is_mirrored(system, front)
         cycles, turns = anchor(system, front)

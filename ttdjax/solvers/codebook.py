@@ -16,6 +16,8 @@ from ttdjax.model.targets import (
     AnyTarget,
     PerSubcarrier,
     Point,
+    TargetLike,
+    as_target,
     batch_shape,
     beams_of,
     without_data,
@@ -24,7 +26,7 @@ from ttdjax.model.wavefront import local_direction, wavefront
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import as_count, require_size
 from ttdjax.solvers.design import design_batch
-from ttdjax.solvers.method import Designs, Method, as_method
+from ttdjax.solvers.method import Designs, Method, MethodLike, as_method
 
 
 class Codebook(Method):
@@ -44,7 +46,7 @@ class Codebook(Method):
         (32,)
     """
 
-    method: Any
+    method: MethodLike
     size: int = eqx.field(static=True, default=256)
 
     def __check_init__(self) -> None:
@@ -56,21 +58,23 @@ class Codebook(Method):
         """The grid: even steps from -1 to 1."""
         return np.linspace(-1, 1, self.size)
 
-    def __call__(self, system: System, target: Any) -> Precoder:
-        return self.over_batch(system, target).precoder
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        return self.over_batch(system, as_target(target)).precoder
 
     def sized_for(self, *systems: System) -> "Codebook":
         return dataclasses.replace(self, method=as_method(self.method).sized_for(*systems))
 
     def traced_for(self, system: System, target: AnyTarget | None) -> "Codebook":
-        method = as_method(self.method).traced_for(_before_rounding(system), self.psi)
+        method = as_method(self.method).traced_for(_before_rounding(system), as_target(self.psi))
         return dataclasses.replace(self, method=method)
 
     def table_for(self, system: System) -> PyTree:
         if not system.array.is_linear:
             raise _no_table_for(system.array)
         psi, method = jnp.asarray(self.psi, float), self.traced_for(system, None).method
-        precoders, faults = design_batch(_before_rounding(system), psi, method, "compensated")
+        precoders, faults = design_batch(
+            _before_rounding(system), psi, as_method(method), "compensated"
+        )
         turns = jax.vmap(lambda x, own: to_residual(system, wavefront(system, x), own).turns)
         return turns(psi, precoders), precoders.delays, faults
 
@@ -85,8 +89,8 @@ class Codebook(Method):
 class _Tabulated(Method):
     table: PyTree
 
-    def __call__(self, system: System, target: Any) -> Precoder:
-        return self.over_batch(system, target).precoder
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        return self.over_batch(system, as_target(target)).precoder
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         _require_far(target)

@@ -1,24 +1,25 @@
 """The entry point of every method."""
 
-from typing import Any
-
 import equinox as eqx
 
 from ttdjax.errors import require_choice
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.numerics.batching import call_with_notice
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Method, as_method, report
+from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, report
 from ttdjax.solvers.rounding import ROUNDINGS, realize
 
 _THEOREM_1 = ClosedForm()
 
 
 def design(
-    system: System, target: Any, method: Any = _THEOREM_1, rounding: str = "compensated"
+    system: System,
+    target: TargetLike,
+    method: MethodLike = _THEOREM_1,
+    rounding: str = "compensated",
 ) -> Precoder:
     """Settings for the hardware: delays that its devices can give, and phases in `[0, 2 pi)`.
 

@@ -1,7 +1,6 @@
 """The iterative baseline: Algorithm 1 of Ratnam et al. (2022)."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from ttdjax.metrics import kernels
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System, band_offsets
+from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.checks import as_count, is_traced
@@ -55,7 +55,7 @@ class JPTA(Method):
         """The size of the line search's first grid."""
         return _POINTS_PER_LOBE * system.n_subcarriers
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         table = kernels.subcarrier_table(system, front)
         network = network_of(system, system.carrier)

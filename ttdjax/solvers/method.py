@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -81,6 +81,12 @@ class Method(eqx.Module):
         shape = batch_shape(beams)
         precoder = map_chains(self, system, shape if is_link(target) else (), (beams, shape))
         return Designs(precoder, {"failed": ~is_finite(precoder)})
+
+
+if TYPE_CHECKING:
+    MethodLike = Method | Precoder | Callable[[System, Any], Precoder]
+else:
+    MethodLike = Any
 
 
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:

@@ -12,6 +12,7 @@ from ttdjax.metrics.matrices import delay_phasors
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System, band_offsets
+from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import as_count
@@ -36,7 +37,7 @@ class TwoStage(Method):
     def __check_init__(self) -> None:
         as_count("iterations", self.iterations)
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         turns, delays = _search(*jax.lax.stop_gradient((system, front)), self.iterations)
         reach = network_of(system).reach

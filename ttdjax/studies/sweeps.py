@@ -1,6 +1,7 @@
 """Monte Carlo at one system, or at each of a grid."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,9 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ttdjax.model.system import System
+from ttdjax.model.targets import TargetLike
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import require_size
+from ttdjax.objectives.base import ObjectiveLike
 from ttdjax.solvers.closed_forms import ClosedForm
+from ttdjax.solvers.method import MethodLike
 from ttdjax.studies.engine.loop import Progress, run
 from ttdjax.studies.engine.study import checked_study
 from ttdjax.studies.sampling import draw
@@ -18,18 +22,18 @@ from ttdjax.studies.sampling import draw
 
 def monte_carlo(
     system: System,
-    methods: Any,
+    methods: Mapping[str, MethodLike],
     n_samples: Any = None,
     *,
     sampler: Any = None,
-    targets: Any = None,
+    targets: TargetLike | None = None,
     metrics: Any = None,
     seed: Any = 0,
     rounding: str = "compensated",
     chunk_size: Any = None,
     checkpoint: Any = None,
     progress: Progress | bool | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike | None = None,
     phase_std: Any = 0.0,
     delay_std: Any = 0.0,
 ) -> xr.Dataset:
@@ -84,18 +88,18 @@ def monte_carlo(
 def sweep(
     system: System,
     over: Any,
-    methods: Any,
+    methods: Mapping[str, MethodLike],
     n_samples: Any = None,
     *,
     sampler: Any = None,
-    targets: Any = None,
+    targets: TargetLike | None = None,
     metrics: Any = None,
     seed: Any = 0,
     rounding: str = "compensated",
     chunk_size: Any = None,
     checkpoint: Any = None,
     progress: Progress | bool | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike | None = None,
     phase_std: Any = 0.0,
     delay_std: Any = 0.0,
 ) -> xr.Dataset:

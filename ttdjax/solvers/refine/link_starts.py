@@ -36,7 +36,7 @@ def starts_of_link(
     n_nodes: int,
     rounds: int,
 ) -> Residual:
-    """For a rate, the first are fitted to the digital precoder. Half of the rest aim at `chosen`."""
+    """For a rate, the first are fitted to the digital precoder. Of the rest, half use `chosen`."""
     channel, n_parts = unwrapped(chosen)
     n_fitted, starts = min(count, _MOST_FITTED) if is_rate and n_parts == 1 else 0, []
 

@@ -13,13 +13,13 @@ from ttdjax.model.channel import check_resolution
 from ttdjax.model.network import map_chains, network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is_link
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
 from ttdjax.numerics.batching import call_with_notice
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
-from ttdjax.objectives.base import Effort, Objective, as_objective
+from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Faults, Method, as_method, report
+from ttdjax.solvers.method import Designs, Faults, Method, MethodLike, as_method, report
 from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
 from ttdjax.solvers.refine.search import Plan
 from ttdjax.solvers.refine.sensitivity import differentiable_search
@@ -92,10 +92,10 @@ class Refine(Method):
         0.8
     """
 
-    objective: Any = objectives.mean_gain
+    objective: ObjectiveLike = objectives.mean_gain
     optimizer: Any = None
     steps: int | None = eqx.field(static=True, default=None)
-    init: Any = eqx.field(default_factory=ClosedForm, kw_only=True)
+    init: MethodLike = eqx.field(default_factory=ClosedForm, kw_only=True)
     starts: int | None = eqx.field(static=True, default=None, kw_only=True)
     search_sweeps: int = eqx.field(static=True, default=2, kw_only=True)
     n_nodes: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -114,11 +114,13 @@ class Refine(Method):
             raise InputError(f"optimizer = {self.optimizer!r} must be one like optax.adam(0.05).")
 
     @classmethod
-    def thorough(cls, objective: Any = objectives.mean_gain, *, constraints: Any = ()) -> "Refine":
+    def thorough(
+        cls, objective: ObjectiveLike = objectives.mean_gain, *, constraints: Any = ()
+    ) -> "Refine":
         """The setting for the best design rather than a quick one: 128 starts of 1000 steps."""
         return cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
 
-    def solve(self, system: System, target: Any) -> Refinement:
+    def solve(self, system: System, target: TargetLike) -> Refinement:
         """Like `design`, with the objective's value, history, convergence and feasibility."""
         check_system(system)
         target = as_target(target)
@@ -128,7 +130,7 @@ class Refine(Method):
         report(faults)
         return result
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
 
     def sized_for(self, *systems: System) -> "Refine":

@@ -22,7 +22,9 @@ def extra_starts(
     objectives whose best designs are far from those of high gain.
     """
     if front.subarray.ndim > 1:
-        each = vmap_chains(lambda *own: extra_starts(*own, count, n_nodes, rounds), system, front)
+        each = vmap_chains(
+            lambda chain, own: extra_starts(chain, own, count, n_nodes, rounds), system, front
+        )
         return jax.tree.map(lambda x: x.swapaxes(0, 1), each)
     n_high = min(count, max(2, (count + 2) // 4))
     n_even = (count + 2) // 4 if count > 3 else 0
