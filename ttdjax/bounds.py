@@ -69,8 +69,8 @@ def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
         [_of_one(offsets, x, leads, kept) for x in ideal.reshape(-1, *ideal.shape[-2:])]
     )
     # Step 6: the inputs were rounded, and so is the result.
-    rounding = 16 * np.finfo(dtype).eps * (1 + abs(ideal).max(initial=0) + leads.max()) + 1e-9
-    return np.minimum(found + rounding, 1).reshape(ideal.shape[:-2]).astype(dtype)
+    rounding = 16 * np.finfo(dtype).eps * (1 + abs(ideal).max(axis=(-2, -1)) + leads.max()) + 1e-9
+    return np.asarray(np.minimum(found.reshape(ideal.shape[:-2]) + rounding, 1), dtype)
 
 
 def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import FORMULAS, SMALL, peers_users, read_rows, slope, system_of
+from tests.cases import SMALL, peers_users, read_rows, slope, system_of
 from ttdjax.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 
 WIRINGS = {
@@ -113,7 +113,10 @@ def designs_with_gradient(system, psi, methods):
 @example(psi=1.0, t_max=1e-12)
 def test_every_method_gives_settings_that_the_devices_have(name, edge, psi, t_max):
     system = SMALL.replace(t_max=t_max, wiring=WIRINGS[name], **edge)
-    methods = (*FORMULAS.values(), tj.JPTA(3), tj.TwoStage(2), tj.Refine(steps=4, starts=2))
+    # The searches know a wiring only through its network, so two kinds of tree serve for all.
+    searches = (tj.JPTA(3), tj.TwoStage(2), tj.Refine(steps=4, starts=2))
+    is_searched = (name, len(edge)) in (("hybrid", 3), ("two_layer", 3))
+    methods = (tj.ClosedForm(), tj.DPP(), *searches * is_searched)
     gradients, precoders = designs_with_gradient(system, jnp.array([psi, -psi]), methods)
     assert_settable(system, precoders)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Num
 
 from ttdjax.numerics import safe
 
@@ -48,7 +48,7 @@ def product(first: Matrices, *others: Matrices) -> Matrices:
     return first
 
 
-def total(terms: Inexact[Array, "term ..."]) -> Inexact[Array, "..."]:
+def total(terms: Num[Array, "term ..."]) -> Num[Array, "..."]:
     """The sum over the first axis."""
     return functools.reduce(operator.add, terms) if len(terms) <= UNROLLED else terms.sum(axis=0)
 
