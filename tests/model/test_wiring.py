@@ -131,7 +131,7 @@ class Pairs(Wiring):
 def test_the_closed_form_is_the_least_squares_fit_and_exact_where_it_can_be(wiring, float64):
     system, rng = tj.System(64, 8, 9e-12, wiring=wiring), np.random.default_rng(0)
     points = tj.Point(rng.uniform([0.02, -0.1, 0], [0.2, 0.1, 0], (30, 3)))
-    passes, ranges = wiring.passes(8), np.asarray(wiring.ranges(8, 9e-12)) * 1e12
+    passes, ranges = wiring.passes(8), np.asarray(wiring.ranges(8, system.t_max)) * 1e12
     for ideal, delays in zip(
         tj.ideal_delays(system, points).mean(axis=2) * 1e12,
         tj.design(system, points).delays * 1e12,

@@ -22,6 +22,7 @@ from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
+from ttdjax.numerics.trees import join, pick
 from ttdjax.numerics.turns import cos_sin, wrap
 
 # A race has heats of new starts and then finals of the leaders, each of a few rounds.
@@ -90,17 +91,17 @@ def search(
 
         def leg(state: tuple[_Population, Array], index: Array) -> tuple[Any, None]:
             (leaders, records), is_heat = state, index < _HEATS
-            entrants = jax.lax.cond(is_heat, lambda: _part(starts, index), lambda: leaders)
+            entrants = jax.lax.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
             ends, gains = jax.lax.scan(
                 lambda x, _: _round(grid, x, evenness), entrants, length=rounds
             )
             records = jnp.append(gains[-1], jnp.where(is_heat, records, -1))
             best = jax.lax.top_k(_without_twins(records), _WIDTH)[1]
             records = records[best]
-            return (_part(_joined(ends, leaders), best), records), None
+            return (pick(join(ends, leaders), best), records), None
 
-        nobody = (_part(starts, 0), jnp.full(_WIDTH, -1, float))
-        return _part(jax.lax.scan(leg, nobody, jnp.arange(_HEATS + _FINALS))[0][0], slice(per_race))
+        nobody = (pick(starts, 0), jnp.full(_WIDTH, -1, float))
+        return pick(jax.lax.scan(leg, nobody, jnp.arange(_HEATS + _FINALS))[0][0], slice(per_race))
 
     found = jax.lax.map(
         lambda x: race(*x), (starts, band.as_constant(evenness) if n_even else None)
@@ -115,14 +116,6 @@ def _without_twins(gains: Float[Array, " start"]) -> Float[Array, " start"]:
     gap = gains[None] - gains[:, None]
     ahead = (gap > 0) | ((gap == 0) & (order[None] < order[:, None]))
     return jnp.where((ahead & (gap < _TWINS * gains[None])).any(axis=1), gains / 2, gains)
-
-
-def _part(population: _Population, index: Any) -> _Population:
-    return jax.tree.map(lambda x: x[index], population)
-
-
-def _joined(*populations: _Population) -> _Population:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)
 
 
 def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:

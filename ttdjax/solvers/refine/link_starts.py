@@ -11,6 +11,7 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront, wavefronts
 from ttdjax.numerics import safe
+from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.solvers.alternating import alternate, random_settings
 from ttdjax.solvers.choice import choose_paths, has_choice
 from ttdjax.solvers.closed_forms import Centered
@@ -52,12 +53,8 @@ def starts_of_link(
         origins += [
             random_settings(system, channel.n_chains, n, 1 / n**2) for n in range(1, n_fitted)
         ]
-        starts.append(jax.vmap(fitted)(_stacked(*origins)))
+        starts.append(jax.vmap(fitted)(stack(origins)))
     if n_fitted < count:
-        both = jax.vmap(aimed)(_stacked(wavefronts(system, chosen), front))
+        both = jax.vmap(aimed)(stack([wavefronts(system, chosen), front]))
         starts.append(jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), both))
-    return jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *starts)
-
-
-def _stacked(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return pick(join(*starts), slice(count))

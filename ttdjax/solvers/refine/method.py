@@ -21,7 +21,7 @@ from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objectiv
 from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import Designs, Faults, Method, MethodLike, as_method, report
 from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
-from ttdjax.solvers.refine.search import Plan
+from ttdjax.solvers.refine.problem import Plan
 from ttdjax.solvers.refine.sensitivity import differentiable_search
 
 _NODES_PER_LOBE = 1.5

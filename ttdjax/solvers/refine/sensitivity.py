@@ -21,7 +21,8 @@ from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics import safe
 from ttdjax.objectives.base import Score
-from ttdjax.solvers.refine.search import Outcome, Plan, search
+from ttdjax.solvers.refine.problem import Plan
+from ttdjax.solvers.refine.search import Outcome, search
 
 Problem = tuple[Plan, System, AnyTarget]
 

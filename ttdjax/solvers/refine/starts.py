@@ -9,6 +9,7 @@ from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
+from ttdjax.numerics.trees import join
 from ttdjax.numerics.turns import wrap
 from ttdjax.solvers.refine import drifting_lags, lags
 
@@ -35,7 +36,7 @@ def extra_starts(
     if count == n_high:
         return searched
     shaped = _shaped(system, front, count - n_high - n_even)
-    return jax.tree.map(lambda *both: jnp.concatenate(both), searched, shaped)
+    return join(searched, shaped)
 
 
 def _shaped(system: System, front: Wavefront, count: int) -> Residual:

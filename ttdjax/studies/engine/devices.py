@@ -1,7 +1,7 @@
 """Sharding the chunks of a study over all devices."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,36 @@ from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
 
 
+class _Scoring(NamedTuple):
+    """The stages of a chunk that follow the designs."""
+
+    programs: Programs
+    has_gains: bool
+    system: System
+    n_real: np.uint32
+    targets: PyTree
+
+    def calls(self, designs: Sequence[Designs]) -> list[Call]:
+        """One for the metrics that all methods share, if there are any; then one for each."""
+        programs, failed = self.programs, [own.faults["failed"] for own in designs]
+        once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
+        each = {name: x for name, x in programs.metrics.items() if name not in once}
+        parts: list[Any] = [(None, once, designs[0])] if once else []
+        parts += [(programs.gains if self.has_gains else None, each, own) for own in designs]
+        settings = (programs.keeps_samples, self.system, self.n_real)
+        return [
+            Call(chunk.score, (*what, *settings), (own.precoder, self.targets, failed))
+            for *what, own in parts
+        ]
+
+    def total(self, designs: Sequence[Designs], scores: list[dict[str, Any]]) -> Call:
+        shared = scores[0]["values"] if self.programs.shared else {}
+        scores = [
+            x | {"values": x["values"] | shared, "samples": None} for x in scores[-len(designs) :]
+        ]
+        return Call(chunk.total, (self.n_real,), (scores, [x.faults for x in designs]), whole=True)
+
+
 class Runner:
     """Runs the chunks of a study, and compiles each program once for each set of shapes."""
 
@@ -32,7 +62,7 @@ class Runner:
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
         """A multiple of the device count that takes a few seconds, and needs little padding."""
         n_samples, n_devices = self._study.n_samples, self._mesh.size
-        scoring = [*programs.metrics.values()] or [programs.gains]
+        scoring = [*programs.metrics.values(), *[programs.gains] * (not self._study.metrics)]
         steps = [programs.draw, *programs.designs.values(), *scoring * len(programs.designs)]
         share = items_per_chunk(
             [step.jaxpr for step in steps if step is not None],
@@ -43,7 +73,7 @@ class Runner:
 
     def run(self, system: System, programs: Programs, start: int, size: int) -> Totals:
         """The totals of the samples from `start` on."""
-        study = self._study
+        study, run = self._study, self._compiler.run
         count = np.uint32(min(size, study.n_samples - start))
 
         def shard(tree: PyTree) -> PyTree:
@@ -51,79 +81,56 @@ class Runner:
                 lambda values: self._shard(values[start : start + size], size), tree
             )
 
+        seed = (np.uint32(study.seed), np.uint32(start))
         if programs.draw is None:
             targets = shard(study.targets)
         else:
-            where = (np.uint32(study.seed), np.uint32(start), count, size // self._mesh.size)
-            drawing = Call(
-                chunk.draw, (programs.draw, system, *where), (), like=programs.draw.shapes
-            )
-            targets = self._compiler.run(drawing).result
+            shared = (programs.draw, system, *seed, count, size // self._mesh.size)
+            targets = run(Call(chunk.draw, shared, (), like=programs.draw.shapes)).result
         if start == 0:
             check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))
 
         tables, table_times = self._tables_for(system, programs)
-        calls = [
-            Call(
-                chunk.design,
-                (x, system, tables.get(name)),
-                (targets, shard(programs.given[name])),
-                like=x.shapes,
+        calls = []
+        for name, program in programs.designs.items():
+            sharded = (targets, shard(programs.given[name]))
+            calls.append(
+                Call(
+                    chunk.design, (program, system, tables.get(name)), sharded, like=program.shapes
+                )
             )
-            for name, x in programs.designs.items()
-        ]
-        gains = None if study.metrics else programs.gains
-        once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
-        each = {name: x for name, x in programs.metrics.items() if name not in once}
-
-        def scoring(designs: Sequence[Designs]) -> list[Call]:
-            """One for each method, after any that they share."""
-            failed = [own.faults["failed"] for own in designs]
-            parts = [(None, once, designs[0])] * bool(once) + [(gains, each, x) for x in designs]
-            settings = (programs.keeps_samples, system, count)
-            return [
-                Call(chunk.score, (*what, *settings), (x.precoder, targets, failed))
-                for *what, x in parts
-            ]
-
-        def totalling(designs: Sequence[Designs], scores: list[dict[str, Any]]) -> Call:
-            shared = scores[0]["values"] if once else {}
-            scores = [_for_totals(own, shared) for own in scores[bool(once) :]]
-            return Call(chunk.total, (count,), (scores, [x.faults for x in designs]), whole=True)
-
-        # Later stages are begun now, from their shapes, so that all compile side by side.
-        if any([self._compiler.begin(call) for call in calls]):  # noqa: C419
-            designs = [self._compiler.shapes(call, size) for call in calls]
-            later = scoring(designs)
-            for call in later:
-                self._compiler.begin(call)
-            scores = [self._compiler.shapes(call, size) for call in later]
-            with jax.enable_x64(True):
-                self._compiler.begin(totalling(designs, scores))
-        designs, running, compiling = zip(*map(self._compiler.run, calls), strict=True)
-        if programs.errors is not None:
-            errors = (programs.errors, system, np.uint32(study.seed), np.uint32(start))
-            calls = [
-                Call(chunk.perturb, errors, (x.precoder,), like=programs.errors.shapes)
-                for x in designs
-            ]
-            designs = [
-                x._replace(precoder=self._compiler.run(call).result)
-                for x, call in zip(designs, calls, strict=True)
-            ]
-        scores = [self._compiler.run(call).result for call in scoring(designs)]
-        samples = [own.get("samples", {}) for own in scores[bool(once) :]]
+        scoring = _Scoring(programs, not study.metrics, system, count, targets)
+        self._compile_ahead(calls, scoring, size)
+        designs, running, compiling = map(list, zip(*map(run, calls), strict=True))
+        for index, own in enumerate(designs if programs.errors else ()):
+            call = Call(chunk.perturb, (programs.errors, system, *seed), (own.precoder,))
+            designs[index] = own._replace(precoder=run(call).result)
+        scores = [run(call).result for call in scoring.calls(designs)]
         with jax.enable_x64(True), processes.communicating():
-            found = self._compiler.run(totalling(designs, scores)).result
+            found = run(scoring.total(designs, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
+
         sums = found["sums"] | {
             "design_time": np.array(running) * int(count) / size + table_times[0],
             "compile_time": np.array(compiling) + table_times[1],
         }
+        samples = [own.get("samples", {}) for own in scores[-len(designs) :]]
         for name in samples[0]:
             values = np.stack([processes.whole(own[name])[: int(count)] for own in samples])
             sums |= {f"each/{name}": _in_place(values, start, study.n_samples), "n_each": count}
         return Totals(int(count), sums, found["moments"])
+
+    def _compile_ahead(self, calls: list[Call], scoring: _Scoring, size: int) -> None:
+        """Begin the later stages too, from their shapes, so that all compile side by side."""
+        compiler = self._compiler
+        if sum(map(compiler.begin, calls)):
+            designs = [compiler.shapes(call, size) for call in calls]
+            later = scoring.calls(designs)
+            for call in later:
+                compiler.begin(call)
+            scores = [compiler.shapes(call, size) for call in later]
+            with jax.enable_x64(True):
+                compiler.begin(scoring.total(designs, scores))
 
     def _tables_for(
         self, system: System, programs: Programs
@@ -147,12 +154,6 @@ class Runner:
         values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         sharding = NamedSharding(self._mesh, PartitionSpec(chunk.AXIS))
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
-
-
-def _for_totals(score: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
-    return {key: x for key, x in score.items() if key != "samples"} | {
-        "values": score["values"] | shared
-    }
 
 
 def _in_place(values: np.ndarray, start: int, total: int) -> np.ndarray:
