@@ -90,8 +90,18 @@ def test_programs_export_for_cuda_without_the_host(name, backend):
     export = jax.export.export(jax.jit(lambda psi: PROGRAMS[name](psi)), platforms=["cuda"])
     text = export(psi).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text)
-    stacks = re.findall(r"cusolver_syevd.*: \(tensor<(\d+)x4x4xcomplex", text)
-    assert bool(stacks) == (name == "rate") and all(int(size) <= 2048 for size in stacks)
+    assert "cusolver" not in text
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+def test_large_matrices_reach_cusolver_in_bounded_stacks(backend):
+    def rate(key):
+        channels = tj.random_channel(key, WIDE, 20, n_paths=9, n_receive=9)
+        return tj.digital_rate(WIDE, channels, 1.0)
+
+    text = jax.export.export(jax.jit(rate), platforms=["cuda"])(jax.random.key(0)).mlir_module()
+    stacks = re.findall(r"cusolver_syevd.*: \(tensor<(\d+)x9x9xcomplex", text)
+    assert stacks and all(int(size) <= 2048 for size in stacks)
 
 
 def test_an_exported_refinement_designs_the_same():

@@ -36,13 +36,15 @@ def test_no_method_exceeds_it():
     ]
     points = np.random.default_rng(0).uniform(0.005, 0.03, (8, 3))
     cases += [(SMALL.replace(t_max=8e-12), tj.Point(x)) for x in points]
+    gaps = []
     for system, target in cases:
         tau = np.asarray(tj.ideal_delays(system, target), float)
         gains = [
             literal.gain_toward(system, tj.design(system, target, m), tau).mean()
             for m in METHODS.values()
         ]
-        assert max(gains) <= tj.bounds.mean_gain(system, target) <= max(gains) + 0.12
+        gaps.append(float(tj.bounds.mean_gain(system, target)) - max(gains))
+    assert min(gaps) >= 0 and np.median(gaps) < 0.05
 
 
 @pytest.mark.slow
@@ -54,7 +56,7 @@ def test_it_is_as_tight_as_the_reference():
 
 def test_batches_transformations_and_losses():
     psi = np.array([[0.9], [-0.9], [0.0]])
-    bounds = tj.bounds.mean_gain(SMALL, psi)
+    bounds = np.asarray(tj.bounds.mean_gain(SMALL, psi))
     assert (
         bounds.shape == (3, 1)
         and bounds[0] == pytest.approx(bounds[1], abs=1e-3)

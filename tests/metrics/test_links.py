@@ -24,7 +24,8 @@ def test_modes_are_lapacks(size, precision):
     factor[50] = np.eye(size) * 1e-5
     gram = factor @ factor.conj().mT
     values, vectors = (
-        np.moveaxis(x, -1, 0) for x in eigh_descending(jax.numpy.asarray(np.moveaxis(gram, 0, -1)))
+        np.moveaxis(np.asarray(x), -1, 0)
+        for x in eigh_descending(jax.numpy.asarray(np.moveaxis(gram, 0, -1)))
     )
     tolerance = 1e-10 * size * (3e-5 if precision == "float32" else 1e-12)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(gram)[:, ::-1], atol=tolerance)

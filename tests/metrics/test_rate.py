@@ -146,21 +146,22 @@ def test_coincident_and_missing_users_stay_finite(scheme):
     assert rates[2] > 2 and rates[3] == 0
 
 
-def test_rates_make_no_batched_lapack_call():
+@pytest.mark.parametrize(("n_paths", "calls"), [(4, set()), (9, {"9x9x"})])
+def test_rates_make_no_batched_lapack_call(n_paths, calls):
     """Two of those at once can deadlock a CPU with two cores."""
-    channels = channel_of(0, (3,), n_receive=1)
+    channels = tj.random_channel(jax.random.key(0), SMALL, 3, n_paths=n_paths, n_receive=n_paths)
 
     def rates(precoder):
         own = [
             tj.achievable_rate(SMALL, precoder, channels, SNR, allocation=a) for a in ALLOCATIONS
         ]
-        shared = tj.sum_rate(SMALL, precoder[:, 0], tj.MultiUser(channels), SNR)
+        shared = tj.sum_rate(
+            SMALL, precoder[:, 0], tj.MultiUser(channel_of(0, (3,), n_receive=1)), SNR
+        )
         return sum(rate.sum() for rate in (*own, shared, tj.digital_rate(SMALL, channels, SNR)))
 
     program = jax.jit(jax.value_and_grad(rates)).lower(tj.design(SMALL, channels)).as_text()
-    assert set(re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)complex", program)) == {
-        "4x4x"
-    }
+    assert set(re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)complex", program)) == calls
 
 
 def test_power_and_energy_efficiency():

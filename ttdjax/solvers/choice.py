@@ -87,7 +87,8 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
     # What is left of each beam beside those chosen, and what the receiver has not heard of it yet.
     def add(state: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
         beams, seen, taken = state
-        lengths = safe.power(beams).sum(axis=-1) + 1e-4
+        # Only rounding is left of a beam that those chosen span.
+        lengths = safe.power(beams).sum(axis=-1) + 1e3 * float(jnp.finfo(beams.dtype).eps)
         rates = jnp.log1p(safe.power(seen).sum(axis=-1) / lengths).mean(axis=0)
         best = jnp.argmax(jnp.where(taken, -2, jnp.where(channel.gains != 0, rates, -1)))
         beam, heard = (
