@@ -1,11 +1,14 @@
 """Strict settings for all tests, doctests included."""
 
+import functools
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
-from jaxtyping import install_import_hook
+from jaxtyping import _decorator, install_import_hook
 
 # Most of the tests' time is compilation, which these cut to a third. Set XLA_FLAGS, even to
 # nothing, to test the optimised code that users run, as .ci/run does for the kernels.
@@ -14,17 +17,43 @@ if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 os.environ["TTDJAX_CACHE"] = "off"
+if (
+    "PYTEST_XDIST_WORKER" in os.environ
+):  # The workers fill the cores; XLA's threads would only spin.
+    os.environ["NPROC"] = "1"
+# Traces are many small objects that live on.
+gc.set_threshold(100_000, 20, 20)
 
 # Checks every shape annotation of the layers that compute, at each call.
 _CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-_CHECKED = ("numerics", "model", "metrics", "objectives", "solvers", "sizing")
+_CHECKED = ("model", "metrics", "objectives", "solvers", "sizing")
+_CHECKED += tuple(
+    f"numerics.{file.stem}"
+    for file in Path(__file__).parent.glob("ttdjax/numerics/*.py")
+    if "Array" in file.read_text()
+)
 install_import_hook([f"ttdjax.{name}" for name in _CHECKED], _CHECKER)
+# A nested function's checker would be generated anew at every call of the function around it.
+_generate = _decorator._make_fn_with_signature
+_generate_once = functools.cache(_generate)
+_decorator._apply_typechecker = functools.cache(_decorator._apply_typechecker)
+_decorator._make_fn_with_signature = lambda name, qualname, *rest, output: (
+    _generate_once if "<locals>" in qualname else _generate
+)(name, qualname, *rest, output=output)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Share compiled programs between tests, workers and runs. `--cache-clear` drops them."""
+    jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # With a limit, JAX also locks the folder, so that no worker reads half a file.
+    jax.config.update("jax_compilation_cache_max_size", 2**30)
 
 
 @pytest.fixture

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ttdjax.errors import InputError
 from ttdjax.model.network import n_devices, network_of
@@ -35,7 +36,12 @@ def device_delays(system: System, precoder: Precoder) -> Float[Array, "*batch de
         raise InputError(
             f"The precoder does not fit: {problem}. Use design(system, target, precoder)."
         )
-    return network_of(system).settings(precoder.delays)
+    return _settings(system, precoder.delays)
+
+
+@eqx.filter_jit
+def _settings(system: System, delays: Float[Array, "*batch ttd"]) -> Float[Array, "*batch device"]:
+    return network_of(system).settings(delays)
 
 
 def perturb(
@@ -111,12 +117,18 @@ def misfit(system: System, precoder: Precoder) -> str | None:
 
 def out_of_reach(system: System, precoder: Precoder) -> str | None:
     """Why the devices cannot give these delays, if they cannot."""
-    network, delays = network_of(system), precoder.delays
-    tolerance = harmless(system) + 1e-6 * network.reach
-    if abs(network.clip(delays) - delays).max(initial=0) <= tolerance:
+    if _within_reach(system, delays := precoder.delays):
         return None
     low, high, t_max = (
         format_quantity(float(x), "time") for x in (delays.min(), delays.max(), system.t_max)
     )
-    wiring = "" if network.is_parallel else f" for each device of {type(system.wiring).__name__}"
+    is_parallel = network_of(system).is_parallel
+    wiring = "" if is_parallel else f" for each device of {type(system.wiring).__name__}"
     return f"its delays run from {low} to {high}, and t_max is {t_max}{wiring}"
+
+
+@eqx.filter_jit
+def _within_reach(system: System, delays: Float[Array, "*batch ttd"]) -> Bool[Array, ""]:
+    network = network_of(system)
+    tolerance = harmless(system) + 1e-6 * network.reach
+    return abs(network.clip(delays) - delays).max(initial=0) <= tolerance
