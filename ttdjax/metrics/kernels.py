@@ -150,7 +150,8 @@ def _sums(
             return safe.matmul(weights, factor[0])
         return jnp.einsum("mn,mnk->mk", weights, factor, precision=safe.HIGHEST)
 
-    cos, sin = cos_sin(jnp.outer(lags, offsets))
+    # As a product, whose gradient is one too: XLA is slow to sum that of `outer`.
+    cos, sin = cos_sin(safe.matmul(lags[:, None], offsets[None]))
     even, odd = [], []
     # Real and imaginary parts stay apart: stacking them first makes XLA copy and broadcast.
     for weights in phasors:

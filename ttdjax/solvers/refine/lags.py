@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax.model.arrays import LinearArray
 from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
@@ -32,6 +33,7 @@ _MOST_PER_RACE, _LONG_ROUNDS = 3, 9
 _EVENNESS = 3.0
 _AMPLE_NODES = 256
 _TWINS = 1e-3
+_BLOCK = 32
 
 
 class _Population(NamedTuple):
@@ -53,8 +55,8 @@ class _Grid(NamedTuple):
         span: Of the ideal delays.
         to_band: `cos` and then `sin` of `2 pi f l`, on the nodes above the carrier.
         to_lags: The way back, with the weights of the nodes.
-        spread: How a subarray at each cell shares its antennas among the cells.
-        gather: Its transpose, kept apart since a transposed product is slow on a CPU.
+        spread: How a subarray shares its antennas among the cells around it, for `_smoothed`.
+        gather: The same, mirrored.
     """
 
     step: Float[Array, ""]
@@ -64,12 +66,12 @@ class _Grid(NamedTuple):
     span: Float[Array, ""]
     to_band: Float[Array, "cell node"]
     to_lags: Float[Array, "node cell"]
-    spread: Float[Array, "cell cell"]
-    gather: Float[Array, "cell cell"]
+    spread: Float[Array, "window block"]
+    gather: Float[Array, "window block"]
 
     @property
     def cells(self) -> Float[Array, " cell"]:
-        return band.as_constant(np.arange(len(self.spread)))
+        return band.as_constant(np.arange(len(self.to_band)))
 
 
 def search(
@@ -144,7 +146,9 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     to_band = jnp.hstack(waves)
     # Subarrays that differ, as in the near field, are taken for their average.
     within = front.element[0] if len(front.element) == 1 else jnp.sort(front.element).mean(axis=0)
-    apart = band.as_constant(np.arange(1 - count, count))
+    # They reach half their length each way, which on a line is a known share of the aperture.
+    half = count // (2 * (system.n_ttd if isinstance(system.array, LinearArray) else 1)) + 2
+    apart = band.as_constant(np.arange(-half, half + 1))
     shares = jax.nn.relu(1 - abs(apart[:, None] - within[None] / step)).mean(axis=1)
     first, last = front.cycles.min() / step, front.cycles.max() / step
     network = network_of(system, system.carrier / step)
@@ -157,16 +161,26 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
         span=jnp.maximum(last - first, 1e-3),
         to_band=to_band,
         to_lags=to_band.T * band.as_constant(weights[:, None]),
-        spread=_toeplitz(shares),
-        gather=_toeplitz(shares[::-1]),
+        spread=_banded(shares[::-1]),
+        gather=_banded(shares),
     )
 
 
-def _toeplitz(diagonals: Float[Array, " diagonal"]) -> Float[Array, "cell cell"]:
-    """Entry `[i, j]` is diagonal `j - i`, counted from the middle. Far faster than a gather."""
-    count = (len(diagonals) + 1) // 2
-    rows = jnp.tile(jnp.pad(diagonals, (0, 1)), count)[: count * len(diagonals)]
-    return rows.reshape(count, -1)[:, count - 1 :]
+def _banded(taps: Float[Array, " tap"]) -> Float[Array, "window block"]:
+    """Column `j` holds the taps from row `j` on. Far faster than a gather."""
+    window = len(taps) + _BLOCK - 1
+    return jnp.tile(jnp.pad(taps, (0, _BLOCK)), _BLOCK)[: _BLOCK * window].reshape(_BLOCK, -1).T
+
+
+def _smoothed(
+    values: Float[Array, "start cell"], banded: Float[Array, "window block"]
+) -> Float[Array, "start cell"]:
+    """A convolution, as one small product over all blocks of cells."""
+    count, window = values.shape[1], len(banded)
+    half = (window - _BLOCK) // 2
+    padded = jnp.pad(values, [(0, 0), (half, half + -count % _BLOCK)])
+    windows = jnp.stack([padded[:, i : i + window] for i in range(0, count, _BLOCK)], axis=1)
+    return safe.matmul(windows.reshape(-1, window), banded).reshape(len(values), -1)[:, :count]
 
 
 def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population:
@@ -217,7 +231,7 @@ def _round(
     occupied = jax.vmap(lambda own: jnp.zeros(count).at[(own + 0.5).astype(int)].add(1))(
         population.cells
     )
-    antennas = safe.matmul(occupied, grid.spread)
+    antennas = _smoothed(occupied, grid.spread)
     phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], evenness)
     if grid.network.is_parallel:
         cells, gains = _best_cells(grid, heights)
@@ -231,7 +245,7 @@ def _round(
 def _best_cells(grid: _Grid, heights: Float[Array, "start cell"]) -> tuple[Array, Array]:
     # The cell rides in the fraction of a whole score: a plain maximum is far faster than argmax.
     places = 2 ** len(grid.cells).bit_length()
-    scores = jnp.floor(safe.matmul(heights, grid.gather) * (2**23 // places))
+    scores = jnp.floor(_smoothed(heights, grid.gather) * (2**23 // places))
     packed = scores + grid.cells[None] / places
     allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
     best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
