@@ -7,6 +7,7 @@ import xarray as xr
 
 import ttdjax as tj
 from experiments.common import even_angles, gain_of, labelled, publish, seconds
+from ttdjax.plot.style import grid
 
 SYSTEMS = {
     "256 antennas, 320 ps": tj.System(256),
@@ -50,7 +51,8 @@ def main() -> None:
             "design_time": labelled(times, "Design time for one AoD", "s", **coordinates),
         }
     )
-    figure, axes = tj.plot.panels(len(SYSTEMS))
+    figure, axes = grid(2, 2, "page")
+    figure.set_figheight(5.2)
     for title, ax in zip(SYSTEMS, axes, strict=True):
         own, micros = data.sel(system=title), data.design_time.sel(system=title) * 1e6
         # One row for each family, blank at the others' times.
@@ -61,6 +63,10 @@ def main() -> None:
         names = [*FAMILIES, "upper_bound"]
         tj.plot.curves(labelled(lines, "Mean array gain", design=names, time=micros.values), ax=ax)
         ax.set(title=title, xscale="log", xlabel="Design time for one AoD (us)")
+        for line in ax.lines:
+            line.set_markersize(5)
+    for ax in axes[:2]:
+        ax.legend([]).remove()
     publish("gain_against_time", figure, data)
     for table in (
         data.mean_gain.round(4),

@@ -127,8 +127,8 @@ def compare(
             if run.json:
                 bounds = {str(x): results[x].values for x in results if str(x).startswith("upper")}
                 return print_json(summary(results, "upper") | bounds)
-            drawn = f"random AoDs, seed {seed}" if targets is None else None
-            drawn = drawn or ("draws for the given target(s)" if errors.build() else None)
+            drawn = f"random AoD(s), seed {seed}" if targets is None else None
+            drawn = drawn or ("draw(s) for the given targets" if errors.build() else None)
             heading = [
                 system_summary(system),
                 *errors.summary(),

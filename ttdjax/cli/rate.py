@@ -136,14 +136,15 @@ def rate(
                     | extras
                     | {"allocation": allocation, "scheme": scheme}
                 )
-            channels = targets_summary(results.n_targets, paths, f"random channels, seed {seed}")
+            channels = targets_summary(results.n_targets, paths, f"random channel(s), seed {seed}")
             what = f"Sum rate of {links.users} users ({scheme})" if scheme else "Rate"
             heading = [
                 system_summary(whole) + ", sub-connected" * links.sub_connected,
                 *errors.summary(),
                 channels,
                 f"Absorption: {medium}",
-                f"{what} in bit/s/Hz against SNR, with 95% intervals",
+                f"{what} in bit/s/Hz against SNR"
+                + ", with 95% intervals" * (results.n_targets > 1),
             ]
             _print_table(results, heading)
 

@@ -154,4 +154,4 @@ def targets_summary(count: int, paths: "tj.io.Paths | None", drawn: str | None) 
     if paths is not None:
         without = f"{paths.n_users_without_path:,} more without a path"
         return f"{len(paths.users):,} users with {len(paths.user):,} paths; {without}"
-    return f"{count:,} {drawn or 'given target(s)'}"
+    return f"{count:,} {drawn or 'given target(s)'}".replace("(s)", "s" * (count != 1))

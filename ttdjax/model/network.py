@@ -147,7 +147,8 @@ class _Tree(Network):
         return safe.straight_through(delays, codes * self.step)
 
     def _passes(self, wiring: Wiring) -> Float[Array, "ttd device"]:
-        return jnp.asarray(wiring.passes(self.n_ttd)).astype(float)
+        # XLA would fold products of this constant itself, which takes seconds each.
+        return jax.lax.optimization_barrier(jnp.asarray(wiring.passes(self.n_ttd)).astype(float))
 
     def _each(self, function: Callable[[Array, Array], Array], values: Array) -> Array:
         wirings = _chain_wirings(self.wiring, values.shape[:-1])
