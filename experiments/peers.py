@@ -1,10 +1,20 @@
 """Our designs on other groups' channels, beside the rates that theirs reach."""
 
 import ttdjax as tj
+from experiments.common import gain_of
 from tests.cases import peers_clusters, peers_users
 
 
-def main() -> None:
+def focused_beam() -> None:
+    point = tj.Point([10.007 / 2**0.5, 10.007 / 2**0.5, 0])
+    methods = {"JPTA": tj.JPTA(), "TwoStage": tj.TwoStage(), "Refine": tj.Refine()}
+    for gigahertz, picoseconds in ((10, 2560), (20, 2560), (30, 2560), (10, 500), (30, 500)):
+        system = tj.System(512, 16, picoseconds * 1e-12, 100e9, gigahertz * 1e9, 256)
+        gains = (f"{name} {gain_of(system, point, m).mean():.3f}" for name, m in methods.items())
+        print(f"{gigahertz} GHz, {picoseconds} ps: {', '.join(gains)}", flush=True)
+
+
+def clusters() -> None:
     system, channels, theirs = peers_clusters()
     rate, chosen = (
         tj.objectives.Rate(10.0, allocation="water_filling"),
@@ -20,6 +30,8 @@ def main() -> None:
     for name, (own, link, method) in cases.items():
         print(f"  {name}: {rate(own, tj.design(own, link, method), link).round(2)}", flush=True)
 
+
+def several_users() -> None:
     wirings = {"parallel": None, "serial": tj.wiring.SerialBothWays(), "hybrid": tj.wiring.Hybrid()}
     rows = [
         ("fully_connected", "two_stage", {}),
@@ -41,4 +53,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    focused_beam()
+    clusters()
+    several_users()

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
@@ -56,7 +56,7 @@ def design(
 
     with at_precision("double"), contextlib.ExitStack() as stack:
         system = hardware.build()
-        targets: Any = target.build()
+        targets = cast("Any", target.build())
         count = 0 if targets is None else len(target.names())
         if codebook is not None and (count or figures or out is None):
             raise InputError(
