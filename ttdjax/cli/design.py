@@ -3,7 +3,7 @@
 import contextlib
 import math
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
@@ -56,8 +56,8 @@ def design(
 
     with at_precision("double"), contextlib.ExitStack() as stack:
         system = hardware.build()
-        targets = cast("Any", target.build())
-        count = 0 if targets is None else len(target.names())
+        targets: Any = target.build()
+        count = 0 if target.build() is None else len(target.names())
         if codebook is not None and (count or figures or out is None):
             raise InputError(
                 "--codebook designs for every psi. Give --out, and no target or --figures."
