@@ -141,6 +141,7 @@ def test_a_few_targets_get_a_row_and_a_beam_each(run):
 
 
 def test_the_cache_is_never_stale_and_its_damage_costs_only_time(run, own, tmp_path, monkeypatch):
+    """JAX's own cache is on too, and holds these programs after the first command."""
     monkeypatch.setenv("TTDJAX_CACHE", str(tmp_path / "cache"))
     folder = tmp_path / "cache" / "programs"
 

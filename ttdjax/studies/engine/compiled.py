@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
@@ -136,7 +137,7 @@ def _prepare(mesh: Mesh, call: Call, pool: Executor) -> Future[tuple[Executable,
     tracing = time.perf_counter() - began
 
     def compiled() -> tuple[Executable, float]:
-        began, executable = time.perf_counter(), lowered.compile()
+        began, executable = time.perf_counter(), lowered.compile(_afresh() if key else None)
         if store and key:
             with contextlib.suppress(Exception):
                 store.put(
@@ -146,6 +147,13 @@ def _prepare(mesh: Mesh, call: Call, pool: Executor) -> Future[tuple[Executable,
         return executable, tracing + time.perf_counter() - began
 
     return pool.submit(compiled)
+
+
+def _afresh() -> dict[str, Any] | None:
+    """Options that JAX's own cache has not seen: what it loads is saved without its kernels."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return None
+    return {"xla_disable_hlo_passes": uuid.uuid4().hex}  # No pass has that name.
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), keep_unused=True)
