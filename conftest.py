@@ -52,8 +52,8 @@ def pytest_configure(config):
     """Share compiled programs between tests, workers and runs. `--cache-clear` drops them."""
     jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # With a limit, JAX also locks the folder, so that no worker reads half a file.
-    jax.config.update("jax_compilation_cache_max_size", 2**30)
+    # A worker that finds half a file compiles for itself, which is cheaper than JAX's lock.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture

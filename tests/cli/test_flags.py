@@ -123,3 +123,23 @@ def test_absorption_by_itu(run):
     pytest.importorskip("itur")
     command = f"rate {SMALL_FLAGS} --methods dpp --samples 3 --distance 100m --json --snr 0"
     assert run(f"{command} --absorption itu")["digital_rate"] < run(command)["digital_rate"]
+
+
+def test_scan_and_power_flags_of_size(run):
+    found = run(
+        "size --json --n-antennas 64 --n-ttd 4 --t-max 10ps --min-gain 0.88 "
+        "--psi-max 0.9 --backoff 0.5 --shifter-power 50mW"
+    )
+    assert (found["psi_max"], found["backoff"]) == (0.9, 0.5)
+    assert found["exact"]["power"] == pytest.approx(4 * (0.1 * found["exact"]["n_ttd"] + 64 * 0.05))
+
+
+def test_rounding_and_precision_flags(run, float64):
+    command = f"compare {SMALL_FLAGS} --json --methods closed_form --psi 0.5 --delay-step 2ps"
+    found = run(f"{command} --rounding nearest --precision double")["methods"]["closed_form"]
+    system = SMALL.replace(delay_step=2e-12)
+    expected = literal.gain(system, tj.design(system, 0.5, rounding="nearest"), 0.5).mean()
+    assert found["mean_gain"] == pytest.approx(expected, abs=1e-11)
+    single = run(f"{command} --precision single")
+    assert single["precision"] == "float32"
+    assert single["methods"]["closed_form"]["mean_gain"] > expected + 0.1

@@ -92,12 +92,15 @@ def running(*commands, **environment):
         yield processes
 
 
-def pair(*arguments, second=(), limits=None):
-    """Two joined processes. The `second` may get further arguments, and each a memory limit."""
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    peers = ["--coordinator", address, "--n-processes", 2]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def pair(*arguments, second=(), limits=None):
+    """Two joined processes. The `second` may get further arguments, and each a memory limit."""
+    peers = ["--coordinator", free_address(), "--n-processes", 2]
     if "--timeout" not in arguments:
         peers += ["--timeout", 10]
     starts = [["-m", "ttdjax"]] * 2 if limits is None else [["-c", LIMITED, x] for x in limits]
@@ -178,6 +181,22 @@ def test_a_full_disk_gives_one_line_and_the_run_resumes(expected, tmp_path):
     assert "results." in errors and errors.count("\n") == 1
     assert main([*LONG, "--out", str(tmp_path)]) == 0
     xr.testing.assert_identical(saved(tmp_path / "results.nc"), expected)
+
+
+def test_the_scheduler_gives_the_rank(expected):
+    job = {
+        "JOB_ID": "1",
+        "STEP_NODELIST": "localhost",
+        "NTASKS": "1",
+        "PROCID": "0",
+        "LOCALID": "0",
+    }
+    command = ["-m", "ttdjax", *LONG, "--distributed", "--coordinator", free_address()]
+    with running(command, **{f"SLURM_{name}": x for name, x in job.items()}) as (process,):
+        output, errors = process.communicate(timeout=120)
+        assert process.returncode == 0, errors
+    found = json.loads(output)["methods"]["closed_form"]["mean_gain"]
+    assert found == pytest.approx(expected.mean_gain.item(), abs=1e-6)
 
 
 def test_one_process_with_wrong_input_ends_both():
