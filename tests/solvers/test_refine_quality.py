@@ -50,6 +50,13 @@ def test_worst_subcarrier_on_the_reference_rows():
     assert shares[1] * GAIN_ROWS[1]["best_known_min"] > 0.78
 
 
+def test_thorough_setting_on_the_shortest_ranges_of_one_size():
+    for row in read_rows("optimum.csv")[:3]:
+        gain = gain_of(system_of(row), row["psi"], tj.Refine.thorough()).mean()
+        assert 0.997 * row["best_known_mean"] <= gain <= row["pairwise_bound"]
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("statistic", ["mean", "min"])
 def test_thorough_setting_on_every_row(statistic):
     method = tj.Refine.thorough(getattr(tj.objectives, f"{statistic}_gain"))
@@ -69,6 +76,7 @@ def test_mean_gain_where_the_range_is_far_too_short():
     assert shares.mean() >= 0.993 and shares.min() >= 0.975
 
 
+@pytest.mark.exhaustive
 def test_thorough_setting_where_the_range_is_far_too_short():
     shares = shares_on_short_ranges(True)
     assert np.all(shares >= shares_on_short_ranges(False) - 1e-4)
