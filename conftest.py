@@ -17,9 +17,8 @@ if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 os.environ["TTDJAX_CACHE"] = "off"
-if (
-    "PYTEST_XDIST_WORKER" in os.environ
-):  # The workers fill the cores; XLA's threads would only spin.
+# The workers fill the cores; XLA's threads would only spin.
+if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["NPROC"] = "1"
 # Traces are many small objects that live on.
 gc.set_threshold(100_000, 20, 20)

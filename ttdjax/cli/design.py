@@ -56,8 +56,9 @@ def design(
 
     with at_precision("double"), contextlib.ExitStack() as stack:
         system = hardware.build()
-        targets: Any = target.build()
-        count = 0 if target.build() is None else len(target.names())
+        given = target.build()
+        targets: Any = given
+        count = 0 if given is None else len(target.names())
         if codebook is not None and (count or figures or out is None):
             raise InputError(
                 "--codebook designs for every psi. Give --out, and no target or --figures."

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ttdjax.model.arrays import LinearArray
 from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
@@ -147,7 +146,7 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     # Subarrays that differ, as in the near field, are taken for their average.
     within = front.element[0] if len(front.element) == 1 else jnp.sort(front.element).mean(axis=0)
     # They reach half their length each way, which on a line is a known share of the aperture.
-    half = count // (2 * (system.n_ttd if isinstance(system.array, LinearArray) else 1)) + 2
+    half = count // (2 * (system.n_ttd if system.array.is_linear else 1)) + 2
     apart = band.as_constant(np.arange(-half, half + 1))
     shares = jax.nn.relu(1 - abs(apart[:, None] - within[None] / step)).mean(axis=1)
     first, last = front.cycles.min() / step, front.cycles.max() / step
