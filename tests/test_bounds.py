@@ -44,7 +44,7 @@ def test_no_method_exceeds_it():
             for m in METHODS.values()
         ]
         gaps.append(float(tj.bounds.mean_gain(system, target)) - max(gains))
-    assert min(gaps) >= 0 and np.median(gaps) < 0.05
+    assert min(gaps) >= 0 and max(gaps) < 0.14 and np.median(gaps) < 0.05
 
 
 @pytest.mark.slow
