@@ -31,7 +31,8 @@ def test_quadrature_is_exact_for_the_mean_over_subcarriers(count):
 
 
 def test_clip_keeps_its_whole_gradient_at_a_bound():
-    assert jax.grad(lambda x: safe.clip(x, 0, 1))(jnp.ones(())) == 1
+    for x, expected in ((1.0, [1, 0, 0]), (2.0, [0, 0, 1]), (0.5, [0, 1, 0])):
+        assert list(jax.grad(safe.clip, (0, 1, 2))(jnp.array(x), 1.0, 1.0)) == expected
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 101])

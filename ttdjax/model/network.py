@@ -92,8 +92,7 @@ class _Parallel(Network):
         return safe.clip(wanted, -self.ranges / 2, self.ranges / 2)
 
     def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
-        up = -delays.min(axis=-1, keepdims=True)
-        down = self.ranges - delays.max(axis=-1, keepdims=True)
+        up, down = -safe.smallest(delays), self.ranges + safe.smallest(-delays)
         shift = safe.clip(jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down))
         # Those that cannot fit are only raised, as far as nothing is clipped for it.
         misses = up - down > tolerance

@@ -33,7 +33,28 @@ def divide(a: ArrayLike, b: ArrayLike) -> Inexact[Array, "..."]:
 
 def clip(x: Float[Array, "..."], low: ArrayLike, high: ArrayLike) -> Float[Array, "..."]:
     """Like `jnp.clip`, which halves the gradient exactly at a bound; this keeps it whole."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    return _clip(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
+
+
+# Only the derivative selects: XLA takes three times as long to compile that as a maximum.
+@jax.custom_jvp
+def _clip(x: Array, low: Array, high: Array) -> Array:
+    return jnp.clip(*jnp.broadcast_arrays(x, low, high))
+
+
+@_clip.defjvp
+def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (x, low, high), (d_x, d_low, d_high) = primals, tangents
+    return _clip(*primals), jnp.where(x < low, d_low, jnp.where(x > high, d_high, d_x))
+
+
+def smallest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
+    """Along the last axis, picked by index.
+
+    The gradient of `min` averages ties, as all are at broadside. It also looks for the entry that
+    equals the result, and is NaN if XLA has computed that entry again with another rounding.
+    """
+    return jnp.take_along_axis(x, jnp.argmin(x, axis=-1, keepdims=True), axis=-1)
 
 
 def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:

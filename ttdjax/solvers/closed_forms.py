@@ -7,6 +7,7 @@ from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System
 from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import anchor, is_mirrored, wavefront
+from ttdjax.numerics import safe
 from ttdjax.solvers.method import Method
 
 
@@ -65,12 +66,9 @@ class DPP(Method):
         mirrored = is_mirrored(system, front)
         cycles, turns = anchor(system, front)
         sign = jnp.where(mirrored, -1.0, 1.0)
-        # Picked by index: `min` would average the gradients of the ties at broadside.
-        earliest = jnp.argmin(sign * front.cycles, axis=1, keepdims=True)
-        first = jnp.take_along_axis(front.cycles, earliest, axis=1)[:, 0]
-        lead = (
-            sign * jnp.ptp(front.cycles) * system.antennas_per_ttd / max(system.n_antennas - 1, 1)
-        )
+        first = sign * safe.smallest(sign * front.cycles)[:, 0]
+        span = -safe.smallest(jnp.stack([front.cycles, -front.cycles]).reshape(2, -1)).sum()
+        lead = sign * span * system.antennas_per_ttd / max(system.n_antennas - 1, 1)
         ideal = (first + cycles + lead) / system.carrier
         delays = network_of(system).fit(ideal)
         # Matched to the unclipped delays, as rounded, so that long ones keep their phase.

@@ -82,7 +82,7 @@ def _search(system: System, front: Wavefront, iterations: int) -> tuple[Array, A
     def goes_on(state: tuple[Any, ...]) -> Array:
         return (state[0] < iterations) & (abs(state[3] - state[4]) >= _SETTLED * state[3])
 
-    centers = front.subarray - front.subarray.min()
+    centers = front.subarray - safe.smallest(front.subarray)
     weights = jnp.broadcast_to(phasor(centers)[:, None], front.turns.shape)
     start = (0, weights, network.fit(centers / system.carrier), jnp.zeros(()), jnp.ones(()))
     _, weights, delays, *_ = jax.lax.while_loop(goes_on, improved, start)
