@@ -23,9 +23,11 @@ from ttdjax.numerics.batching import batch_max
 from ttdjax.numerics.turns import cos_sin, phasor
 
 # Real and imaginary parts of the response, split into its even and odd parts in frequency.
-Halves = tuple[Float[Array, "2 half"], Float[Array, "2 half"]]
+Half = tuple[Float[Array, " half"], Float[Array, " half"]]
+Halves = tuple[Half, Half]
 Phasors = tuple[Float[Array, "ttd element"], Float[Array, "ttd element"]]
-Parts = Float[Array, "2 frequency"]
+Parts = tuple[Float[Array, " frequency"], Float[Array, " frequency"]]
+Interpolation = tuple[Float[Array, "node half"], ...]
 Table = tuple[Float[Array, "rows element half"], Float[Array, "rows element half"]]
 
 _NODE_COUNTS = (32, 64, 192)
@@ -68,9 +70,8 @@ def of_subarrays(
     upper = band.upper_half(band.subcarriers(system.n_subcarriers))
     parts = jnp.stack([weights.real, weights.imag]) / len(lags)
     cos, sin = cos_sin(jnp.outer(lags, band_offsets(system, upper)))
-    return jax.lax.complex(
-        *_unfold((safe.matmul(parts, cos), safe.matmul(parts, sin)), system.n_subcarriers)
-    )
+    halves = tuple(safe.matmul(parts, cos)), tuple(safe.matmul(parts, sin))
+    return jax.lax.complex(*_unfold(halves, system.n_subcarriers))
 
 
 def magnitude(parts: Parts) -> Float[Array, " frequency"]:
@@ -79,8 +80,8 @@ def magnitude(parts: Parts) -> Float[Array, " frequency"]:
 
 
 def _weights(system: System, residual: Residual) -> Phasors:
-    """Each antenna's phasor at the carrier, after any losses."""
-    cos, sin = cos_sin(residual.turns)
+    """Each antenna's share of the response at the carrier, after any losses."""
+    cos, sin = (part / system.n_antennas for part in cos_sin(residual.turns))
     kept = amplitudes(system, residual.delays / system.carrier)
     return (cos, sin) if kept is None else (cos * kept[:, None], sin * kept[:, None])
 
@@ -99,40 +100,40 @@ def _centered_response(
     counts = [n for n in _NODE_COUNTS if n * _LEAST_SAVING <= system.n_subcarriers]
     tolerance = 8 * float(jnp.finfo(lags.dtype).eps)
     reaches = jnp.array([band.interpolation_reach(n, tolerance) for n in counts])
-    relative_bandwidth = jnp.asarray(system.bandwidth / system.carrier, float)
-    span = jax.lax.stop_gradient((longest - shortest) * relative_bandwidth)
+    span = jax.lax.stop_gradient((longest - shortest) * (system.bandwidth / system.carrier))
     # Chosen at run time, so it holds for traced systems and for delays outside [0, t_max].
     choice = batch_max(jnp.sum(span > reaches))
-    branches = [partial(_via_nodes, n, system.n_subcarriers) for n in (*counts, None)]
-    halves = jax.lax.switch(
-        choice,
-        branches,
-        _weights(system, residual),
-        lags - common,
-        front.element,
-        relative_bandwidth,
-    )
+    branches = [partial(_via_nodes, *_nodes(system, n)) for n in (*counts, None)]
+    operands = _weights(system, residual), lags - common, front.element
+    halves = jax.lax.switch(choice, branches, *operands)
     return _unfold(halves, system.n_subcarriers), common
 
 
+def _nodes(system: System, count: int | None) -> tuple[Float[Array, " node"], Interpolation]:
+    """The upper offsets to sum on, and the way to the subcarriers. `None` sums on those."""
+    if count is None:
+        return band_offsets(system, band.upper_half(band.subcarriers(system.n_subcarriers))), ()
+    offsets = band_offsets(system, band.upper_half(band.chebyshev_nodes(count)))
+    return offsets, tuple(map(band.as_constant, band.interpolation(count, system.n_subcarriers)))
+
+
 # Over a large batch, recomputing in the cache is faster than storing for the gradient.
-@partial(jax.checkpoint, prevent_cse=False, static_argnums=(0, 1))
+@partial(jax.checkpoint, prevent_cse=False)
 def _via_nodes(
-    n_nodes: int | None,
-    n_subcarriers: int,
+    offsets: Float[Array, " node"],
+    interpolation: Interpolation,
     phasors: Phasors,
     lags: Float[Array, " ttd"],
     element: Float[Array, "#ttd element"],
-    relative_bandwidth: Float[Array, ""],
 ) -> Halves:
-    """The response on the subcarriers: interpolated from `n_nodes`, or summed directly."""
-    grid = band.subcarriers(n_subcarriers) if n_nodes is None else band.chebyshev_nodes(n_nodes)
-    offsets = jnp.asarray(band.upper_half(grid), float) * relative_bandwidth
-    even, odd = _sums(phasors, lags, _element_table(element, offsets), offsets)
-    if n_nodes is None:
-        return even, odd
-    to_even, to_odd = map(band.as_constant, band.interpolation(n_nodes, n_subcarriers))
-    return safe.matmul(even, to_even), safe.matmul(odd, to_odd)
+    halves = _sums(phasors, lags, _element_table(element, offsets), offsets)
+    if not interpolation:
+        return halves
+    even, odd = (
+        (safe.matmul(real, matrix), safe.matmul(imaginary, matrix))
+        for (real, imaginary), matrix in zip(halves, interpolation, strict=True)
+    )
+    return even, odd
 
 
 def _element_table(element: Float[Array, "rows element"], offsets: Float[Array, " half"]) -> Table:
@@ -158,14 +159,17 @@ def _sums(
         with_cos, with_sin = (over_elements(weights, factor) for factor in table)
         even.append((with_cos * cos - with_sin * sin).sum(axis=0))
         odd.append((with_sin * cos + with_cos * sin).sum(axis=0))
-    return jnp.stack(even) / phasors[0].size, jnp.stack(odd) / phasors[0].size
+    return tuple(even), tuple(odd)
 
 
 def _unfold(halves: Halves, count: int) -> Parts:
     """`even + j odd` above the carrier, and `even - j odd` below it."""
     even, odd = halves
-    j_odd = jnp.stack([-odd[1], odd[0]])
-    return jnp.concatenate([(even - j_odd)[:, count % 2 :][:, ::-1], even + j_odd], axis=1)
+
+    def part(even: Array, j_odd: Array) -> Array:
+        return jnp.concatenate([(even - j_odd)[count % 2 :][::-1], even + j_odd])
+
+    return part(even[0], -odd[1]), part(even[1], odd[0])
 
 
 def _drifting(system: System, front: Wavefront, common: Any = 0) -> Callable[[Residual], Parts]:
@@ -175,7 +179,7 @@ def _drifting(system: System, front: Wavefront, common: Any = 0) -> Callable[[Re
     def response(residual: Residual) -> Parts:
         weights = jax.lax.complex(*_weights(system, residual))
         total = combine(system, table, weights, front.subarray - residual.delays - common)
-        return jnp.stack([total.real, total.imag])
+        return total.real * system.n_antennas, total.imag * system.n_antennas  # Not a mean again.
 
     return response
 

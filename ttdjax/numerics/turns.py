@@ -13,6 +13,7 @@ def wrap(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return turns - jnp.round(jax.lax.stop_gradient(turns))
 
 
+@jax.jit
 def wrapped_product(a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """`wrap(a * b)` without the rounding error of a product that is thousands of turns long."""
     a, b = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(b, float))
@@ -30,6 +31,13 @@ def _leading_bits(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Cosine and sine. In float32 they are polynomials, which XLA vectorises; error below 1e-6."""
+    return _cos_sin(turns)
+
+
+@jax.jit
+def _cos_sin(
+    turns: Float[Array, "*shape"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     x = wrap(turns)
     if x.dtype == jnp.float64:
         return jnp.cos(2 * jnp.pi * x), jnp.sin(2 * jnp.pi * x)
@@ -61,7 +69,7 @@ def _coefficients() -> tuple[list[float], list[float]]:
 
 
 def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    total = jnp.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total

@@ -18,6 +18,7 @@ from ttdjax.model.targets import WithData, without_data
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor
 from ttdjax.solvers.closed_forms import ClosedForm
 
@@ -60,6 +61,7 @@ def _for_choosing(system: System, n_parts: int) -> System:
     )
 
 
+@at_either_precision
 @eqx.filter_jit
 def _reordered(system: System, channel: Channel, snr: Float[Array, ""]) -> Channel:
     def one(channel: Channel) -> Channel:

@@ -91,9 +91,7 @@ else:
 
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
     """Whether each precoder of a batch holds only finite numbers."""
-    return jnp.isfinite(precoder.phases).all(axis=(-2, -1)) & jnp.isfinite(precoder.delays).all(
-        axis=-1
-    )
+    return jnp.isfinite(precoder.phases.sum(axis=(-2, -1)) + precoder.delays.sum(axis=-1))
 
 
 def as_method(method: Any, name: str = "method") -> Method:

@@ -99,7 +99,7 @@ class Climb(NamedTuple):
         """
         count, credit = len(starts.delays), min(_HEAT_CREDIT * heat / self.steps, 0.5)
 
-        def leg(leader: Climber, index: Array) -> tuple[Climber, None]:
+        def leg(index: Array, leader: Climber) -> Climber:
             is_final = index == count
             entrant = jax.lax.cond(
                 is_final,
@@ -108,10 +108,10 @@ class Climb(NamedTuple):
             )
             climber = self.advance(entrant, jnp.where(is_final, self.steps, heat))
             leads = is_final | (climber.merit > leader.merit) | ~jnp.isfinite(leader.merit)
-            return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader), None
+            return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader)
 
-        nobody = self.begin(jax.tree.map(lambda x: x[0], starts))
-        return jax.lax.scan(leg, nobody, jnp.arange(count + 1))[0]
+        nobody = self.begin(jax.tree.map(lambda x: jnp.zeros_like(x[0]), starts))
+        return jax.lax.fori_loop(0, count + 1, leg, nobody)
 
     def _step(self, climber: Climber, until: Any) -> Climber:
         variables, state, multipliers, step, progress, _, record, steepest, history = climber

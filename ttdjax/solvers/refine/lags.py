@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
@@ -69,8 +69,8 @@ class _Grid(NamedTuple):
     gather: Float[Array, "window block"]
 
     @property
-    def cells(self) -> Float[Array, " cell"]:
-        return band.as_constant(np.arange(len(self.to_band)))
+    def cells(self) -> Float[np.ndarray, " cell"]:
+        return np.arange(len(self.to_band), dtype=self.to_band.dtype)
 
 
 def search(
@@ -90,23 +90,21 @@ def search(
     def race(starts: Any, evenness: Array | None) -> _Population:
         """Its heats and finals are one loop, which is compiled once."""
 
-        def leg(state: tuple[_Population, Array], index: Array) -> tuple[Any, None]:
+        def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
             (leaders, records), is_heat = state, index < _HEATS
             entrants = jax.lax.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
-            ends, gains = jax.lax.scan(
-                lambda x, _: _round(grid, x, evenness), entrants, length=rounds
+            ends, gains = jax.lax.fori_loop(
+                0, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
             )
-            records = jnp.append(gains[-1], jnp.where(is_heat, records, -1))
+            records = jnp.append(gains, jnp.where(is_heat, records, -1))
             best = jax.lax.top_k(_without_twins(records), _WIDTH)[1]
-            records = records[best]
-            return (pick(join(ends, leaders), best), records), None
+            return pick((join(ends, leaders), records), best)
 
-        nobody = (pick(starts, 0), jnp.full(_WIDTH, -1, float))
-        return pick(jax.lax.scan(leg, nobody, jnp.arange(_HEATS + _FINALS))[0][0], slice(per_race))
+        nobody = (jax.tree.map(jnp.zeros_like, pick(starts, 0)), jnp.full(_WIDTH, -1, float))
+        return pick(jax.lax.fori_loop(0, _HEATS + _FINALS, leg, nobody)[0], slice(per_race))
 
-    found = jax.lax.map(
-        lambda x: race(*x), (starts, band.as_constant(evenness) if n_even else None)
-    )
+    races = starts, band.as_constant(evenness) if n_even else None
+    found = jax.vmap(race)(*races) if is_quick else jax.lax.map(lambda x: race(*x), races)
     chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
     return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
 
@@ -122,7 +120,7 @@ def _without_twins(gains: Float[Array, " start"]) -> Float[Array, " start"]:
 def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:
     delays = grid.ideal - cells
     delays = grid.network.fit_centered(delays) if grid.network.is_parallel else delays
-    lags = (grid.ideal - delays)[:, None] + front.element / grid.step
+    lags = (grid.ideal - delays)[:, None] + front.element * (1 / grid.step)
     delays = delays + grid.reach / 2 if grid.network.is_parallel else delays - delays.min()
     turns = safe.angle_in_turns(jax.lax.complex(real, imaginary))
     return Residual(
@@ -148,13 +146,14 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     # They reach half their length each way, which on a line is a known share of the aperture.
     half = count // (2 * (system.n_ttd if system.array.is_linear else 1)) + 2
     apart = band.as_constant(np.arange(-half, half + 1))
-    shares = jax.nn.relu(1 - abs(apart[:, None] - within[None] / step)).mean(axis=1)
-    first, last = front.cycles.min() / step, front.cycles.max() / step
-    network = network_of(system, system.carrier / step)
-    reach = network.reach if network.is_parallel else network.fit(front.subarray / step).max()
+    per_cycle = 1 / step
+    shares = jax.nn.relu(1 - abs(apart[:, None] * step - within[None]) * per_cycle).mean(axis=1)
+    first, last = front.cycles.min() * per_cycle, front.cycles.max() * per_cycle
+    network, ideal = network_of(system, system.carrier * per_cycle), front.subarray * per_cycle
+    reach = network.reach if network.is_parallel else network.fit(ideal).max()
     return _Grid(
         step=step,
-        ideal=front.subarray / step - (first + last) / 2 + (count - 1) / 2,
+        ideal=ideal - (first + last) / 2 + (count - 1) / 2,
         network=network,
         reach=jnp.asarray(reach),
         span=jnp.maximum(last - first, 1e-3),
@@ -188,7 +187,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     how_many, chirp, shift = band.as_constant(band.evenly(count, 3).T[:, :, None])
     phases = band.as_constant(rng.random((count, system.n_ttd)))
     # A run is as long as the delay range can bring to one lag, or somewhat longer or shorter.
-    needed = grid.span / (grid.reach + grid.span / system.n_ttd)
+    needed, per_span = grid.span / (grid.reach + grid.span / system.n_ttd), 1 / grid.span
     n_runs = jnp.round(0.6 * needed + how_many * (0.4 * needed + 1))
     if broad:
         # A race keeps to one kind, so that none crowds out the rest. Every other one fills its
@@ -198,12 +197,12 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
         n_runs = jnp.where(race % 2 == 0, whole, needed * (0.9 + how_many / 4))
     n_runs = jnp.clip(n_runs, 1, system.n_ttd)
     # Half of the starts move their cuts, but not much further than the range falls short.
-    movable = jnp.clip(1.5 * n_runs * (1 - grid.reach / grid.span), 0, 1)
+    movable = jnp.clip(1.5 * n_runs * (1 - grid.reach * per_span), 0, 1)
     shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
 
-    def run_at(cells: Float[Array, " n"]) -> Float[Array, "start n"]:
-        place = (cells[None] - middle) / grid.span + 0.5
+    def run_at(cells: Float[ArrayLike, " n"]) -> Float[Array, "start n"]:
+        place = (cells[None] - middle) * per_span + 0.5
         return jnp.clip(jnp.floor(place * n_runs + shift), 0, jnp.ceil(n_runs) - 1)
 
     wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
@@ -216,7 +215,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     else:
         cells += middle - (cells.max(axis=1, keepdims=True) + cells.min(axis=1, keepdims=True)) / 2
     # At a chirp of a half, the lags share the whole band between them.
-    curvature = chirp * grid.step * system.bandwidth / system.carrier / grid.span
+    curvature = chirp * per_span * grid.step * (system.bandwidth / system.carrier)
     own = jnp.take_along_axis(phases, run_at(grid.cells).astype(int), axis=1)
     phasors = cos_sin(curvature * (grid.cells[None] - middle) ** 2 + own)
     return _Population(jnp.clip(cells, 0, 2 * middle), *phasors)
@@ -247,7 +246,7 @@ def _best_cells(grid: _Grid, heights: Float[Array, "start cell"]) -> tuple[Array
     scores = jnp.floor(_smoothed(heights, grid.gather) * (2**23 // places))
     packed = scores + grid.cells[None] / places
     allowed = abs(grid.cells[None] - grid.ideal[:, None]) <= (grid.reach + 1.001) / 2
-    best = jnp.where(allowed[None], packed[:, None], 0).max(axis=-1)
+    best = (allowed.astype(float)[None] * packed[:, None]).max(axis=-1)
     return (best - jnp.floor(best)) * places, best.sum(axis=1)
 
 
@@ -265,8 +264,9 @@ def _best_phasors(
     below_re, below_im, low = _unit(cos_re + sin_im, cos_im - sin_re)
     if evenness is not None:
         level = (high + low).mean(axis=1, keepdims=True) / 2 + 1e-9
-        above_re, above_im = (x / (1 + evenness * high / level) for x in (above_re, above_im))
-        below_re, below_im = (x / (1 + evenness * low / level) for x in (below_re, below_im))
+        above, below = (level / (level + evenness * gain) for gain in (high, low))
+        above_re, above_im = above * above_re, above * above_im
+        below_re, below_im = below * below_re, below * below_im
     parts = ([above_re + below_re, above_im - below_im], [above_im + below_im, below_re - above_re])
     real, imaginary, heights = _unit(*(safe.matmul(jnp.hstack(x), grid.to_lags) for x in parts))
     return (real, imaginary), heights, jnp.minimum(low, high).min(axis=1)

@@ -11,8 +11,7 @@ from ttdjax.model.precoder import Precoder, Residual, matched
 from ttdjax.model.system import System, is_quantized
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.trees import stack
+from ttdjax.numerics.trees import pick, stack
 from ttdjax.objectives.base import Objective, Score, require_scalar
 from ttdjax.solvers.refine import discrete
 from ttdjax.solvers.refine.climb import Climb, Climber
@@ -69,14 +68,14 @@ class Problem(NamedTuple):
         return self.system.replace(phase_bits=None, delay_step=None)
 
     def precoder(self, at: Residual, hardware: System) -> Precoder:
-        delays = at.delays / self.system.carrier
+        delays = at.delays * (1 / self.system.carrier)
         return realize(hardware, matched(self.system, self.front, delays, at.turns))
 
     def judge(self, designs: Precoder) -> Verdict:
-        count = len(designs.delays)
-        return map_batch(
-            lambda x: self.plan.judge(self.system, x, self.target), (designs, (count,))
-        )
+        """One at a time, as in a climb: XLA compiles the kernels that they share only once."""
+        plan, system, target, *_ = self
+        order = jnp.arange(len(designs.delays))
+        return jax.lax.map(lambda index: plan.judge(system, pick(designs, index), target), order)
 
     def climb(self, probes: Precoder) -> Climb:
         plan, system, target, *_ = self

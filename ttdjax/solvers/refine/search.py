@@ -45,7 +45,7 @@ def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> 
     chosen = with_paths_chosen(system, target, plan.objective._snr) if plan.starts > 1 else None
     problem = Problem(plan, system, target, wavefronts(system, target), chosen)
     given, eligible = _given(problem, initial)
-    climb = problem.climb(given)
+    climb = problem.climb(stack(given))
     winner = _winner(problem, climb, initial)
     if plan.constraints:
         found = stack([repaired(problem, climb, winner)])
@@ -53,12 +53,12 @@ def search(plan: Plan, system: System, target: AnyTarget, initial: Precoder) -> 
         found = problem.fitted(climb, winner)
 
     # Those found come first, so that they win where the objective's offset has swamped its digits.
-    designs, n_found = join(found, given), len(found.delays)
+    designs, n_found = join(found, *(stack([x]) for x in given)), len(found.delays)
     verdicts = problem.judge(designs)
     scales = Scales.of(pick(verdicts, slice(n_found, None)))
     usable = jax.vmap(lambda x, verdict: is_finite(x).all() & is_usable(verdict))(designs, verdicts)
     finite = usable[:n_found].any()
-    best = scales.best(verdicts, usable & jnp.append(jnp.ones(n_found, bool), eligible))
+    best = scales.best(verdicts, usable & np.array([True] * n_found + eligible))
     best = jnp.where(finite, best, n_found)
     recent = winner.history[-max(2, plan.steps // 4 + 1) :]
     moved = jnp.ptp(recent) if plan.keeps_history and plan.steps > 1 else jnp.inf
@@ -97,7 +97,7 @@ def _winner(problem: Problem, climb: Climb, initial: Precoder) -> Climber:
     return pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
 
 
-def _given(problem: Problem, initial: Precoder) -> tuple[Precoder, Bool[Array, " design"]]:
+def _given(problem: Problem, initial: Precoder) -> tuple[list[Precoder], list[bool]]:
     """Designs that show the objective's range, the initialiser first; and which may be returned."""
     plan, system, target, front, chosen = problem
     centered = realize(system, Centered().over_batch(system, target).precoder)
@@ -114,4 +114,4 @@ def _given(problem: Problem, initial: Precoder) -> tuple[Precoder, Bool[Array, "
         designs.append((Precoder(centered.phases + noise, centered.delays), False))
     if is_quantized(system):
         designs.append((realize(system, initial, "nearest"), True))
-    return stack([design for design, _ in designs]), jnp.array([ok for _, ok in designs])
+    return [design for design, _ in designs], [ok for _, ok in designs]

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.network import network_of, vmap_chains
@@ -46,25 +47,26 @@ def _shaped(system: System, front: Wavefront, count: int) -> Residual:
     The rest are chirped and defocused: symmetric designs are stationary points, and these are not.
     """
     network = network_of(system, system.carrier)
-    reach, cycles = network.reach, front.cycles - front.cycles.mean()
+    reach, centered = network.reach, front.subarray - front.subarray.mean()
     excess = jnp.maximum(jnp.ptp(front.subarray) - reach, 0)
-    relative_bandwidth = system.bandwidth / system.carrier
+    places = safe.divide(centered[:, None] + front.element, jnp.ptp(front.cycles))
+    relative_bandwidth, lobe = system.bandwidth / system.carrier, system.carrier / system.bandwidth
 
     def start(draws: Float[Array, "3"], is_filter: Bool[Array, ""]) -> Residual:
         shift, chirp, defocus = draws
-        wanted = cycles + reach / 2 + 2 * wrap(shift) * excess
-        delays = network.fit(wanted.mean(axis=1))
+        wanted = centered + reach / 2 + 2 * wrap(shift) * excess
+        delays = network.fit(wanted)
         if not network.is_parallel:  # A tree has dropped the common delay.
-            wanted += (delays - wanted.mean(axis=1)).mean()
+            wanted += (delays - wanted).mean()
         # A filter does better with its outer taps further out still.
-        outward = jnp.clip((wanted.mean(axis=1) - delays) * relative_bandwidth, -1, 1) * 1.5 * chirp
-        delays = network.clip(delays - jnp.where(is_filter, outward / relative_bandwidth, 0))
-        lags = (wanted - delays[:, None]) * relative_bandwidth
+        outward = jnp.clip(wanted - delays, -lobe, lobe) * 1.5 * chirp
+        delays = network.clip(delays - jnp.where(is_filter, outward, 0))
+        lags = ((wanted - delays)[:, None] + front.element) * relative_bandwidth
         # At a chirp of 1, the lags share half of the band between them.
         bent = chirp * safe.divide((lags - lags.mean()) ** 2, 4 * jnp.ptp(lags))
-        bent += 2 * defocus * safe.divide(cycles, jnp.ptp(cycles)) ** 2
-        signs = jnp.floor(abs(lags) + 0.2) / 2
-        return Residual(jnp.where(is_filter, signs + bent / 50, bent), delays)
+        bent += 2 * defocus * places**2
+        signs = jnp.where(is_filter, jnp.floor(abs(lags) + 0.2) / 2, 0)
+        return Residual(signs + bent * jnp.where(is_filter, 0.02, 1), delays)
 
     draws = band.as_constant(band.evenly(count + 1, 3)[1:])
-    return jax.vmap(start)(draws, jnp.arange(count) % 2 == 1)
+    return jax.vmap(start)(draws, np.arange(count) % 2 == 1)
