@@ -95,3 +95,18 @@ def test_no_nan_arises_on_the_way():
                 ).sum()
             )
             assert np.isfinite(gain(1.0))
+
+
+def test_what_a_float32_program_holds_still_serves_in_float64():
+    def made():
+        return SMALL.replace(array=tj.LinearArray(orientation=(0.1, 0.2, 0.3))), tj.Point([1, 2, 3])
+
+    def gains(system, point):
+        study = tj.studies.monte_carlo(system, {"dpp": tj.DPP()}, targets=point)
+        return tj.array_gain(system, tj.design(system, point), point)[0], study.mean_gain.item()
+
+    system, point = made()
+    holder = jax.jit(lambda x: x * tj.array_gain(system, tj.design(system, point), point))
+    holder(1.0)
+    with jax.enable_x64(True):
+        assert gains(system, point) == gains(*made())

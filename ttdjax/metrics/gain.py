@@ -13,6 +13,7 @@ from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics.checks import common_shape
+from ttdjax.numerics.compiling import at_either_precision
 
 
 def array_gain(
@@ -40,6 +41,7 @@ def array_gain(
     return _array_gain(system, precoder, beams)
 
 
+@at_either_precision
 @partial(jax.jit, static_argnums=3)
 def _array_gain(
     system: System, precoder: Precoder, beams: AnyTarget, n_new_axes: int = 0

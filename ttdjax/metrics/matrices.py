@@ -19,6 +19,7 @@ from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor, wrapped_product
 
 
@@ -64,11 +65,13 @@ def channel_matrix(
     return _each_target(_channel_matrix, whole_array(system, n_parts), channel)
 
 
+@at_either_precision
 @partial(jax.jit, static_argnums=0)
 def _each_precoder(matrix: Callable[..., Array], system: System, precoder: Precoder) -> Array:
     return map_batch(partial(matrix, system), (precoder, precoder.batch_shape[:-1]))
 
 
+@at_either_precision
 @partial(jax.jit, static_argnums=0)
 def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget) -> Array:
     return map_batch(partial(matrix, system), (target, batch_shape(target)))

@@ -16,6 +16,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import whole_array
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.small_matrices import product
 
 
@@ -65,6 +66,7 @@ def digital_sum_rate(system: System, users: Any, snr: Any, scheme: str) -> Float
     return _serve(whole_array(system, n_parts), None, users, snr, scheme, 1, False).sum(axis=-1)
 
 
+@at_either_precision
 @eqx.filter_jit
 def _serve(
     system: System,

@@ -18,6 +18,7 @@ from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.modes import eigh_descending, with_largest_entry_real
 from ttdjax.numerics.small_matrices import (
     Matrices,
@@ -121,6 +122,7 @@ def _options(channel: Channel, allocation: str, n_streams: Any) -> tuple[bool, i
     return allocation == "water_filling", n_streams
 
 
+@at_either_precision
 @eqx.filter_jit
 def _hybrid(
     system: System,
@@ -148,6 +150,7 @@ def _hybrid(
     return map_links(one, precoder, channel)
 
 
+@at_either_precision
 @eqx.filter_jit
 def _fully_digital(
     system: System, channel: Channel, snr: Float[Array, "..."], options: tuple[bool, int]

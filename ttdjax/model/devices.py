@@ -13,6 +13,7 @@ from ttdjax.model.network import n_devices, network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, is_quantized
 from ttdjax.numerics.checks import Scalar, as_finite, is_traced, require, require_key
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.units import format_quantity
 
 
@@ -39,6 +40,7 @@ def device_delays(system: System, precoder: Precoder) -> Float[Array, "*batch de
     return _settings(system, precoder.delays)
 
 
+@at_either_precision
 @eqx.filter_jit
 def _settings(system: System, delays: Float[Array, "*batch ttd"]) -> Float[Array, "*batch device"]:
     return network_of(system).settings(delays)
@@ -127,6 +129,7 @@ def out_of_reach(system: System, precoder: Precoder) -> str | None:
     return f"its delays run from {low} to {high}, and t_max is {t_max}{wiring}"
 
 
+@at_either_precision
 @eqx.filter_jit
 def _within_reach(system: System, delays: Float[Array, "*batch ttd"]) -> Bool[Array, ""]:
     network = network_of(system)

@@ -22,6 +22,7 @@ from ttdjax.model.targets import (
 )
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import wrap, wrapped_product
 
 
@@ -56,7 +57,7 @@ def wavefront(system: System, target: Any) -> Wavefront:
     if isinstance(target, Point):
         position = system.array.to_local(jnp.asarray(target.position, float))
         return _spherical(layout_of(system), position * (system.carrier / SPEED_OF_LIGHT))
-    return _plane(layout_of(system), local_direction(system, target))
+    return _plane(system, local_direction(system, target))
 
 
 def wavefronts(system: System, target: AnyTarget) -> Wavefront:
@@ -82,14 +83,18 @@ def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
     return jnp.stack([safe.sqrt(1 - psi**2), psi, jnp.zeros_like(psi)])
 
 
-def _plane(layout: Layout, direction: Float[Array, "3"]) -> Wavefront:
+@at_either_precision
+@jax.jit
+def _plane(system: System, direction: Float[Array, "3"]) -> Wavefront:
+    spanned = [1] if system.array.is_linear else [0, 1, 2]
+
     def project(positions: Float[Array, "*shape 3"]) -> tuple[Array, Array]:
-        axes = [(positions[..., axis], direction[axis]) for axis in range(3)]
+        axes = [(positions[..., axis], direction[axis]) for axis in spanned]
         cycles = [offset * cosine for offset, cosine in axes]
         turns = [wrapped_product(offset, cosine) for offset, cosine in axes]
-        return cycles[0] + cycles[1] + cycles[2], turns[0] + turns[1] + turns[2]
+        return sum(cycles[1:], cycles[0]), sum(turns[1:], turns[0])
 
-    (first, first_turns), (within, within_turns) = map(project, layout)
+    (first, first_turns), (within, within_turns) = map(project, layout_of(system))
     middle = within.mean(axis=1)
     return Wavefront(first + middle, within - middle[:, None], first_turns[:, None] + within_turns)
 
@@ -158,6 +163,7 @@ def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd elemen
     return _ideal_delays(system, beams)
 
 
+@at_either_precision
 @jax.jit
 def _ideal_delays(system: System, beams: AnyTarget) -> Float[Array, "*batch ttd element"]:
     return map_batch(

@@ -1,5 +1,6 @@
 """Mapping a function of one item over any batch shape, in blocks that stay in the cache."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree, Shaped
 
 from ttdjax.numerics.checks import is_traced
+from ttdjax.numerics.compiling import compiler_options, unseen
 from ttdjax.numerics.cost import Cost, cost_of
 from ttdjax.numerics.jaxprs import evaluate, one_of, stage
 from ttdjax.numerics.memory import memory_limit, require_memory
@@ -70,7 +72,11 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
 
 def call_with_notice(jitted: Callable[..., Any], *arguments: Any) -> Any:
     """Call it; if that is to run for minutes, say so before it compiles."""
-    return jitted(*arguments) if is_traced(arguments) else _announced(jitted, *arguments)
+    arguments = unseen(arguments)
+    # A constant is traced only inside a caller's program, whose compiler options are the caller's.
+    if is_traced(arguments, jax.device_put(0)):
+        return jitted(*arguments)
+    return _outermost()(jitted, *arguments)
 
 
 def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
@@ -108,7 +114,11 @@ def _require_room(cost: Cost, count: int) -> None:
     require_memory((count - 1) * cost.output + cost.peak, f"A batch of {count:,}")
 
 
-@eqx.filter_jit
+@functools.cache
+def _outermost() -> Callable[..., Any]:
+    return eqx.filter_jit(_announced, compiler_options=compiler_options())
+
+
 def _announced(function: Callable[..., Any], *arguments: Any) -> Any:
     _warn_if_long(cost_of(stage(lambda: function(*arguments))[0]), "This")
     return function(*arguments)

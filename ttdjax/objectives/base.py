@@ -18,6 +18,7 @@ from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Scalar, as_finite, common_shape
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.jaxprs import one_of
 from ttdjax.numerics.tracing import Traced, is_foreign, trace, with_gradient_rules
 
@@ -132,10 +133,10 @@ class Objective(eqx.Module):
 
     def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
         """`smooth` in the search's own variables. It may use only `n_nodes` frequencies."""
-        front = wavefronts(system, target)
+        front, period = wavefronts(system, target), 1 / system.carrier
 
         def relaxed(residual: Residual, progress: Score) -> Scores:
-            precoder = matched(system, front, residual.delays / system.carrier, residual.turns)
+            precoder = matched(system, front, residual.delays * period, residual.turns)
             return self.smooth(system, precoder, target, progress)
 
         return relaxed
@@ -227,6 +228,7 @@ def _as_term(term: Any) -> Objective:
     return _WeightedSum((term,), (_One(),)) if eqx.is_array_like(term) else as_objective(term)
 
 
+@at_either_precision
 @eqx.filter_jit
 def _score_batch(
     objective: Objective, system: System, precoder: Precoder, target: AnyTarget

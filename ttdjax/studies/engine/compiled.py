@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from ttdjax.numerics.batching import block_plan
+from ttdjax.numerics.compiling import compiler_options, unseen
 from ttdjax.numerics.fingerprint import fingerprint
 from ttdjax.numerics.jaxprs import nested, once_per_jaxpr
 from ttdjax.numerics.memory import memory_limit
@@ -67,7 +68,7 @@ class Call(NamedTuple):
 
     @property
     def arrays(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return list(filter(eqx.is_array, jax.tree.leaves(self.shared))), self.sharded
+        return unseen(list(filter(eqx.is_array, jax.tree.leaves(self.shared)))), self.sharded
 
     @property
     def signature(self) -> tuple[Any, ...]:
@@ -137,7 +138,8 @@ def _prepare(mesh: Mesh, call: Call, pool: Executor) -> Future[tuple[Executable,
     tracing = time.perf_counter() - began
 
     def compiled() -> tuple[Executable, float]:
-        began, executable = time.perf_counter(), lowered.compile(_afresh() if key else None)
+        began, options = time.perf_counter(), compiler_options() | (_afresh() if key else {})
+        executable = lowered.compile(options)
         if store and key:
             with contextlib.suppress(Exception):
                 store.put(
@@ -149,10 +151,10 @@ def _prepare(mesh: Mesh, call: Call, pool: Executor) -> Future[tuple[Executable,
     return pool.submit(compiled)
 
 
-def _afresh() -> dict[str, Any] | None:
+def _afresh() -> dict[str, Any]:
     """Options that JAX's own cache has not seen: what it loads is saved without its kernels."""
     if not jax.config.values["jax_compilation_cache_dir"]:
-        return None
+        return {}
     return {"xla_disable_hlo_passes": uuid.uuid4().hex}  # No pass has that name.
 
 
