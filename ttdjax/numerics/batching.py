@@ -1,20 +1,16 @@
 """Mapping a function of one item over any batch shape, in blocks that stay in the cache."""
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree, Shaped
 
-from ttdjax.numerics.checks import is_traced
-from ttdjax.numerics.compiling import compiler_options, unseen
 from ttdjax.numerics.cost import Cost, cost_of
 from ttdjax.numerics.jaxprs import evaluate, one_of, stage
 from ttdjax.numerics.memory import memory_limit, require_memory
@@ -70,21 +66,12 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
     return jax.tree.map(from_blocks, jax.lax.map(lambda xs: jax.vmap(one)(*xs), blocks))
 
 
-def call_with_notice(jitted: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it; if that is to run for minutes, say so before it compiles."""
-    arguments = unseen(arguments)
-    # A constant is traced only inside a caller's program, whose compiler options are the caller's.
-    if is_traced(arguments, jax.device_put(0)):
-        return jitted(*arguments)
-    return _outermost()(jitted, *arguments)
-
-
 def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
     """How many items one device takes through all `programs` between two reports."""
     costs = [cost_of(program) for program in programs]
     for cost in costs:
         _require_room(cost, 1)
-        _warn_if_long(cost, "Each sample")
+        warn_if_long(cost, "Each sample")
     held, device = max(sum(cost.output for cost in costs), 1), _device()
     seconds = max(sum(cost.operations for cost in costs), 1) / device.operations_a_second
     best = min(device.chunk_bytes / held, _CHUNK_SECONDS / seconds) if wanted is None else wanted
@@ -114,17 +101,8 @@ def _require_room(cost: Cost, count: int) -> None:
     require_memory((count - 1) * cost.output + cost.peak, f"A batch of {count:,}")
 
 
-@functools.cache
-def _outermost() -> Callable[..., Any]:
-    return eqx.filter_jit(_announced, compiler_options=compiler_options())
-
-
-def _announced(function: Callable[..., Any], *arguments: Any) -> Any:
-    _warn_if_long(cost_of(stage(lambda: function(*arguments))[0]), "This")
-    return function(*arguments)
-
-
-def _warn_if_long(cost: Cost, what: str) -> None:
+def warn_if_long(cost: Cost, what: str) -> None:
+    """Say so before it compiles, if it is to run for minutes."""
     seconds = cost.operations / _device().operations_a_second
     if seconds > _LONG_SECONDS:
         warnings.warn(

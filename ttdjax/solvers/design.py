@@ -7,7 +7,7 @@ from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
-from ttdjax.numerics.batching import call_with_notice
+from ttdjax.numerics.calls import call_with_notice
 from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, report
 from ttdjax.solvers.rounding import ROUNDINGS, realize

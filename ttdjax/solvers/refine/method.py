@@ -14,7 +14,7 @@ from ttdjax.model.network import map_chains, network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
-from ttdjax.numerics.batching import call_with_notice
+from ttdjax.numerics.calls import call_with_notice
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
