@@ -30,7 +30,7 @@ def _leading_bits(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Cosine and sine. In float32 they are polynomials, which XLA vectorises; error below 1e-6."""
+    """Cosine and sine. In float32, rational functions that XLA vectorises; error below 1e-6."""
     return _cos_sin(turns)
 
 
@@ -41,8 +41,11 @@ def _cos_sin(
     x = wrap(turns)
     if x.dtype == jnp.float64:
         return jnp.cos(2 * jnp.pi * x), jnp.sin(2 * jnp.pi * x)
+    # From the half angle's tangent. XLA stores a quotient, but repeats a polynomial at every use.
     even, odd = _coefficients()
-    return _horner(even, x * x), x * _horner(odd, x * x)
+    across, up = _horner(even, x * x), x * _horner(odd, x * x)
+    squared = across * across + up * up
+    return (across * across - up * up) / squared, 2 * across * up / squared
 
 
 @cos_sin.defjvp
@@ -61,11 +64,12 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 @cache
 def _coefficients() -> tuple[list[float], list[float]]:
-    """Near-minimax fits in `x^2` on half a turn, highest power first, exact at zero."""
+    """Of `tan(pi x) = x odd(x^2) / even(x^2)` on half a turn: near-minimax, highest power first."""
     x = np.cos(np.pi * (np.arange(64) + 0.5) / 64)[:, None] / 2
-    even = np.linalg.lstsq(x ** np.arange(12, 0, -2), np.cos(2 * np.pi * x[:, 0]) - 1)[0]
-    odd = np.linalg.lstsq(x ** np.arange(11, 0, -2), np.sin(2 * np.pi * x[:, 0]))[0]
-    return [*even.tolist(), 1.0], odd.tolist()
+    cos, sin = np.cos(np.pi * x), np.sin(np.pi * x)
+    terms = np.hstack([-sin * x ** np.array([4, 2]), cos * x ** np.array([5, 3, 1])])
+    found = np.linalg.lstsq(terms, sin[:, 0])[0].tolist()
+    return [*found[:2], 1.0], found[2:]
 
 
 def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
