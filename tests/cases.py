@@ -87,12 +87,12 @@ def slope(function, at, step):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that grows with each program that XLA compiles."""
+    """A list that grows with the name of each program that XLA compiles."""
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, **details):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -3,11 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ttdjax as tj
+from tests.cases import SMALL
 from ttdjax.numerics import band, safe, turns
 from ttdjax.numerics.batching import map_batch
+from ttdjax.numerics.compiling import compiler_options
 
 
-def test_polynomial_sine_and_cosine():
+def test_float32_sine_and_cosine():
     x = jnp.linspace(-40, 40, 200_001)
     cos, sin = turns.cos_sin(x)
     expected = np.exp(2j * np.pi * np.asarray(x, float))
@@ -40,3 +43,13 @@ def test_blocks_change_nothing(count):
     x = jnp.arange(count * 3.0).reshape(count, 3)
     result = map_batch(lambda row: row[::-1] * (row[0] * jnp.zeros(2**18) + 2).max(), (x, (count,)))
     np.testing.assert_array_equal(result, x[:, ::-1] * 2)
+
+
+def test_our_compiler_options_yield_to_the_users_flags_and_to_a_callers_program(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert not compiler_options()
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiler_options()
+    # JAX refuses options on a nested program, even one whose arguments are all constants.
+    inside = jax.jit(lambda: tj.design(SMALL, 0.5).delays)()
+    np.testing.assert_allclose(inside, tj.design(SMALL, 0.5).delays, atol=1e-17)

@@ -6,7 +6,7 @@ import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL, assert_realisable, random_precoder, slope
+from tests.cases import SMALL, assert_realisable, compilations, random_precoder, slope
 from ttdjax.objectives import mean_gain, min_gain
 
 
@@ -151,6 +151,23 @@ def test_an_objective_is_traced_once():
 
     tj.Refine(own).solve(SMALL.replace(phase_bits=3), [0.9, 0.3])
     assert len(traces) == 1
+
+
+def test_a_new_objective_reuses_the_program_of_the_starts(monkeypatch):
+    psi, counts = np.array([0.9, 0.3, -1.0, 0.7, 0.95]), []
+    for power in (2, 3):
+        method = tj.Refine(lambda *x, power=power: jnp.mean(tj.array_gain(*x) ** power))
+        with compilations() as seen:
+            precoder = tj.design(SMALL, psi, method)
+        counts.append(seen.count("jit(_announced)"))
+    assert counts == [2, 1]
+    # Starts that are too many to hold are made block by block, in one program.
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.0006")
+    with compilations() as seen:
+        in_blocks = tj.design(SMALL, psi, method)
+    assert seen.count("jit(_announced)") == 1
+    for one, *both in zip(psi, precoder, in_blocks, strict=True):
+        np.testing.assert_allclose(*(np.mean(literal.gain(SMALL, x, one) ** 3) for x in both), 1e-4)
 
 
 @pytest.mark.slow

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ttdjax.numerics.batching import warn_if_long
 from ttdjax.numerics.checks import is_traced
@@ -13,19 +15,47 @@ from ttdjax.numerics.compiling import compiler_options, unseen
 from ttdjax.numerics.cost import cost_of
 from ttdjax.numerics.jaxprs import stage
 
+# A jitted function, and then its arguments.
+Call = tuple[Any, ...]
 
-def call_with_notice(jitted: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it; if that is to run for minutes, say so before it compiles."""
-    arguments = unseen(arguments)
-    # A constant is traced only inside a caller's program, whose compiler options are the caller's.
-    if is_traced(arguments, jax.device_put(0)):
-        return jitted(*arguments)
-    return _outermost()(jitted, *arguments)
+# Only a hint: `jit` itself decides what is compiled.
+_SEEN: set[int] = set()
+
+
+def is_outermost(*arguments: Any) -> bool:
+    """Whether a call would be a program of its own. In a caller's, even constants are traced."""
+    return not is_traced(arguments, jax.device_put(0))
+
+
+def run(call: Call, groundwork: Call | None = None) -> Any:
+    """With a notice if it is long. The result of any `groundwork` is its last argument."""
+    call, groundwork, program = unseen(call), unseen(groundwork), _program()
+    if groundwork is None:
+        return program(*call)
+    if (signature := _signature(groundwork)) not in _SEEN:
+        _SEEN.add(signature)
+        _compile_side_by_side(call, groundwork)
+    return program(*call, program(*groundwork))
+
+
+def _compile_side_by_side(call: Call, groundwork: Call) -> None:
+    """Tracing, and much of XLA's work on one program, can use only one core."""
+    program: Any = _program()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(program.lower(*groundwork).compile)
+        shapes = eqx.filter_eval_shape(*groundwork)
+        program.lower(*call, jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)).compile()
+
+
+def _signature(call: Call) -> int:
+    leaves, structure = jax.tree.flatten(call[1:])
+    return hash((structure, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)))
 
 
 @functools.cache
-def _outermost() -> Callable[..., Any]:
-    return eqx.filter_jit(_announced, compiler_options=compiler_options())
+def _program() -> Callable[..., Any]:
+    options: Any = {"compiler_options": compiler_options()}
+    return eqx.filter_jit(_announced, **options)
 
 
 def _announced(function: Callable[..., Any], *arguments: Any) -> Any:

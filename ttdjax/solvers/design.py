@@ -1,5 +1,7 @@
 """The entry point of every method."""
 
+from typing import Any
+
 import equinox as eqx
 
 from ttdjax.errors import require_choice
@@ -7,9 +9,8 @@ from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
-from ttdjax.numerics.calls import call_with_notice
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, report
+from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, report, run_method
 from ttdjax.solvers.rounding import ROUNDINGS, realize
 
 _THEOREM_1 = ClosedForm()
@@ -44,13 +45,18 @@ def design(
     target = as_target(target)
     check_resolution(system, target)
     method = as_method(method).sized_for(system).traced_for(system, target)
-    precoder, faults = call_with_notice(design_batch, system, target, method, rounding)
+    precoder, faults = run_method(design_batch, system, target, method, rounding)
     report(faults)
     return precoder
 
 
 @eqx.filter_jit
-def design_batch(system: System, target: AnyTarget, method: Method, rounding: str) -> Designs:
+def design_batch(
+    system: System, target: AnyTarget, method: Method, rounding: str, groundwork: Any = None
+) -> Designs:
     """`design` for checked arguments and a sized, traced method, with its faults returned."""
-    precoder, faults = method.over_batch(system, target)
+    if groundwork is None:
+        precoder, faults = method.over_batch(system, target)
+    else:
+        precoder, faults = method._after_groundwork(system, target, groundwork)
     return Designs(realize(system, precoder, rounding), faults)

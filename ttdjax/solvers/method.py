@@ -16,6 +16,7 @@ from ttdjax.model.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
+from ttdjax.numerics.calls import Call, is_outermost, run
 from ttdjax.numerics.checks import common_shape, is_traced
 from ttdjax.numerics.jaxprs import one_of
 from ttdjax.numerics.tracing import is_foreign, trace
@@ -82,11 +83,28 @@ class Method(eqx.Module):
         precoder = map_chains(self, system, shape if is_link(target) else (), (beams, shape))
         return Designs(precoder, {"failed": ~is_finite(precoder)})
 
+    def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
+        """A part of `over_batch` that is worth a program of its own, if there is one."""
+        return None
+
+    def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
+        """The rest, given that part's result."""
+        raise NotImplementedError
+
 
 if TYPE_CHECKING:
     MethodLike = Method | Precoder | Callable[[System, Any], Precoder]
 else:
     MethodLike = Any
+
+
+def run_method(
+    jitted: Callable[..., Any], system: System, target: AnyTarget, method: Method, *rest: Any
+) -> Any:
+    """Call it with these and, outside of any trace, with the method's groundwork."""
+    if not is_outermost(system, target, method):
+        return jitted(system, target, method, *rest)
+    return run((jitted, system, target, method, *rest), method._groundwork(system, target))
 
 
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:

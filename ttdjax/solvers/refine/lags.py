@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
@@ -201,7 +201,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
 
-    def run_at(cells: Float[ArrayLike, " n"]) -> Float[Array, "start n"]:
+    def run_at(cells: Float[Array | np.ndarray, " n"]) -> Float[Array, "start n"]:
         place = (cells[None] - middle) * per_span + 0.5
         return jnp.clip(jnp.floor(place * n_runs + shift), 0, jnp.ceil(n_runs) - 1)
 

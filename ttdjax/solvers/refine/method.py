@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,16 @@ from ttdjax.model.network import map_chains, network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
-from ttdjax.numerics.calls import call_with_notice
+from ttdjax.numerics.calls import Call
 from ttdjax.numerics.checks import as_count, is_traced
+from ttdjax.numerics.memory import memory_limit
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Faults, Method, MethodLike, as_method, report
+from ttdjax.solvers.method import Designs, Faults, Method, MethodLike, as_method, report, run_method
 from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
 from ttdjax.solvers.refine.problem import Plan
+from ttdjax.solvers.refine.seeds import MOST_GIVEN, Seeding, Seeds
 from ttdjax.solvers.refine.sensitivity import differentiable_search
 
 _NODES_PER_LOBE = 1.5
@@ -126,7 +129,7 @@ class Refine(Method):
         target = as_target(target)
         check_resolution(system, target)
         method = self.sized_for(system).traced_for(system, target)
-        result, faults = call_with_notice(_solve_compiled, method, system, target)
+        result, faults = run_method(_solve_compiled, system, target, method)
         report(faults)
         return result
 
@@ -154,7 +157,18 @@ class Refine(Method):
         )
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        result, faults = _solve(self, system, target, keeps_history=False)
+        return self._after_groundwork(system, target, None)
+
+    def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
+        """The seeds, which then serve every objective. Too many to hold are made block by block."""
+        seeding = _seeding(self, system)
+        count = math.prod(batch_shape(beams_of(target))) * (seeding.starts + MOST_GIVEN)
+        if type(self) is not Refine or 16 * count * system.n_antennas > memory_limit() / 16:
+            return None
+        return _all_seeds, system, target, as_method(self.init), seeding, _is_per_beam(self)
+
+    def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
+        result, faults = _solve(system, target, self, groundwork, keeps_history=False)
         return Designs(result.precoder, faults)
 
 
@@ -174,43 +188,77 @@ def _nodes_needed(system: System, per_lobe: float) -> int:
     return min(32 * math.ceil((per_lobe * lobes + 4) / 32), system.n_subcarriers)
 
 
-def _solve(
-    method: Refine, system: System, target: AnyTarget, keeps_history: bool = True
-) -> tuple[Refinement, Faults]:
-    objective, *constraints = goals = _goals(method)
-    is_per_beam = all(goal._per_beam for goal in goals)
-    each = beams_of(target) if is_per_beam else target
-    effort = _CONSTRAINED if constraints else objective._effort
-    if system.losses is not None or not network_of(system).is_parallel:
-        effort = effort if effort.steps >= _LEAST_STEPS else _TIED
+def _effort(method: Refine, system: System) -> Effort:
+    effort = _CONSTRAINED if method.constraints else as_objective(method.objective)._effort
+    is_tied = system.losses is not None or not network_of(system).is_parallel
+    return _TIED if is_tied and effort.steps < _LEAST_STEPS else effort
+
+
+def _plan(method: Refine, system: System, keeps_history: bool) -> Plan:
+    (objective, *constraints), effort = _goals(method), _effort(method, system)
     roams = (method.steps or 0) >= _MANY_STEPS and not constraints and method.optimizer is None
     if roams:
         # A long climb has the time to roam, and still to settle.
         effort = effort._replace(learning_rate=min(3 * effort.learning_rate, 0.6), momentum=0.8)
     optimizer = method.optimizer or Adam(effort.learning_rate, effort.momentum)
-    plan = Plan(
+    return Plan(
         objective=objective,
         constraints=tuple(constraints),
         optimizer=as_optimizer(optimizer, system),
         steps=method.steps or effort.steps,
-        starts=method.starts or effort.starts,
         heat=None if method.steps else effort.heat,
         search_sweeps=method.search_sweeps,
         n_nodes=method.n_nodes or system.n_subcarriers,
-        rounds=effort.rounds,
         roams=roams,
         keeps_history=keeps_history,
     )
 
-    def one(system: System, target: AnyTarget, initial: Precoder) -> Refinement:
-        found = differentiable_search((plan, system, target), initial)
+
+def _seeding(method: Refine, system: System) -> Seeding:
+    effort, snr = _effort(method, system), as_objective(method.objective)._snr
+    n_nodes = method.n_nodes or system.n_subcarriers
+    return Seeding(method.starts or effort.starts, n_nodes, effort.rounds, snr)
+
+
+def _is_per_beam(method: Refine) -> bool:
+    return all(goal._per_beam for goal in _goals(method))
+
+
+def _for_each(
+    one: Callable[..., Any], system: System, target: AnyTarget, is_per_beam: bool, own: Any
+) -> Any:
+    """`one(system, target, own)` for each beam, or else for each whole link."""
+    each = beams_of(target) if is_per_beam else target
+    shape = batch_shape(each)
+    chains = shape if is_per_beam and is_link(target) else ()
+    return map_chains(one, system, chains, (each, shape), (own, shape))
+
+
+@eqx.filter_jit
+def _all_seeds(
+    system: System, target: AnyTarget, init: Method, seeding: Seeding, is_per_beam: bool
+) -> tuple[Seeds, Faults]:
+    initial, faults = init.over_batch(system, target)
+    return _for_each(seeding, system, target, is_per_beam, initial), faults
+
+
+def _solve(
+    system: System,
+    target: AnyTarget,
+    method: Refine,
+    groundwork: tuple[Seeds, Faults] | None = None,
+    keeps_history: bool = True,
+) -> tuple[Refinement, Faults]:
+    plan, seeding = _plan(method, system, keeps_history), _seeding(method, system)
+
+    def one(system: System, target: AnyTarget, own: Seeds | Precoder) -> Refinement:
+        seeds = own if isinstance(own, Seeds) else seeding(system, target, own)
+        found = differentiable_search((plan, system, target), seeds)
         flags = (found.converged, found.finite, found.violation == 0)
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
-    shape = batch_shape(each)
-    initial, faults = as_method(method.init, "init").over_batch(system, target)
-    chains = shape if is_per_beam and is_link(target) else ()
-    result = map_chains(one, system, chains, (each, shape), (initial, shape))
+    begun, faults = groundwork or as_method(method.init, "init").over_batch(system, target)
+    result = _for_each(one, system, target, _is_per_beam(method), begun)
     own = {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
     return result, faults | own
 

@@ -28,11 +28,9 @@ class Plan(eqx.Module):
     constraints: tuple[Objective, ...]
     optimizer: Optimizer
     steps: int
-    starts: int
     heat: int | None
     search_sweeps: int
     n_nodes: int
-    rounds: int
     roams: bool
     keeps_history: bool
 
@@ -55,13 +53,12 @@ class Plan(eqx.Module):
 
 
 class Problem(NamedTuple):
-    """`chosen` is the target with its best paths first, if it has a choice."""
+    """A plan for one target."""
 
     plan: Plan
     system: System
     target: AnyTarget
     front: Wavefront
-    chosen: AnyTarget | None
 
     @property
     def continuous(self) -> System:
@@ -101,7 +98,7 @@ class Problem(NamedTuple):
 
     def fitted(self, climb: Climb, climber: Climber) -> Precoder:
         """The end of a climb on the hardware: rounded and, if that is finite, also searched."""
-        plan, system, _, front, _ = self
+        plan, system, _, front = self
         end = climb.box.to_residual(climber.variables)
         designs = [self.precoder(end, system)]
         if plan.search_sweeps and is_quantized(system):

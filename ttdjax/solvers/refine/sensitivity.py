@@ -23,6 +23,7 @@ from ttdjax.numerics import safe
 from ttdjax.objectives.base import Score
 from ttdjax.solvers.refine.problem import Plan
 from ttdjax.solvers.refine.search import Outcome, search
+from ttdjax.solvers.refine.seeds import Seeds
 
 Problem = tuple[Plan, System, AnyTarget]
 
@@ -32,11 +33,11 @@ _FIRST_ONLY = (
 )
 
 
-def differentiable_search(problem: Problem, initial: Precoder) -> Outcome:
+def differentiable_search(problem: Problem, seeds: Seeds) -> Outcome:
     """`search`, whose precoder and value have the first derivative of the objective."""
     inputs, fixed = eqx.partition(problem, eqx.is_inexact_array)
     plan, system, target = eqx.combine(jax.lax.stop_gradient(inputs), fixed)
-    found = search(plan, system, target, jax.lax.stop_gradient(initial))
+    found = search(plan, system, target, jax.lax.stop_gradient(seeds))
     precoder, value = _optimum(inputs, fixed, found)
     return found._replace(precoder=precoder, value=value)
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax.model.network import Network, network_of
@@ -12,7 +13,7 @@ from ttdjax.numerics import safe
 
 # The smooth map is flat at the bounds, so a start is kept within this share of the range.
 _INSIDE = 0.995
-_CHAINED = 0.5
+_CHAINED = 2
 
 
 class Variables(NamedTuple):
@@ -33,18 +34,18 @@ class Box(NamedTuple):
         return network_of(self.system, self.system.carrier)
 
     @property
-    def unit(self) -> Any:
-        """The delay, in cycles, that turns the phase by one radian (RMS) across the band."""
-        unit = 12**0.5 * self.system.carrier / (2 * jnp.pi * self.system.bandwidth)
+    def per_cycle(self) -> Any:
+        """The radians (RMS) by which a delay of one cycle turns the phase across the band."""
         # The steps of devices that share a subarray add up.
-        unit = unit if self.network.is_parallel else _CHAINED * unit
+        factor = 2 * np.pi / 12**0.5 * (1 if self.network.is_parallel else _CHAINED)
         # A delay moves all phases of its subarray. Adam normalises that away; L-BFGS does not.
-        return unit / self.system.antennas_per_ttd**0.5 if self.smooth else unit
+        factor *= self.system.antennas_per_ttd**0.5 if self.smooth else 1
+        return self.system.bandwidth / self.system.carrier * factor
 
     def to_variables(self, residual: Residual) -> Variables:
         settings = self.network.settings(residual.delays)
         half = self._half(settings)
-        centered = settings / self.unit - half
+        centered = settings * self.per_cycle - half
         if self.smooth:
             centered = half * jnp.arcsin(jnp.clip(safe.divide(centered, half), -_INSIDE, _INSIDE))
         return Variables(2 * jnp.pi * residual.turns, centered)
@@ -53,7 +54,7 @@ class Box(NamedTuple):
         centered, half = variables.delays, self._half(variables.delays)
         if self.smooth:
             centered = half * jnp.sin(safe.divide(centered, half))
-        delays = self.network.delays((centered + half) * self.unit)
+        delays = self.network.delays((centered + half) * (1 / self.per_cycle))
         return Residual(variables.phases / (2 * jnp.pi), delays)
 
     def project(self, variables: Variables) -> Variables:
@@ -63,4 +64,4 @@ class Box(NamedTuple):
         return variables._replace(delays=jnp.clip(variables.delays, -half, half))
 
     def _half(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.network.ranges / 2 / self.unit, like.shape)
+        return jnp.broadcast_to(self.network.ranges / 2 * self.per_cycle, like.shape)
