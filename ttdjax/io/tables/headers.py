@@ -1,6 +1,7 @@
 """Recognising columns and their units by the words of their headers, in any order."""
 
 import difflib
+import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -64,7 +65,7 @@ def recognize(schema: Schema, text: str, position: int = 0) -> Header | None:
     is_plural = re.search(r"[a-zA-Z]s\W*$|[A-Z]S\W*$", text)
     spellings = (whole.removesuffix("s"), whole) if is_plural else (whole, whole.removesuffix("s"))
     spellings += (squeezed(re.sub(r"(?i)(?<=[a-z]{4})s(?=[\W_])", "", text)),)
-    for spelling in spellings if 0 < len(whole) <= _LONGEST_HEADER else ():
+    for spelling in dict.fromkeys(spellings) if 0 < len(whole) <= _LONGEST_HEADER else ():
         for key, field in schema.items():
             for name in field.names:
                 if (unit := _unit_beside(spelling, name, field.units or {})) is not None:
@@ -72,12 +73,20 @@ def recognize(schema: Schema, text: str, position: int = 0) -> Header | None:
     return None
 
 
+@functools.cache
+def _words_for(name: str) -> dict[str, set[str]]:
+    """Each word that may stand in such a header, and the words of `name` that it means."""
+    allowed = {word.rstrip("?") for word in name.split()}
+    synonyms = {x: set(y.split()) for x, y in _SYNONYMS.items() if set(y.split()) <= allowed}
+    return {x: {x} for x in allowed} | synonyms
+
+
 def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
     """The unit, or `""`, if `text` consists of the words of `name` and that."""
-    allowed = {word.rstrip("?") for word in name.split()}
+    words = _words_for(name)
+    if not text.startswith(tuple(words)):
+        return None
     needed = {word for word in name.split() if not word.endswith("?")}
-    words = {x: {x} for x in allowed}
-    words |= {x: set(y.split()) for x, y in _SYNONYMS.items() if set(y.split()) <= allowed}
     spellings = [*map(str.casefold, units), *(x for x, y in SPELLINGS.items() if y in units)]
 
     def rest(text: str, seen: set[str], unit: str) -> Iterator[str]:
