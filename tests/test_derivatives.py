@@ -11,6 +11,7 @@ import ttdjax as tj
 from tests.cases import PUBLISHED, random_precoder
 from tests.test_public_surface import public_objects
 from ttdjax import objectives, sizing
+from ttdjax.numerics import batching
 
 BASE = tj.System(16, 4, 11e-12, bandwidth=60e9, n_subcarriers=5)
 
@@ -39,7 +40,6 @@ class Inputs:
             gains = jax.lax.complex(*(moved(jnp.array(rng.normal(size=shape))) for _ in range(2)))
             return tj.Channel(*angles, gains, moved(rng.uniform(0, 1e-10, shape)), **sizes)
 
-        # A batch runs in a loop, where JAX treats rules for derivatives differently.
         self.channel = channel((2, 4), n_chains=3, n_receive=3)
         self.users = tj.MultiUser(channel((2, 3, 2), n_chains=1, n_receive=1))
         self.beam = (self.system, self.precoder, self.psi)
@@ -121,7 +121,10 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", sorted(CASES))
-def test_first_and_second_derivative(name, float64):
+def test_first_and_second_derivative(name, float64, monkeypatch):
+    # Two links run in a loop, as many would. There JAX treats rules for derivatives differently.
+    monkeypatch.setattr(batching, "_block_size", lambda count, _: 1 if count == 2 else count)
+
     def scalar(x):
         rng, leaves = np.random.default_rng(1), jax.tree.leaves(CASES[name](Inputs(x)))
         parts = [part(leaf) for leaf in leaves for part in (jnp.real, jnp.imag)]

@@ -47,23 +47,27 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
 
     if not shape:
         return one(*jax.tree.map(jnp.asarray, [tree for tree, _ in operands]))
-    block = _block_size(count, _largest_block(cost))
-    n_blocks = -(-count // block) if count else 1
 
-    def to_blocks(leaf: Any, batch: tuple[int, ...]) -> Array:
+    def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]
-        flat = jnp.broadcast_to(leaf, shape + item).reshape(count, *item)
-        if padding := n_blocks * block - count:
+        return jnp.broadcast_to(leaf, shape + item).reshape(count, *item)
+
+    items = [jax.tree.map(lambda x, b=batch: flat(x, b), tree) for tree, batch in operands]
+    block = _block_size(count, _largest_block(cost))
+    results = jax.vmap(one)(*items) if block == count else _in_blocks(one, items, count, block)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def _in_blocks(function: Callable[..., Any], items: list[PyTree], count: int, block: int) -> PyTree:
+    def split(leaf: Array) -> Array:
+        item = leaf.shape[1:]
+        if padding := -count % block:
             # Repeating the last item spares compiling a second body for the remainder.
-            flat = jnp.concatenate([flat, jnp.broadcast_to(flat[-1], (padding, *item))])
-        return flat.reshape(n_blocks, block, *item)
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (padding, *item))])
+        return leaf.reshape(len(leaf) // block, block, *item)
 
-    def from_blocks(leaf: Array) -> Array:
-        item = leaf.shape[2:]
-        return leaf.reshape(n_blocks * block, *item)[:count].reshape(shape + item)
-
-    blocks = [jax.tree.map(lambda x, b=batch: to_blocks(x, b), tree) for tree, batch in operands]
-    return jax.tree.map(from_blocks, jax.lax.map(lambda xs: jax.vmap(one)(*xs), blocks))
+    results = jax.lax.map(lambda xs: jax.vmap(function)(*xs), jax.tree.map(split, items))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], results)
 
 
 def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
