@@ -3,6 +3,7 @@
 All are drawn in float32, so that a seed means the same channels at either precision.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -185,13 +186,20 @@ def _gains(
     """Circular Gaussian, strongest first and padded with zeros; and their spectrum."""
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
-    gains = jax.random.normal(key, size, jnp.complex64).astype(complex)
-    present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
-    gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))
-    gains = jnp.take_along_axis(gains, jnp.argsort(-abs(gains), axis=-1), axis=-1)
+    gains = _sorted_gaussians(key, size, n_paths)
     if distance is None:
         return gains, None
     require("distance", distance, lambda d: d > 0, "m must be positive")
     return safe.scale(gains, spreading_amplitude(system, distance)), path_spectrum(
         system, distance, absorption
     )
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _sorted_gaussians(
+    key: PRNGKeyArray, size: tuple[int, ...], n_paths: int
+) -> Complex[Array, "..."]:
+    gains = jax.random.normal(key, size, jnp.complex64).astype(complex)
+    present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
+    gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))
+    return jnp.take_along_axis(gains, jnp.argsort(-abs(gains), axis=-1), axis=-1)
