@@ -40,6 +40,8 @@ _decorator._make_fn_with_signature = lambda name, qualname, *rest, output: (
     _generate_once if "<locals>" in qualname else _generate
 )(name, qualname, *rest, output=output)
 
+# XLA copies each operation's stack whenever it inlines a call, and pytest's stacks are deep.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -53,6 +55,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     # A worker that finds half a file compiles for itself, which is cheaper than JAX's lock.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """What earlier files left in JAX's caches stays, and need not be walked again."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ def test_modes_are_lapacks(size, precision):
     gram = factor @ factor.conj().mT
     values, vectors = (
         np.moveaxis(np.asarray(x), -1, 0)
-        for x in eigh_descending(jax.numpy.asarray(np.moveaxis(gram, 0, -1)))
+        for x in jax.jit(eigh_descending)(np.moveaxis(gram, 0, -1))
     )
     tolerance = 1e-10 * size * (3e-5 if precision == "float32" else 1e-12)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(gram)[:, ::-1], atol=tolerance)
