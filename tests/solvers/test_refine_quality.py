@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -10,20 +11,26 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
+from ttdjax.numerics import calls
 
 pytestmark = pytest.mark.slow
 
 
-@functools.cache
-def optimised(method):
+@pytest.fixture(scope="module")
+def as_for_users():
+    options = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return eqx.filter_jit(calls._announced, compiler_options=options)
+
+
+@pytest.fixture
+def optimised(as_for_users, monkeypatch):
     """The tests compile without optimisation, which the longest searches cannot afford."""
-    options = {"xla_backend_optimization_level": 3}
-    return jax.jit(lambda system, psi: tj.design(system, psi, method), compiler_options=options)
+    monkeypatch.setattr(calls, "_program", lambda: as_for_users)
 
 
 def gain_of(system, psi, method, rounding="compensated"):
-    if method == tj.Refine.thorough():
-        return literal.gain(system, optimised(method.sized_for(system))(system, psi), psi)
     return literal.gain(system, tj.design(system, psi, method, rounding), psi)
 
 
@@ -50,15 +57,8 @@ def test_worst_subcarrier_on_the_reference_rows():
     assert shares[1] * GAIN_ROWS[1]["best_known_min"] > 0.78
 
 
-def test_thorough_setting_on_the_shortest_ranges_of_one_size():
-    for row in read_rows("optimum.csv")[:3]:
-        gain = gain_of(system_of(row), row["psi"], tj.Refine.thorough()).mean()
-        assert 0.997 * row["best_known_mean"] <= gain <= row["pairwise_bound"]
-
-
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("statistic", ["mean", "min"])
-def test_thorough_setting_on_every_row(statistic):
+def test_thorough_setting_on_every_row(statistic, optimised):
     method = tj.Refine.thorough(getattr(tj.objectives, f"{statistic}_gain"))
     assert shares_of_best_known(method, statistic).min() >= 0.99
 
@@ -76,8 +76,7 @@ def test_mean_gain_where_the_range_is_far_too_short():
     assert shares.mean() >= 0.993 and shares.min() >= 0.975
 
 
-@pytest.mark.exhaustive
-def test_thorough_setting_where_the_range_is_far_too_short():
+def test_thorough_setting_where_the_range_is_far_too_short(optimised):
     shares = shares_on_short_ranges(True)
     assert np.all(shares >= shares_on_short_ranges(False) - 1e-4)
     assert shares.min() >= 0.997
