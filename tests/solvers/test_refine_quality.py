@@ -27,7 +27,7 @@ def as_for_users():
 @pytest.fixture
 def optimised(as_for_users, monkeypatch):
     """The tests compile without optimisation, which the longest searches cannot afford."""
-    monkeypatch.setattr(calls, "_program", lambda: as_for_users)
+    monkeypatch.setattr(calls, "_program", lambda **_: as_for_users)
 
 
 def gain_of(system, psi, method, rounding="compensated"):

@@ -35,16 +35,16 @@ def run(call: Call, groundwork: Call | None = None) -> Any:
     if (signature := _signature(groundwork)) not in _SEEN:
         _SEEN.add(signature)
         _compile_side_by_side(call, groundwork)
-    return program(*call, program(*groundwork))
+    return program(*call, _program(is_groundwork=True)(*groundwork))
 
 
 def _compile_side_by_side(call: Call, groundwork: Call) -> None:
     """Tracing, and much of XLA's work on one program, can use only one core."""
-    program: Any = _program()
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(program.lower(*groundwork).compile)
+        pool.submit(_program(is_groundwork=True).lower(*groundwork).compile)
         shapes = eqx.filter_eval_shape(*groundwork)
-        program.lower(*call, jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)).compile()
+        result = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)
+        _program().lower(*call, result).compile()
 
 
 def _signature(call: Call) -> int:
@@ -53,8 +53,8 @@ def _signature(call: Call) -> int:
 
 
 @functools.cache
-def _program() -> Callable[..., Any]:
-    options: Any = {"compiler_options": compiler_options()}
+def _program(*, is_groundwork: bool = False) -> Any:
+    options: Any = {"compiler_options": compiler_options(is_groundwork=is_groundwork)}
     return eqx.filter_jit(_announced, **options)
 
 

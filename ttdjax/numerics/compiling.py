@@ -10,11 +10,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 
-def compiler_options() -> dict[str, Any]:
-    """On a CPU our programs compile a quarter sooner at XLA's level 1, and run as fast."""
-    level = "xla_backend_optimization_level"
-    is_chosen = level in os.environ.get("XLA_FLAGS", "")
-    return {level: 1} if jax.default_backend() == "cpu" and not is_chosen else {}
+def compiler_options(*, is_groundwork: bool = False) -> dict[str, Any]:
+    """What compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if is_groundwork and jax.__version_info__ < (0, 11):
+        # The older emitters take half as long. They would slow a climb, but hardly its starts.
+        options["xla_cpu_use_fusion_emitters"] = False
+    flags = os.environ.get("XLA_FLAGS", "")
+    is_chosen = any(name in flags for name in options)
+    return options if jax.default_backend() == "cpu" and not is_chosen else {}
 
 
 def unseen(tree: PyTree) -> PyTree:
