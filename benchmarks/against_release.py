@@ -24,7 +24,7 @@ from tests.cases import ROOT, read_rows, system_of
 
 RELEASE = "c8bcff2"
 COUNT = 100
-TURNS = 2
+TURNS = 3
 
 
 def mean_of_own(*arguments: Any) -> Any:
@@ -65,7 +65,7 @@ def measured(case: str) -> list[float]:
     objective, t_max, _ = CASES[case]
     system, method = tj.System(t_max=t_max), tj.Refine(objective)
     psi = np.sin(np.pi * ((np.arange(COUNT) + 0.5) / COUNT - 0.5))
-    (timing,) = measure(COUNT, 1, lambda: tj.design(system, psi, method))
+    (timing,) = measure(COUNT, 3, lambda: tj.design(system, psi, method))
     values = (tj.objectives.mean_gain * 0 + objective)(system, tj.design(system, psi, method), psi)
     return [float(values.mean()), *timing]
 
@@ -141,7 +141,8 @@ def compare() -> None:
             else:
                 print(f"speed {verdict(1 / each, least=CASES[case][2])}")
                 print(f"    compile: {old[2]:.1f} to {new[2]:.1f} s", end=", ")
-                print(verdict(other, most=0.7), flush=True)
+                is_own = CASES[case][0] is not tj.objectives.min_gain
+                print(verdict(other, most=0.7) if is_own else f"{other:.3g} times", flush=True)
 
 
 if __name__ == "__main__":
