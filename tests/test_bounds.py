@@ -27,6 +27,27 @@ def test_exhaustive_search_of_a_tiny_system_stays_just_below(seed, float64):
     assert best <= tj.bounds.mean_gain(system, target) <= best + 0.1
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_exhaustive_search_of_two_wide_subarrays_stays_just_below(seed, float64):
+    """Each has three antennas anywhere, which their one device cannot all serve."""
+    rng = np.random.default_rng(seed)
+    array = tj.CustomArray(rng.uniform(0, 0.015, (6, 3)))
+    system = tj.System(6, 2, rng.uniform(1e-12, 6e-12), n_subcarriers=5 + seed, array=array)
+    target = tj.Direction(rng.uniform(-1.5, 1.5))
+    leads = np.linspace(-system.t_max, system.t_max, 5)[:, None] * np.repeat([0, 1], 3)
+    lags = np.ravel(tj.ideal_delays(system, target)) - leads
+    terms = np.exp(2j * np.pi * lags[:, None] * (literal.frequencies(system) - 300e9)[:, None])
+    turns = np.array(list(itertools.product([0], *[np.arange(8) / 8] * 5)))
+    best = abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / 6
+    assert best <= tj.bounds.mean_gain(system, target) <= best + 0.15
+
+
+def test_it_is_within_a_hundredth_of_the_best_design_at_the_papers_default():
+    row = read_rows("optimum.csv")[12]
+    assert (row["n_antennas"], row["t_max"], row["psi"]) == (256, 320e-12, 0.9)
+    assert 1 <= tj.bounds.mean_gain(tj.System(), row["psi"]) / row["best_known_mean"] < 1.01
+
+
 @pytest.mark.slow
 def test_no_method_exceeds_it():
     shape = (SMALL.n_antennas, SMALL.n_ttd, SMALL.n_subcarriers)
@@ -44,7 +65,7 @@ def test_no_method_exceeds_it():
             for m in METHODS.values()
         ]
         gaps.append(float(tj.bounds.mean_gain(system, target)) - max(gains))
-    assert min(gaps) >= 0 and max(gaps) < 0.14 and np.median(gaps) < 0.05
+    assert min(gaps) >= 0 and max(gaps) < 0.12 and np.median(gaps) < 0.05
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from ttdjax.model.wavefront import ideal_delays
 from ttdjax.numerics import band
 from ttdjax.numerics.checks import is_traced
 from ttdjax.numerics.fields import best_labelling_bound
+from ttdjax.numerics.forms import largest_form
 
 __all__ = ["mean_gain"]
 
@@ -94,17 +95,27 @@ def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.
     return min(bounds) + np.pi * apart
 
 
-def _factors(waves: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each subarray's weighted responses on its few strong modes, and the most that is left out."""
+def _factors(waves: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each subarray's weighted responses, the few strong modes that give them, and what is left."""
     weights = shape.mean() / shape / len(shape)
-    vectors, values, _ = np.linalg.svd(waves * np.sqrt(weights)[:, None], full_matrices=False)
+    vectors, values, modes = np.linalg.svd(waves * np.sqrt(weights)[:, None], full_matrices=False)
     rank = max(int((values > _NEGLIGIBLE).sum(axis=1).max()), 1)
-    return vectors[..., :rank] * values[:, None, :rank], float(values[:, rank:].max(initial=0))
+    factors = vectors[..., :rank] * values[:, None, :rank]
+    return factors, modes[:, :rank], float(values[:, rank:].max(initial=0))
+
+
+def _powers(factors: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Step 2 for each subarray paired with itself."""
+    cores = factors.mT @ factors.conj()
+    return np.concatenate(
+        [largest_form(x, core[None], x.conj()) for x, core in zip(modes, cores, strict=True)]
+    )
 
 
 def _separately(waves: np.ndarray, kept: np.ndarray, shape: np.ndarray) -> float:
     """As if any lags could be had."""
-    return float(np.mean(kept * np.linalg.norm(_factors(waves, shape)[0][..., 0], axis=1)))
+    factors, modes, left_out = _factors(waves, shape)
+    return float(np.mean(kept * np.sqrt(_powers(factors, modes) + left_out**2)))
 
 
 def _in_pairs(
@@ -115,7 +126,7 @@ def _in_pairs(
     kept: np.ndarray,
     shape: np.ndarray,
 ) -> float:
-    count, (factors, left_out) = len(centers), _factors(waves, shape)
+    count, (factors, modes, left_out) = len(centers), _factors(waves, shape)
     # Step 3: a grid of delays. The subcarriers repeat every delay after as many lobes as they are.
     reaches, pairs = np.minimum(leads[:-1, -1], len(offsets)), count * (count - 1) / 2
     n_steps = np.ceil(min(_POINTS_PER_LOBE * reaches.max(), np.sqrt(_MOST_PER_SWEEP / pairs)))
@@ -130,7 +141,7 @@ def _in_pairs(
         terms = factors[first][:, :, None] * factors[second].conj()[:, None]
         terms *= np.exp(2j * np.pi * offsets * gap)[:, None, None]
         matrices = (shifts @ terms.reshape(len(offsets), -1)).reshape(-1, *terms.shape[1:])
-        return np.sqrt(np.linalg.eigvalsh(matrices @ matrices.conj().mT)[:, -1])
+        return largest_form(modes[first], matrices, modes[second].conj())
 
     # Step 5 again: the pairs of an even line share their gaps.
     even = np.linspace(centers[0], centers[-1], count)
@@ -149,6 +160,6 @@ def _in_pairs(
     sweeps = int(np.clip(_MOST_IN_ALL / pairs / (n_steps + 60) ** 2, 5, _MOST_SWEEPS))
     # Step 4.
     total = best_labelling_bound(sizes, rewards, sweeps)
-    total += np.sum((kept * np.linalg.norm(factors[..., 0], axis=1)) ** 2)
+    total += np.sum(kept**2 * _powers(factors, modes))
     between = np.mean((2 * np.pi * offsets * step) ** 2) / 8
     return np.sqrt(total) / count + left_out + between + np.pi * moved * is_even
