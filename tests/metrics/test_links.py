@@ -32,6 +32,19 @@ def test_modes_are_lapacks(size, precision):
     np.testing.assert_allclose(vectors * values[:, None] @ vectors.conj().mT, gram, atol=tolerance)
 
 
+@pytest.mark.parametrize("size", [6, 7, 8])
+def test_modes_settle_when_their_powers_span_many_decades(size, precision):
+    parts = np.random.default_rng(size).normal(size=(2, 2000, size, size))
+    factor = (parts[0] + 1j * parts[1]) * 10 ** -(np.arange(size) / 2)
+    gram = factor @ factor.conj().mT
+    values, vectors = (
+        np.moveaxis(np.asarray(x), -1, 0)
+        for x in jax.jit(eigh_descending)(np.moveaxis(gram, 0, -1))
+    )
+    errors = abs(vectors * values[:, None] @ vectors.conj().mT - gram).max(axis=(1, 2))
+    assert np.max(errors / values[:, 0]) < 50 * np.finfo(precision).eps
+
+
 @pytest.mark.parametrize("allocation", ["equal", "water_filling"])
 def test_many_paths_and_sub_connected_chains_give_the_literal_rates(allocation, float64):
     channel, part = tj.clustered_channel(KEY, SMALL, n_chains=2), SMALL.replace(n_antennas=16)

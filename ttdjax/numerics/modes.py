@@ -106,8 +106,8 @@ def _jacobi(matrices: Matrices) -> Modes:
 
         return turn(adjoint(turn(matrix))), turn(vectors)
 
-    # Each sweep doubles the digits, once they have begun to show.
-    sweeps = (size - 1).bit_length() + (2 if scale.dtype == jnp.float32 else 4) if size > 2 else 1
+    # Each sweep doubles the digits once they show, which is late if the values span many decades.
+    sweeps = max(size, 4) + (0 if scale.dtype == jnp.float32 else 2) if size > 2 else 1
     matrix, vectors = jax.lax.fori_loop(
         0, sweeps * (2 * half - 1), rotated, (even, identity_like(even))
     )
