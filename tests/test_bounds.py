@@ -9,6 +9,14 @@ from tests import literal
 from tests.cases import METHODS, SMALL, random_systems, read_rows, system_of
 
 
+def best_over_phases(system, lags, levels):
+    """The highest mean gain of any row of lags, with every choice of phases on a grid."""
+    terms = np.exp(2j * np.pi * lags[:, None] * (literal.frequencies(system) - 300e9)[:, None])
+    others = [np.arange(levels) / levels] * (system.n_antennas - 1)
+    turns = np.array(list(itertools.product([0], *others)))
+    return abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / system.n_antennas
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_exhaustive_search_of_a_tiny_system_stays_just_below(seed, float64):
     """Three antennas anywhere, each with its own device."""
@@ -21,9 +29,7 @@ def test_exhaustive_search_of_a_tiny_system_stays_just_below(seed, float64):
     target = tj.Direction(rng.uniform(-1.5, 1.5))
     settings = np.array(list(itertools.product(np.linspace(0, system.t_max, 9), repeat=3)))
     lags = np.asarray(tj.ideal_delays(system, target))[:, 0] - settings @ wiring.passes(3).T
-    terms = np.exp(2j * np.pi * lags[:, None] * (literal.frequencies(system) - 300e9)[:, None])
-    turns = np.array(list(itertools.product([0], *[np.arange(16) / 16] * 2)))
-    best = abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / 3
+    best = best_over_phases(system, lags, 16)
     assert best <= tj.bounds.mean_gain(system, target) <= best + 0.1
 
 
@@ -36,9 +42,7 @@ def test_exhaustive_search_of_two_wide_subarrays_stays_just_below(seed, float64)
     target = tj.Direction(rng.uniform(-1.5, 1.5))
     leads = np.linspace(-system.t_max, system.t_max, 5)[:, None] * np.repeat([0, 1], 3)
     lags = np.ravel(tj.ideal_delays(system, target)) - leads
-    terms = np.exp(2j * np.pi * lags[:, None] * (literal.frequencies(system) - 300e9)[:, None])
-    turns = np.array(list(itertools.product([0], *[np.arange(8) / 8] * 5)))
-    best = abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / 6
+    best = best_over_phases(system, lags, 8)
     assert best <= tj.bounds.mean_gain(system, target) <= best + 0.15
 
 

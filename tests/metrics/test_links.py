@@ -16,6 +16,11 @@ from ttdjax.numerics.modes import eigh_descending
 KEY = jax.random.key(2)
 
 
+def modes_of(gram):
+    modes = jax.jit(eigh_descending)(np.moveaxis(gram, 0, -1))
+    return [np.moveaxis(np.asarray(x), -1, 0) for x in modes]
+
+
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 8, 9])
 def test_modes_are_lapacks(size, precision):
     parts = np.random.default_rng(size).normal(size=(2, 200, size, size))
@@ -23,10 +28,7 @@ def test_modes_are_lapacks(size, precision):
     factor[:50, :, size // 2 :] = 0
     factor[50] = np.eye(size) * 1e-5
     gram = factor @ factor.conj().mT
-    values, vectors = (
-        np.moveaxis(np.asarray(x), -1, 0)
-        for x in jax.jit(eigh_descending)(np.moveaxis(gram, 0, -1))
-    )
+    values, vectors = modes_of(gram)
     tolerance = 1e-10 * size * (3e-5 if precision == "float32" else 1e-12)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(gram)[:, ::-1], atol=tolerance)
     np.testing.assert_allclose(vectors * values[:, None] @ vectors.conj().mT, gram, atol=tolerance)
@@ -37,10 +39,7 @@ def test_modes_settle_when_their_powers_span_many_decades(size, precision):
     parts = np.random.default_rng(size).normal(size=(2, 2000, size, size))
     factor = (parts[0] + 1j * parts[1]) * 10 ** -(np.arange(size) / 2)
     gram = factor @ factor.conj().mT
-    values, vectors = (
-        np.moveaxis(np.asarray(x), -1, 0)
-        for x in jax.jit(eigh_descending)(np.moveaxis(gram, 0, -1))
-    )
+    values, vectors = modes_of(gram)
     errors = abs(vectors * values[:, None] @ vectors.conj().mT - gram).max(axis=(1, 2))
     assert np.max(errors / values[:, 0]) < 50 * np.finfo(precision).eps
 
