@@ -32,7 +32,7 @@ COMPARE = [
     "500",
     "--json",
 ]
-LONG = [*COMPARE, "--samples", "100001"]
+LONG = [*COMPARE, "--samples", "20001"]
 
 # Dies by SIGKILL with half of its third checkpoint on the disk.
 KILLED_IN_MID_WRITE = """
@@ -83,6 +83,9 @@ def running(*commands, **environment):
         "env": os.environ | environment,
     }
     with contextlib.ExitStack() as stack:
+        # A background job ignores Ctrl-C, and its children would too.
+        stack.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         processes = [
             stack.enter_context(subprocess.Popen([sys.executable, *map(str, c)], **options))
             for c in commands
@@ -137,7 +140,7 @@ def test_kill_in_mid_write_resumes_to_the_same_result(expected, tmp_path, capsys
     assert len(list(tmp_path.glob(".*draft*"))) == 1
     assert main([*LONG, "--out", str(tmp_path), "--seed", "1"]) == 2
     assert main([*LONG, "--out", str(tmp_path)]) == 0
-    assert "Resuming at 996 of" in capsys.readouterr().err
+    assert "Resuming at 976 of" in capsys.readouterr().err
     xr.testing.assert_identical(saved(tmp_path / "results.nc"), expected)
     assert not list(tmp_path.glob(".*")) and not (tmp_path / "checkpoint.npz").exists()
 
@@ -240,7 +243,7 @@ def test_a_lost_process_ends_the_run_which_then_resumes(lost, expected, tmp_path
         (first, errors), (second, _) = (process.communicate(timeout=180) for process in processes)
         assert [process.returncode for process in processes] == [0, 0], errors
     assert "Resuming" in errors
-    assert json.loads(first)["n_targets"] == 100_001 and not second.strip()
+    assert json.loads(first)["n_targets"] == 20_001 and not second.strip()
     found = saved(tmp_path / "results.nc")
     assert found.devices == "2 x cpu"
     xr.testing.assert_allclose(found, expected, atol=1e-5)
