@@ -4,7 +4,9 @@ import contextlib
 import csv
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ttdjax as tj
@@ -83,6 +85,25 @@ def assert_same_phases(actual, expected, atol):
 def slope(function, at, step):
     """A central difference."""
     return (float(function(at + step)) - float(function(at - step))) / (2 * step)
+
+
+def with_gradient(function):
+    """A scalar function and its gradient, which share one program."""
+    both = jax.jit(jax.value_and_grad(function))
+    return lambda x: both(x)[0], lambda x: np.asarray(both(x)[1])
+
+
+@eqx.filter_jit
+def designs_with_gradient(system, psi, methods):
+    """The gradient of all methods' gains together, and their precoders and gains, stacked."""
+
+    def mean(system, psi):
+        precoders = [tj.design(system, psi, method) for method in methods]
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *precoders)
+        gains = tj.array_gain(system, stacked, psi)
+        return gains.mean(), (stacked, gains)
+
+    return jax.grad(mean, (0, 1), has_aux=True)(system, psi)
 
 
 @contextlib.contextmanager

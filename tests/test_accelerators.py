@@ -1,5 +1,6 @@
 """Memory, by the compiler's own count, and what can be checked of a GPU without one."""
 
+import functools
 import re
 import resource
 
@@ -69,6 +70,12 @@ PROGRAMS = {
 }
 
 
+@functools.cache
+def jitted(name):
+    """Keeps the trace from one test to the next."""
+    return jax.jit(lambda psi: PROGRAMS[name](psi))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 @pytest.mark.parametrize(
@@ -79,15 +86,16 @@ PROGRAMS = {
 def test_scratch_stays_within_the_budget(name, backend, limit, budget, monkeypatch):
     monkeypatch.setenv("TTDJAX_MEMORY_GB", str(limit))
     psi = jax.ShapeDtypeStruct((1000 if backend == "cpu" else 2000,), jnp.float32)
-    compiled = jax.jit(lambda psi: PROGRAMS[name](psi)).lower(psi).compile()
+    compiled = jitted(name).lower(psi).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < budget
 
 
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_programs_export_for_cuda_without_the_host(name, backend):
+def test_programs_export_for_cuda_without_the_host(name, backend, monkeypatch):
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "16")
     psi = jax.ShapeDtypeStruct((2000,), jnp.float32)
-    export = jax.export.export(jax.jit(lambda psi: PROGRAMS[name](psi)), platforms=["cuda"])
+    export = jax.export.export(jitted(name), platforms=["cuda"])
     text = export(psi).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text)
     assert "cusolver" not in text

@@ -1,6 +1,5 @@
 """Wirings, losses and errors, against a model built device by device."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,15 @@ from hypothesis import strategies as st
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL, peers_users, read_rows, slope, system_of
+from tests.cases import (
+    SMALL,
+    designs_with_gradient,
+    peers_users,
+    read_rows,
+    slope,
+    system_of,
+    with_gradient,
+)
 from ttdjax.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 
 WIRINGS = {
@@ -90,16 +97,6 @@ def test_patterns_matrices_and_swept_beams_show_each_chains_loss(float64):
     )
 
 
-@eqx.filter_jit
-def designs_with_gradient(system, psi, methods):
-    def mean(system, psi):
-        precoders = [tj.design(system, psi, method) for method in methods]
-        stacked = jax.tree.map(lambda *x: jnp.stack(x), *precoders)
-        return tj.array_gain(system, stacked, psi).mean(), stacked
-
-    return jax.grad(mean, (0, 1), has_aux=True)(system, psi)
-
-
 @pytest.mark.parametrize(
     ("name", "edge"),
     [
@@ -117,7 +114,7 @@ def test_every_method_gives_settings_that_the_devices_have(name, edge, psi, t_ma
     searches = (tj.JPTA(3), tj.TwoStage(2), tj.Refine(steps=4, starts=2))
     is_searched = (name, len(edge)) in (("hybrid", 3), ("two_layer", 3))
     methods = (tj.ClosedForm(), tj.DPP(), *searches * is_searched)
-    gradients, precoders = designs_with_gradient(system, jnp.array([psi, -psi]), methods)
+    gradients, (precoders, _) = designs_with_gradient(system, jnp.array([psi, -psi]), methods)
     assert_settable(system, precoders)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
 
@@ -162,7 +159,6 @@ def test_what_a_wiring_cannot_do_is_said():
 
 
 def test_ranges_and_losses_have_their_derivatives(float64):
-    @jax.jit
     def mean(values):
         system = SMALL.replace(
             t_max=values[0] * 1e-12,
@@ -171,9 +167,9 @@ def test_ranges_and_losses_have_their_derivatives(float64):
         )
         return tj.array_gain(system, tj.design(system, 0.9), 0.9).mean()
 
-    at = np.array([5.0, 9.0, 0.5, 10.0])
-    expected = [slope(lambda x, e=e: mean(at + x * e), 0, 1e-5) for e in np.eye(4)]
-    np.testing.assert_allclose(jax.grad(mean)(at), expected, rtol=1e-4)
+    at, (value, gradient) = np.array([5.0, 9.0, 0.5, 10.0]), with_gradient(mean)
+    expected = [slope(lambda x, e=e: value(at + x * e), 0, 1e-5) for e in np.eye(4)]
+    np.testing.assert_allclose(gradient(at), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("errors", "count"), [((0, 0.25e-12), 16), ((2 * np.pi * 0.075, 0), 256)])

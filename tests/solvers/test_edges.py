@@ -2,14 +2,13 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ttdjax as tj
-from tests.cases import METHODS, SMALL, assert_realisable
+from tests.cases import METHODS, SMALL, assert_realisable, designs_with_gradient
 
 EDGES = {
     "ordinary": SMALL,
@@ -22,34 +21,22 @@ EDGES = {
 MIRRORED = ("phase_only", "dpp", "closed_form", "centered")
 
 
-@eqx.filter_jit
-def design_with_gradient(system, psi, method):
-    def mean(system, psi):
-        precoder = tj.design(system, psi, method)
-        gain = tj.array_gain(system, precoder, psi)
-        return gain.mean(), (precoder, gain)
-
-    return jax.grad(mean, (0, 1), has_aux=True)(system, psi)
-
-
 @pytest.mark.parametrize("edge", EDGES)
-@pytest.mark.parametrize("name", METHODS)
 @given(psi=st.floats(0, 1, width=32), t_max=st.floats(1e-14, 1e-10))
 @example(psi=0.0, t_max=0.0)
 @example(psi=1.0, t_max=0.0)
 @example(psi=0.0, t_max=26e-12)
 @example(psi=1.0, t_max=26e-12)
 @example(psi=0.7, t_max=3e-12)  # Below the step.
-def test_designs_are_realisable_with_finite_gradients(name, edge, psi, t_max):
-    system = EDGES[edge].replace(t_max=t_max)
-    gradients, (precoder, gain) = design_with_gradient(
-        system, jnp.array([psi, -psi]), METHODS[name]
-    )
-    assert_realisable(system, precoder)
-    assert np.all((gain >= 0) & (gain <= 1))
+def test_designs_are_realisable_with_finite_gradients(edge, psi, t_max):
+    system, both = EDGES[edge].replace(t_max=t_max), np.array([psi, -psi])
+    gradients, (precoders, gains) = designs_with_gradient(system, both, tuple(METHODS.values()))
+    assert_realisable(system, precoders)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
-    if name in MIRRORED and system.phase_bits is None:
-        np.testing.assert_allclose(gain[0], gain[1], atol=1e-5)
+    for name, gain in zip(METHODS, np.asarray(gains), strict=True):
+        assert np.all((gain >= 0) & (gain <= 1)), name
+        if name in MIRRORED and system.phase_bits is None:
+            np.testing.assert_allclose(gain[0], gain[1], atol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("name", METHODS)
