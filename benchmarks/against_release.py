@@ -8,9 +8,9 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -116,9 +116,9 @@ def _commands(release: Path) -> None:
 def compare() -> None:
     print(f"against {RELEASE}, {COUNT} AoDs; the best of {TURNS} turns each")
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "ttdjax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        command = ["git", "archive", "--format=zip", RELEASE, "ttdjax"]
+        with zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=ROOT))) as files:
+            files.extractall(folder)
         _commands(Path(folder))
         for case in (*CASES, SHORT, KERNELS):
             turns = [[_in_process(x, case) for x in (Path(folder), ROOT)] for _ in range(TURNS)]
