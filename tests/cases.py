@@ -87,12 +87,6 @@ def slope(function, at, step):
     return (float(function(at + step)) - float(function(at - step))) / (2 * step)
 
 
-def with_gradient(function):
-    """A scalar function and its gradient, which share one program."""
-    both = jax.jit(jax.value_and_grad(function))
-    return lambda x: both(x)[0], lambda x: np.asarray(both(x)[1])
-
-
 @eqx.filter_jit
 def designs_with_gradient(system, psi, methods):
     """The gradient of all methods' gains together, and their precoders and gains, stacked."""

@@ -18,7 +18,7 @@ WIDE = tj.System(n_subcarriers=3300)
 
 @pytest.fixture
 def backend(request, monkeypatch):
-    """Plans as for that device. No other test shares these shapes, so no trace is reused."""
+    """Plans as for that device. Each has shapes of its own, so no trace serves the other."""
     monkeypatch.setattr(jax, "default_backend", lambda: request.param)
     return request.param
 

@@ -9,7 +9,7 @@ import scipy.linalg
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL, peers_clusters, peers_users, slope, with_gradient
+from tests.cases import SMALL, peers_clusters, peers_users, slope
 from ttdjax.numerics.cost import cost_of
 from ttdjax.numerics.modes import eigh_descending
 
@@ -86,12 +86,12 @@ def test_wmmse_is_the_literal_one_with_its_gradient(float64):
     np.testing.assert_allclose(np.linalg.norm(sent, axis=(1, 2)), 1)
     assert tj.digital_rate(SMALL, users, snr) == pytest.approx(literal.wmmse(h * snr**0.5).sum())
 
+    @jax.jit
     def first_rate(t_max):
         system = SMALL.replace(t_max=t_max)
         return tj.user_rates(system, tj.design(system, users), users, snr, scheme="wmmse")[0]
 
-    value, gradient = with_gradient(first_rate)
-    assert gradient(9e-12) == pytest.approx(slope(value, 9e-12, 1e-17), rel=1e-5)
+    assert jax.grad(first_rate)(9e-12) == pytest.approx(slope(first_rate, 9e-12, 1e-17), rel=1e-5)
 
 
 def test_wmmse_gives_the_peers_values():

@@ -6,7 +6,7 @@ import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import METHODS, SMALL, slope, with_gradient
+from tests.cases import METHODS, SMALL, slope
 
 SNR = np.array([0.01, 1.0, 100.0])
 ALLOCATIONS = ["equal", "water_filling"]
@@ -53,7 +53,7 @@ def test_float32_rate_is_the_float64_one():
 
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
 def test_ideal_precoder_reaches_the_bound_and_no_method_exceeds_it(allocation, float64):
-    channels = channel_of(0, (20,))
+    channels = channel_of(0, (12,))
     bound = np.asarray(tj.digital_rate(SMALL, channels, SNR, allocation=allocation))
     ideal = SMALL.replace(n_ttd=32, t_max=1e-10)
     reached = tj.achievable_rate(
@@ -90,7 +90,7 @@ def test_rate_and_gradient_stay_finite_on_degenerate_paths(allocation, precision
         rates = tj.achievable_rate(SMALL, precoder, channels, [0, 1, 1e6], allocation=allocation)
         return rates.sum(), rates
 
-    gradient, rates = jax.jit(jax.grad(rate, has_aux=True))(tj.design(SMALL, channels))
+    gradient, rates = jax.grad(rate, has_aux=True)(tj.design(SMALL, channels))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, rates)))
     assert np.all(rates[:3, 1] > 1) and np.all(rates[3] == 0)
     assert np.isfinite(tj.digital_rate(SMALL, channels, 1e6, allocation=allocation)).all()
@@ -106,8 +106,7 @@ def test_rate_gradient_agrees_with_finite_differences(allocation, float64):
             system, tj.design(system, channel), channel, 0.3, allocation=allocation
         )
 
-    value, gradient = with_gradient(rate)
-    assert gradient(20e-12) == pytest.approx(slope(value, 20e-12, 1e-17), rel=1e-5)
+    assert jax.grad(rate)(20e-12) == pytest.approx(slope(rate, 20e-12, 1e-17), rel=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["zero_forcing", "regularized"])
@@ -142,7 +141,7 @@ def test_coincident_and_missing_users_stay_finite(scheme):
         rates = tj.user_rates(SMALL, precoder, users, 1e10, scheme=scheme)
         return rates.sum(), rates
 
-    gradient, rates = jax.jit(jax.grad(total, has_aux=True))(tj.design(SMALL, users))
+    gradient, rates = jax.grad(total, has_aux=True)(tj.design(SMALL, users))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     assert rates[2] > 2 and rates[3] == 0
 

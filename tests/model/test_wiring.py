@@ -10,15 +10,7 @@ from hypothesis import strategies as st
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import (
-    SMALL,
-    designs_with_gradient,
-    peers_users,
-    read_rows,
-    slope,
-    system_of,
-    with_gradient,
-)
+from tests.cases import SMALL, designs_with_gradient, peers_users, read_rows, slope, system_of
 from ttdjax.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 
 WIRINGS = {
@@ -159,6 +151,7 @@ def test_what_a_wiring_cannot_do_is_said():
 
 
 def test_ranges_and_losses_have_their_derivatives(float64):
+    @jax.jit
     def mean(values):
         system = SMALL.replace(
             t_max=values[0] * 1e-12,
@@ -167,9 +160,9 @@ def test_ranges_and_losses_have_their_derivatives(float64):
         )
         return tj.array_gain(system, tj.design(system, 0.9), 0.9).mean()
 
-    at, (value, gradient) = np.array([5.0, 9.0, 0.5, 10.0]), with_gradient(mean)
-    expected = [slope(lambda x, e=e: value(at + x * e), 0, 1e-5) for e in np.eye(4)]
-    np.testing.assert_allclose(gradient(at), expected, rtol=1e-4)
+    at = np.array([5.0, 9.0, 0.5, 10.0])
+    expected = [slope(lambda x, e=e: mean(at + x * e), 0, 1e-5) for e in np.eye(4)]
+    np.testing.assert_allclose(jax.grad(mean)(at), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("errors", "count"), [((0, 0.25e-12), 16), ((2 * np.pi * 0.075, 0), 256)])

@@ -16,7 +16,6 @@ from tests.cases import (
     read_rows,
     slope,
     system_of,
-    with_gradient,
 )
 
 
@@ -118,17 +117,17 @@ def test_dpp_is_its_published_formula(n_ttd, float64):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-def test_gain_is_differentiable_through_the_formulas(name, float64):
-    def gain(point):
-        system, psi = SMALL.replace(t_max=point[0], bandwidth=point[1]), point[2]
+@pytest.mark.parametrize("psi", [-0.9, 0.83])
+def test_gain_is_differentiable_through_the_formulas(name, psi, float64):
+    @jax.jit
+    def gain(t_max, bandwidth, psi):
+        system = SMALL.replace(t_max=t_max, bandwidth=bandwidth)
         return tj.array_gain(system, tj.design(system, psi, FORMULAS[name]), psi).mean()
 
-    value, gradient = with_gradient(gain)
-    for point in np.array([[26e-12, 60e9, -0.9], [26e-12, 60e9, 0.83]]):
-        expected = [
-            slope(lambda x, p=point, e=e: value(p * (1 + x * e)), 0, 1e-6) for e in np.eye(3)
-        ]
-        np.testing.assert_allclose(gradient(point) * point, expected, atol=1e-6, rtol=0)
+    point = np.array([26e-12, 60e9, psi])
+    for index, derivative in enumerate(jax.grad(gain, (0, 1, 2))(*point)):
+        expected = slope(lambda x, i=index: gain(*point * (1 + x * np.eye(3)[i])), 0, 1e-6)
+        assert derivative * point[index] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("rounding", ["nearest", "compensated"])

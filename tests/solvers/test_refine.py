@@ -185,16 +185,15 @@ def test_gradient_of_the_optimum_follows_the_envelope_theorem(
 ):
     method = tj.Refine(objective, steps=400, starts=4, constraints=constraints)
 
+    @jax.jit
     def best(t_max):
         system = SMALL.replace(t_max=t_max)
         result = method.solve(system, 0.9)
-        both = jnp.stack([objective(system, result.precoder, 0.9), result.value])
-        return both, both[0]
+        return jnp.stack([objective(system, result.precoder, 0.9), result.value])
 
-    slopes_and_value = jax.jit(jax.jacrev(best, has_aux=True))
-    expected = slope(lambda t_max: slopes_and_value(t_max)[1], at, 3e-13)
+    expected = slope(lambda t_max: best(t_max)[0], at, 3e-13)
     assert expected > 1e9
-    np.testing.assert_allclose(slopes_and_value(at)[0], expected, rtol=tolerance)
+    np.testing.assert_allclose(jax.jacrev(best)(at), expected, rtol=tolerance)
 
 
 @pytest.mark.parametrize("psi", [0.9, [0.8, 0.9]])
