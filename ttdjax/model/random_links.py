@@ -18,10 +18,12 @@ from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplit
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import Point
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import as_count, as_finite, require, require_key, require_size
+from ttdjax.numerics.checks import Values, as_count, as_finite, require, require_key, require_size
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor
 
 Shape = int | tuple[int, ...]
+Draws = tuple[Array, Array, Array, Array]
 
 _FIVE_DEGREES = math.radians(5)
 
@@ -56,11 +58,10 @@ def random_channel(
     """
     n_paths, n_chains = as_count("n_paths", n_paths), as_count("n_chains", n_chains)
     size = _checked_size(key, system, shape, max(n_paths, n_chains))
-    keys = jax.random.split(key)
-    uniform = _uniform(keys[0], (3, *size))
-    gains, spectrum = _gains(keys[1], system, size, n_paths, distance, absorption)
-    departure, arrival = jnp.sin(jnp.pi * (uniform[:2] - 0.5))
-    delays = uniform[2] * as_finite("max_delay", max_delay)
+    departure, arrival, gains, delays = _paths(
+        key, size, n_paths, as_finite("max_delay", max_delay)
+    )
+    gains, spectrum = _after(distance, system, gains, absorption)
     sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
@@ -90,8 +91,9 @@ def clustered_channel(
         angle_spread: The deviation of a ray's Laplacian angles, in radians; clipped at twice that.
         delay_spread: Likewise, of its delay, in seconds.
     """
-    n_paths = as_count("n_clusters", n_clusters) * as_count("n_rays", n_rays)
-    size = _checked_size(key, system, shape, max(n_paths, as_count("n_chains", n_chains)))
+    n_clusters, n_rays = as_count("n_clusters", n_clusters), as_count("n_rays", n_rays)
+    n_paths = max(n_clusters * n_rays, as_count("n_chains", n_chains))
+    size = _checked_size(key, system, shape, n_paths)
     angle_spread, delay_spread = (
         as_finite("angle_spread", angle_spread),
         as_finite("delay_spread", delay_spread),
@@ -99,19 +101,9 @@ def clustered_channel(
     require(
         "angle_spread", angle_spread, lambda x: (x >= 0) & (x < 2), "must be from 0 to 2 radians"
     )
-    keys = jax.random.split(key, 4)
-    # Gains come sorted, so it is the rays that are shuffled among the clusters.
-    clusters = jnp.argsort(_uniform(keys[0], (*size[:-1], n_paths))) // n_rays
-    clusters = jnp.take(clusters, jnp.arange(size[-1]) % n_paths, axis=-1)
-    centers = jnp.take_along_axis(
-        _uniform(keys[1], (3, *size[:-1], n_clusters)), clusters[None], -1
-    )
-    offsets = jnp.clip(
-        jax.random.laplace(keys[2], (3, *size), jnp.float32).astype(float) / 2**0.5, -2, 2
-    )
-    gains, spectrum = _gains(keys[3], system, size, n_paths, distance, absorption)
-    departure, arrival = jnp.sin(jnp.pi * (centers[:2] - 0.5) + angle_spread * offsets[:2])
-    delays = centers[2] * as_finite("max_delay", max_delay) + delay_spread * offsets[2]
+    spreads = angle_spread, delay_spread, as_finite("max_delay", max_delay)
+    departure, arrival, gains, delays = _rays(key, size, n_clusters, n_rays, *spreads)
+    gains, spectrum = _after(distance, system, gains, absorption)
     sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
@@ -148,16 +140,9 @@ def near_field_users(
     if distances.shape != (2,):
         raise InputError(f"distances has shape {distances.shape}. Give the least and the most.")
     require("distances", distances, lambda d: d > 0, "m must be positive")
-    share, side, turns = _uniform(key, (3, *size))
-    radii, azimuths = distances[0] + share * (distances[1] - distances[0]), jnp.pi * (side - 0.5)
-    points = jnp.stack([radii * jnp.cos(azimuths), radii * jnp.sin(azimuths), 0 * radii], axis=-1)
-    lengths = radii + safe.sqrt(jnp.sum((points - points[..., :1, :]) ** 2, axis=-1))
-    kept = jnp.where(jnp.arange(size[-1]) == 0, 1, as_finite("reflection", reflection))
-    amplitudes = jnp.broadcast_to(kept, size) / lengths
-    gains = safe.scale(
-        phasor(turns), amplitudes / jnp.linalg.norm(amplitudes, axis=-1, keepdims=True)
+    points, lengths, gains, delays = _users(
+        key, size, distances, as_finite("reflection", reflection)
     )
-    delays = (lengths - lengths[..., :1]) / SPEED_OF_LIGHT
     spectrum = path_spectrum(system, lengths, absorption)
     single = {"n_receive": 1, "n_chains": 1, "centered": True}
     return MultiUser(Channel(Point(points), 0 * delays, gains, delays, spectrum=spectrum, **single))
@@ -175,18 +160,12 @@ def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     return jax.random.uniform(key, shape, jnp.float32).astype(float)
 
 
-def _gains(
-    key: PRNGKeyArray,
-    system: System,
-    size: tuple[int, ...],
-    n_paths: int,
-    distance: Any,
-    absorption: Absorption | None,
+def _after(
+    distance: Any, system: System, gains: Complex[Array, "..."], absorption: Absorption | None
 ) -> tuple[Complex[Array, "..."], Any]:
-    """Circular Gaussian, strongest first and padded with zeros; and their spectrum."""
+    """What is left of the gains, and their spectrum."""
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
-    gains = _sorted_gaussians(key, size, n_paths)
     if distance is None:
         return gains, None
     require("distance", distance, lambda d: d > 0, "m must be positive")
@@ -195,10 +174,62 @@ def _gains(
     )
 
 
+@at_either_precision
 @functools.partial(jax.jit, static_argnums=(1, 2))
+def _paths(key: PRNGKeyArray, size: tuple[int, ...], n_paths: int, max_delay: Values) -> Draws:
+    keys = jax.random.split(key)
+    uniform = _uniform(keys[0], (3, *size))
+    departure, arrival = jnp.sin(jnp.pi * (uniform[:2] - 0.5))
+    return departure, arrival, _sorted_gaussians(keys[1], size, n_paths), uniform[2] * max_delay
+
+
+@at_either_precision
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _rays(
+    key: PRNGKeyArray,
+    size: tuple[int, ...],
+    n_clusters: int,
+    n_rays: int,
+    angle_spread: Values,
+    delay_spread: Values,
+    max_delay: Values,
+) -> Draws:
+    keys, n_paths = jax.random.split(key, 4), n_clusters * n_rays
+    # Gains come sorted, so it is the rays that are shuffled among the clusters.
+    clusters = jnp.argsort(_uniform(keys[0], (*size[:-1], n_paths))) // n_rays
+    clusters = jnp.take(clusters, jnp.arange(size[-1]) % n_paths, axis=-1)
+    centers = jnp.take_along_axis(
+        _uniform(keys[1], (3, *size[:-1], n_clusters)), clusters[None], -1
+    )
+    offsets = jnp.clip(
+        jax.random.laplace(keys[2], (3, *size), jnp.float32).astype(float) / 2**0.5, -2, 2
+    )
+    departure, arrival = jnp.sin(jnp.pi * (centers[:2] - 0.5) + angle_spread * offsets[:2])
+    delays = centers[2] * max_delay + delay_spread * offsets[2]
+    return departure, arrival, _sorted_gaussians(keys[3], size, n_paths), delays
+
+
+@at_either_precision
+@functools.partial(jax.jit, static_argnums=1)
+def _users(
+    key: PRNGKeyArray, size: tuple[int, ...], distances: Values, reflection: Values
+) -> Draws:
+    share, side, turns = _uniform(key, (3, *size))
+    radii, azimuths = distances[0] + share * (distances[1] - distances[0]), jnp.pi * (side - 0.5)
+    points = jnp.stack([radii * jnp.cos(azimuths), radii * jnp.sin(azimuths), 0 * radii], axis=-1)
+    lengths = radii + safe.sqrt(jnp.sum((points - points[..., :1, :]) ** 2, axis=-1))
+    kept = jnp.where(jnp.arange(size[-1]) == 0, 1, reflection)
+    amplitudes = jnp.broadcast_to(kept, size) / lengths
+    gains = safe.scale(
+        phasor(turns), amplitudes / jnp.linalg.norm(amplitudes, axis=-1, keepdims=True)
+    )
+    return points, lengths, gains, (lengths - lengths[..., :1]) / SPEED_OF_LIGHT
+
+
 def _sorted_gaussians(
     key: PRNGKeyArray, size: tuple[int, ...], n_paths: int
 ) -> Complex[Array, "..."]:
+    """Circular, strongest first and padded with zeros."""
     gains = jax.random.normal(key, size, jnp.complex64).astype(complex)
     present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
     gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))
