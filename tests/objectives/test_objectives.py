@@ -4,7 +4,7 @@ import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL, random_precoder
+from tests.cases import SMALL, compilations, random_precoder
 from ttdjax.objectives import (
     Null,
     Objective,
@@ -76,6 +76,14 @@ def test_the_highest_sidelobe_is_true_to_a_twentieth_of_a_decibel(spacing, psi, 
 
 def test_a_guard_over_all_angles_leaves_no_sidelobe():
     assert Sidelobes(0.0, 1.5)(SMALL, tj.design(SMALL, 0.1), 0.1) == 0
+
+
+def test_scoring_sidelobes_in_a_loop_compiles_once():
+    precoder = tj.design(SMALL, 0.1)
+    Sidelobes(0.0, 0.1)(SMALL, precoder, 0.1)
+    with compilations() as seen:
+        Sidelobes(0.05, 0.2)(SMALL, precoder, 0.3)
+    assert not seen
 
 
 def test_the_soft_minimum_is_its_formula_at_any_scale():

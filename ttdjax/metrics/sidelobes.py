@@ -11,6 +11,7 @@ from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import Scalar
+from ttdjax.numerics.compiling import at_either_precision
 
 # A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.
 _POINTS_PER_LOBE = 16
@@ -25,6 +26,8 @@ def sidelobes(
     return _Scan(system, beam, guard, count).peaks(precoder, jnp.arange(-1, count + 1))
 
 
+@at_either_precision
+@jax.jit
 def highest_sidelobe(
     system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
 ) -> Float[Array, ""]:
