@@ -86,6 +86,7 @@ def fully_digital(system: System, channel: Channel) -> Matrices:
     return jnp.moveaxis(map_batch(at, (weights, count), (band_offsets(system), count)), 0, -1)
 
 
+@jax.jit
 def _precoder_gram(system: System, precoder: Precoder) -> Matrices:
     """`F^H F` before any loss. Within a subarray the product is the same on every subcarrier."""
     count = len(precoder.delays)
@@ -117,6 +118,7 @@ def _path_gram(system: System, channel: Channel) -> Matrices:
     return jax.vmap(jax.vmap(overlap, (None, 0)), (0, None))(fronts, fronts)
 
 
+@jax.jit
 def _basis(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
     """The small ridge keeps coincident columns finite; the direction that they lack is empty."""
     identity = identity_like(gram)

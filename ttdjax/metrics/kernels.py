@@ -50,6 +50,7 @@ def on_grid(
     return response
 
 
+@jax.jit
 def gain(system: System, front: Wavefront, residual: Residual) -> Float[Array, " subcarrier"]:
     """The magnitude of the response on every subcarrier."""
     found = magnitude(_centered_response(system, front, residual)[0])
@@ -57,6 +58,7 @@ def gain(system: System, front: Wavefront, residual: Residual) -> Float[Array, "
     return safe.straight_through(found, jnp.minimum(found, 1))
 
 
+@jax.jit
 def response(system: System, front: Wavefront, residual: Residual) -> Complex[Array, " subcarrier"]:
     """The complex response on every subcarrier, the paper's `v^H f`."""
     parts, common_lag = _centered_response(system, front, residual)

@@ -116,6 +116,7 @@ def steering(system: System, target: AnyTarget) -> Complex[Array, "subcarrier an
     return phasor(-turns).reshape(system.n_antennas, -1).T / math.sqrt(system.n_antennas)
 
 
+@jax.jit
 def receive_factor(system: System, channel: Channel) -> Complex[Array, "receive path subcarrier"]:
     """The paper's `G Lambda`: all of one channel but the transmit array's response."""
     receiver = receiver_of(system, channel)

@@ -253,6 +253,7 @@ def _n_steps(ranges: Any, step: Any) -> Array:
     return jnp.floor(ranges / step * (1 + 4 * float(jnp.finfo(ranges.dtype).eps)))
 
 
+@jax.jit
 def _below(
     passes: Float[Array, "ttd device"],
     ranges: Float[Array, " device"],
@@ -274,6 +275,7 @@ def _below(
     return jnp.where(is_fed, after[None], 0).max(axis=1), safe.clip(after - before, 0, ranges)
 
 
+@jax.jit
 def _least_squares(
     passes: Float[Array, "ttd device"],
     ranges: Float[Array, " device"],

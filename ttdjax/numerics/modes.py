@@ -58,6 +58,7 @@ eigh_descending.defjvp(_eigh_rule)
 _eigh_to_first_order.defjvp(_eigh_rule)
 
 
+@jax.jit
 def _perturbed(values: Float[Array, "_ stack"], vectors: Matrices, step: Matrices) -> Modes:
     """The first-order change of the modes. Those with equal values do not turn into each other."""
     change = product(adjoint(vectors), step, vectors)
@@ -73,6 +74,7 @@ def _inverse_size(size: Float[Array, " stack"]) -> Float[Array, "1 1 stack"]:
     return safe.divide(1, jnp.where(size > 1e-30, size, 0))[None, None]
 
 
+@jax.jit
 def _jacobi(matrices: Matrices) -> Modes:
     """Each round clears the entries between the two halves' columns, and then pairs them anew."""
     size, half = len(matrices), (len(matrices) + 1) // 2

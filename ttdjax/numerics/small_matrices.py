@@ -39,6 +39,7 @@ def diagonal(matrices: Inexact[Array, "size size stack"]) -> Inexact[Array, "siz
     return matrices.diagonal(0, 0, 1).T
 
 
+@jax.jit
 def product(first: Matrices, *others: Matrices) -> Matrices:
     """Of each set of matrices. Outside a loop, XLA would compute a factor anew for each use."""
     for second in others:
@@ -99,6 +100,7 @@ def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
     return jax.lax.scan(eliminate, wide, jnp.arange(len(wide)))[1].T
 
 
+@jax.jit
 def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[Array, "_ stack"]]:
     """The columns, and their squared lengths."""
 

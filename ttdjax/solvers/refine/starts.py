@@ -1,5 +1,6 @@
 """Where the climbs start, besides the initialiser."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from ttdjax.numerics.turns import wrap
 from ttdjax.solvers.refine import drifting_lags, lags
 
 
+@eqx.filter_jit
 def extra_starts(
     system: System, front: Wavefront, count: int, n_nodes: int, rounds: int
 ) -> Residual:

@@ -134,6 +134,7 @@ def _totals(bins: Int[Array, " sample"], amounts: Any, n_bins: int) -> Int[Array
     return jnp.zeros(n_bins, int).at[bins].add(amounts, mode="drop")
 
 
+@jax.jit
 def _moments(samples: Float[Array, "... sample"], kept: Bool[Array, " sample"]) -> Moments:
     mask = jnp.broadcast_to(kept, samples.shape)
     count, summed = jax.lax.psum((kept.sum(), samples.sum(axis=-1, where=mask)), AXIS)
