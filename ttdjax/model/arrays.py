@@ -80,7 +80,7 @@ class LinearArray(AntennaArray):
         return True
 
     def layout(self, n_antennas: int, n_ttd: int, carrier: Scalar) -> Layout:
-        return _tiled((1, n_antennas), (1, n_antennas // n_ttd), jnp.full(2, self.spacing, float))
+        return _tiled((1, n_antennas), (1, n_antennas // n_ttd), self.spacing)
 
     def extent(self, n_antennas: int, carrier: Scalar) -> float:
         return n_antennas * float(self.spacing)
@@ -141,7 +141,7 @@ class PlanarArray(AntennaArray):
         return _tiled(
             (self.rows, n_antennas // self.rows),
             (self.subarray_rows, n_antennas // n_ttd // self.subarray_rows),
-            jnp.full(2, self.spacing, float),
+            self.spacing,
         )
 
     def extent(self, n_antennas: int, carrier: Scalar) -> float:
@@ -186,12 +186,13 @@ class CustomArray(AntennaArray):
         return float(diagonal) * float(carrier) / SPEED_OF_LIGHT
 
 
-def _tiled(whole: tuple[int, int], tile: tuple[int, int], spacing: Float[Array, "2"]) -> Layout:
+def _tiled(whole: tuple[int, int], tile: tuple[int, int], spacing: Values) -> Layout:
+    steps = jnp.asarray(spacing, float)
+    steps = jnp.pad(steps, (1, 0))[None] if steps.ndim else steps
+
     def grid(extent: tuple[int, int], stride: tuple[int, int]) -> Float[Array, "points 3"]:
-        z, y = (
-            np.mgrid[: extent[0] : stride[0], : extent[1] : stride[1]].reshape(2, -1).astype(float)
-        )
-        return jnp.stack([jnp.zeros(len(y)), spacing[0] * y, spacing[1] * z], axis=-1)
+        z, y = np.mgrid[: extent[0] : stride[0], : extent[1] : stride[1]].reshape(2, -1)
+        return steps * np.stack([0 * y, y, z], axis=-1).astype(steps.dtype)
 
     return Layout(grid(whole, tile), grid(tile, (1, 1))[None])
 
