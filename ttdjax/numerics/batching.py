@@ -45,14 +45,15 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
     def one(*trees: PyTree) -> PyTree:
         return evaluate(jaxpr, constants, shapes, jax.tree.leaves(trees))
 
-    if not shape:
-        return one(*jax.tree.map(jnp.asarray, [tree for tree, _ in operands]))
-
     def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]
+        if count == 1:
+            return jnp.asarray(leaf).reshape(item)
         return jnp.broadcast_to(leaf, shape + item).reshape(count, *item)
 
     items = [jax.tree.map(lambda x, b=batch: flat(x, b), tree) for tree, batch in operands]
+    if count == 1:  # Under `vmap`, loops take longer to trace and to compile.
+        return jax.tree.map(lambda x: jnp.reshape(x, shape + jnp.shape(x)), one(*items))
     block = _block_size(count, _largest_block(cost))
     results = jax.vmap(one)(*items) if block == count else _in_blocks(one, items, count, block)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
