@@ -115,9 +115,13 @@ def pair(*arguments, second=(), limits=None):
     )
 
 
-def wait_for(path, process):
+def stamp(path):
+    return path.stat().st_mtime_ns if path.exists() else 0
+
+
+def wait_for(path, process, newer_than=0):
     deadline = time.monotonic() + 120
-    while not path.exists():
+    while stamp(path) <= newer_than:
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
@@ -231,14 +235,16 @@ def test_device_count_changes_nothing(expected, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lost", [0, 1])
-def test_a_lost_process_ends_the_run_which_then_resumes(lost, expected, tmp_path):
-    with pair(*LONG, "--out", tmp_path) as processes:
-        wait_for(tmp_path / "checkpoint.npz", processes[0])
-        processes[lost].kill()
-        errors = processes[1 - lost].communicate(timeout=90)[1]
-        assert processes[1 - lost].returncode == 1, errors
-        assert "a process of this run was lost" in errors and "Traceback" not in errors
+def test_a_lost_process_ends_the_run_which_then_resumes(expected, tmp_path):
+    checkpoint = tmp_path / "checkpoint.npz"
+    for lost in (0, 1):
+        earlier = stamp(checkpoint)
+        with pair(*LONG, "--out", tmp_path) as processes:
+            wait_for(checkpoint, processes[0], newer_than=earlier)
+            processes[lost].kill()
+            errors = processes[1 - lost].communicate(timeout=90)[1]
+            assert processes[1 - lost].returncode == 1, errors
+            assert "a process of this run was lost" in errors and "Traceback" not in errors
     with pair(*LONG, "--out", tmp_path) as processes:
         (first, errors), (second, _) = (process.communicate(timeout=180) for process in processes)
         assert [process.returncode for process in processes] == [0, 0], errors
