@@ -1,11 +1,14 @@
 """Strict settings for all tests, doctests included."""
 
+import atexit
 import functools
 import gc
 import os
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import matplotlib
 import pytest
 from hypothesis import settings
 from jaxtyping import _decorator, install_import_hook
@@ -20,6 +23,8 @@ os.environ["TTDJAX_CACHE"] = "off"
 # The workers fill the cores; XLA's threads would only spin.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["NPROC"] = "1"
+    # A worker has reported by then, and freeing thousands of programs one by one takes ten seconds.
+    atexit.register(os._exit, 0)
 # Traces are many small objects that live on.
 gc.set_threshold(100_000, 20, 20)
 
@@ -29,7 +34,7 @@ _CHECKED = ("model", "metrics", "objectives", "solvers", "sizing")
 _CHECKED += tuple(
     f"numerics.{file.stem}"
     for file in Path(__file__).parent.glob("ttdjax/numerics/*.py")
-    if "Array" in file.read_text()
+    if "from jaxtyping import Array" in file.read_text()
 )
 install_import_hook([f"ttdjax.{name}" for name in _CHECKED], _CHECKER)
 # A nested function's checker would be generated anew at every call of the function around it.
@@ -44,6 +49,7 @@ _decorator._make_fn_with_signature = lambda name, qualname, *rest, output: (
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+matplotlib.rcParams["savefig.dpi"] = 50
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -73,3 +79,16 @@ def float64():
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@functools.cache
+def _optimising_program():
+    from ttdjax.numerics import calls
+
+    return eqx.filter_jit(calls._announced, compiler_options={"xla_backend_optimization_level": 1})
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """The tests compile without optimisation, which the longest searches cannot afford."""
+    monkeypatch.setattr("ttdjax.numerics.calls._program", lambda **_: _optimising_program())

@@ -206,10 +206,10 @@ def test_no_count_is_rounded(run):
 
 
 def test_overwriting_leaves_no_figure_of_the_earlier_command(run, tmp_path):
-    tiny = "--n-antennas 8 --n-ttd 2 --n-subcarriers 3 --methods dpp --samples 2 --out out"
-    run(f"compare {tiny}")
+    flags = f"{SMALL_FLAGS} --methods closed_form --out out"
+    run(f"compare {flags} --samples 5")
     (tmp_path / "out" / "my_gain.png").touch()
-    run(f"rate {tiny} --overwrite")
+    run(f"rate {flags} --samples 2 --snr 0 --overwrite")
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"rate.png", "my_gain.png"}
 
 

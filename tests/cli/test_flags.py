@@ -81,7 +81,7 @@ def test_the_bound_and_the_other_methods(run):
     )
     np.testing.assert_allclose(found["upper_bound_by_target"], tj.bounds.mean_gain(SMALL, [1, 0.2]))
     assert all(0.95 < own["share_of_bound"] < 1 for own in found["methods"].values())
-    assert "share" in run(f"compare {SMALL_FLAGS} --samples 2 --bound --methods dpp")
+    assert "share" in run(f"compare {SMALL_FLAGS} --samples 5 --bound --methods dpp")
     run(f"design {SMALL_FLAGS} --codebook 5 --phase-bits 3 --delay-step 2ps --out table.csv")
     system = SMALL.replace(phase_bits=3, delay_step=2e-12)
     table = np.genfromtxt("table.csv", delimiter=",", names=True).reshape(5, 4, 8)
@@ -127,11 +127,13 @@ def test_absorption_by_itu(run):
 
 def test_scan_and_power_flags_of_size(run):
     found = run(
-        "size --json --n-antennas 64 --n-ttd 4 --t-max 10ps --min-gain 0.88 "
+        "size --json --n-antennas 100 --n-ttd 4 --t-max 10ps --min-gain 0.88 "
         "--psi-max 0.9 --backoff 0.5 --shifter-power 50mW"
     )
     assert (found["psi_max"], found["backoff"]) == (0.9, 0.5)
-    assert found["exact"]["power"] == pytest.approx(4 * (0.1 * found["exact"]["n_ttd"] + 64 * 0.05))
+    assert found["exact"]["power"] == pytest.approx(
+        4 * (0.1 * found["exact"]["n_ttd"] + 100 * 0.05)
+    )
 
 
 def test_rounding_and_precision_flags(run, float64):

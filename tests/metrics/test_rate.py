@@ -53,7 +53,7 @@ def test_float32_rate_is_the_float64_one():
 
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
 def test_ideal_precoder_reaches_the_bound_and_no_method_exceeds_it(allocation, float64):
-    channels = channel_of(0, (12,))
+    channels = channel_of(0, (20,))
     bound = np.asarray(tj.digital_rate(SMALL, channels, SNR, allocation=allocation))
     ideal = SMALL.replace(n_ttd=32, t_max=1e-10)
     reached = tj.achievable_rate(

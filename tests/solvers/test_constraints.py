@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 def test_a_sidelobe_ceiling_holds_on_a_fine_grid_at_little_cost():
     system = tj.System(64, 16, 400e-12, 100e9, 5e9, 9)
-    precoder = tj.design(system, 0.5, tj.Refine(constraints=[Sidelobes(0.1, 0.06)]))
+    precoder = tj.Refine(constraints=[Sidelobes(0.1, 0.06)]).solve(system, 0.5).precoder
     scan = np.append(np.linspace(-1, 0.44, 3000), np.linspace(0.56, 1, 1000))
     assert max(literal.gain(system, precoder, psi).max() for psi in scan) <= 0.1
     # SciPy's constrained optimiser reaches 0.971.

@@ -2,8 +2,6 @@
 
 import functools
 
-import equinox as eqx
-import jax
 import numpy as np
 import optax
 import pytest
@@ -11,23 +9,8 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
-from ttdjax.numerics import calls
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def as_for_users():
-    options = {"xla_backend_optimization_level": 1}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = True
-    return eqx.filter_jit(calls._announced, compiler_options=options)
-
-
-@pytest.fixture
-def optimised(as_for_users, monkeypatch):
-    """The tests compile without optimisation, which the longest searches cannot afford."""
-    monkeypatch.setattr(calls, "_program", lambda **_: as_for_users)
 
 
 def gain_of(system, psi, method, rounding="compensated"):
