@@ -6,7 +6,6 @@ import gc
 import os
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import matplotlib
 import pytest
@@ -79,16 +78,3 @@ def float64():
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
-
-
-@functools.cache
-def _optimising_program():
-    from ttdjax.numerics import calls
-
-    return eqx.filter_jit(calls._announced, compiler_options={"xla_backend_optimization_level": 1})
-
-
-@pytest.fixture
-def optimised(monkeypatch):
-    """The tests compile without optimisation, which the longest searches cannot afford."""
-    monkeypatch.setattr("ttdjax.numerics.calls._program", lambda **_: _optimising_program())

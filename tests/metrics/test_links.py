@@ -176,7 +176,7 @@ def test_alternating_is_the_literal_algorithm(float64):
 
 
 @pytest.mark.slow
-def test_on_the_peers_clusters(optimised):
+def test_on_the_peers_clusters():
     system, channels, theirs = peers_clusters()
     rate = tj.objectives.Rate(10.0, allocation="water_filling")
     bound = tj.digital_rate(system, channels, 10.0, allocation="water_filling")

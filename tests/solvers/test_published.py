@@ -168,9 +168,7 @@ def test_a_users_function_is_a_method_and_is_fitted_to_the_hardware():
     ("beam", "n_ttd", "line_search", "least_squares"),
     [("swept", 64, 0.930, 0.931), ("swept", 16, 0.728, 0.728), ("split", 64, 0.804, 0.805)],
 )
-def test_jpta_on_its_own_ground_and_refine_above_it(
-    beam, n_ttd, line_search, least_squares, optimised
-):
+def test_jpta_on_its_own_ground_and_refine_above_it(beam, n_ttd, line_search, least_squares):
     system = tj.System(64, n_ttd, 64 / 10e9, 100e9, 10e9, 2048)
     target = tj.split_beam(system, np.deg2rad([-45, 30]))
     if beam == "swept":

@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import numpy as np
 import optax
 import pytest
@@ -9,8 +10,20 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
+from ttdjax.numerics import calls
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def optimising():
+    return eqx.filter_jit(calls._announced, compiler_options={"xla_backend_optimization_level": 1})
+
+
+@pytest.fixture
+def optimised(optimising, monkeypatch):
+    """The tests compile without optimisation, which the longest searches cannot afford."""
+    monkeypatch.setattr(calls, "_program", lambda **_: optimising)
 
 
 def gain_of(system, psi, method, rounding="compensated"):
