@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ttdjax as tj
-from tests.cases import METHODS, SMALL, assert_realisable, designs_with_gradient
+from tests.cases import METHODS, SMALL, assert_realisable, compilations, designs_with_gradient
 
 EDGES = {
     "ordinary": SMALL,
@@ -70,6 +70,23 @@ def test_continuous_fields_cause_no_new_compilation():
     changes = ({}, {"t_max": 1e-11}, {"carrier": 140e9}, {"bandwidth": 1e9})
     assert len({float(gain(SMALL.replace(**change))) for change in changes}) == 4
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: tj.JPTA()(SMALL, x),
+        lambda x: tj.TwoStage()(SMALL, x),
+        lambda x: tj.Alternating(2)(SMALL, tj.Channel([x, 0.1], [0.2, x], 1.0)),
+        lambda x: tj.studies.draw_targets(SMALL, 5, sampler=lambda _, s: x * float(s.t_max) * 1e10),
+    ],
+    ids=["jpta", "two_stage", "alternating", "draw_targets"],
+)
+def test_a_direct_call_in_a_loop_compiles_once(call):
+    first = call(0.5)
+    with compilations() as seen:
+        second = call(0.9)
+    assert not seen and not eqx.tree_equal(first, second)
 
 
 def test_no_nan_arises_on_the_way():

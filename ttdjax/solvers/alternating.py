@@ -19,6 +19,7 @@ from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.modes import eigh_descending
 from ttdjax.numerics.small_matrices import (
     Matrices,
@@ -72,17 +73,11 @@ class Alternating(Method):
                 "Alternating designs the chains of a fully connected Channel together. Give one, "
                 "as `ttdjax rate` does for a single receiver."
             )
-        batch, faults = channel.batch_shape, {}
         if self.init is None:
-            start = (random_settings(system, channel.n_chains), ())
+            start, faults = random_settings(system, channel.n_chains), {}
         else:
-            initial, faults = as_method(self.init).over_batch(system, target)
-            start = (initial, batch)
-        precoder = map_batch(
-            lambda own, first: alternate(system, own, first, self.iterations),
-            (channel, batch),
-            start,
-        )
+            start, faults = as_method(self.init).over_batch(system, target)
+        precoder = _alternate_each(system, channel, start, self.iterations)
         return Designs(precoder, faults | {"failed": ~is_finite(precoder)})
 
 
@@ -124,6 +119,16 @@ def alternate(
     first = (phasor(start.phases / (2 * jnp.pi)), start.delays)
     weights, delays = jax.lax.scan(improved, first, length=iterations)[0]
     return Precoder(2 * jnp.pi * safe.angle_in_turns(weights), delays)
+
+
+@at_either_precision
+@eqx.filter_jit
+def _alternate_each(system: System, channel: Channel, start: Precoder, iterations: int) -> Precoder:
+    return map_batch(
+        lambda own, first: alternate(system, own, first, iterations),
+        (channel, channel.batch_shape),
+        (start, start.batch_shape[:-1]),
+    )
 
 
 def _digital(system: System, channel: Channel) -> Tall:

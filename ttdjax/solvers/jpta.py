@@ -17,6 +17,7 @@ from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.checks import as_count, is_traced
+from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor, wrap
 from ttdjax.solvers.method import Method
 
@@ -56,39 +57,8 @@ class JPTA(Method):
         return _POINTS_PER_LOBE * system.n_subcarriers
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        front = wavefront(system, target)
-        table = kernels.subcarrier_table(system, front)
-        network = network_of(system, system.carrier)
-        half_range = network.reach / 2
-        offsets = band_offsets(system)
-
-        # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
-        def iterate(
-            state: tuple[Array, Array, Array], _: None
-        ) -> tuple[tuple[Array, Array, Array], None]:
-            free = state[2]
-            if self.update == "least_squares":
-                delays = _fit_slopes(system, front, free)
-            else:
-                delays = _search(system, front, table, free, self.search_points(system))
-            delays = network.fit_centered(delays)
-            weights = phasor(jnp.outer(front.subarray - delays, offsets) + free[None])
-            phasors = safe.unit(_correlate(table, weights)).conj()
-            shift = jnp.maximum(
-                jnp.minimum(delays.mean(), half_range + delays.min()), delays.max() - half_range
-            )
-            delays, phasors = delays - shift, phasors * phasor(shift)
-            response = kernels.combine(system, table, phasors, front.subarray - delays)
-            return (delays, phasors, -safe.angle_in_turns(response)), None
-
-        start = (
-            jnp.zeros(system.n_ttd),
-            jnp.ones(front.turns.shape, complex),
-            jnp.zeros_like(offsets),
-        )
-        (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=self.iterations)
-        seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
-        return matched(system, front, seconds, safe.angle_in_turns(phasors) + wrap(delays.min()))
+        n_points = self.search_points(system) if self.update == "line_search" else None
+        return _alternate(system, wavefront(system, target), self.iterations, n_points)
 
 
 class _SizedJPTA(JPTA):
@@ -99,6 +69,44 @@ class _SizedJPTA(JPTA):
 
     def search_points(self, system: System) -> int:
         return self.points
+
+
+@at_either_precision
+@eqx.filter_jit
+def _alternate(system: System, front: Wavefront, iterations: int, n_points: int | None) -> Precoder:
+    """With a line search over `n_points`, or else by least squares."""
+    table = kernels.subcarrier_table(system, front)
+    network = network_of(system, system.carrier)
+    half_range = network.reach / 2
+    offsets = band_offsets(system)
+
+    # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
+    def iterate(
+        state: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        free = state[2]
+        if n_points is None:
+            delays = _fit_slopes(system, front, free)
+        else:
+            delays = _search(system, front, table, free, n_points)
+        delays = network.fit_centered(delays)
+        weights = phasor(jnp.outer(front.subarray - delays, offsets) + free[None])
+        phasors = safe.unit(_correlate(table, weights)).conj()
+        shift = jnp.maximum(
+            jnp.minimum(delays.mean(), half_range + delays.min()), delays.max() - half_range
+        )
+        delays, phasors = delays - shift, phasors * phasor(shift)
+        response = kernels.combine(system, table, phasors, front.subarray - delays)
+        return (delays, phasors, -safe.angle_in_turns(response)), None
+
+    start = (
+        jnp.zeros(system.n_ttd),
+        jnp.ones(front.turns.shape, complex),
+        jnp.zeros_like(offsets),
+    )
+    (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=iterations)
+    seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
+    return matched(system, front, seconds, safe.angle_in_turns(phasors) + wrap(delays.min()))
 
 
 def _correlate(

@@ -46,6 +46,7 @@ class TwoStage(Method):
         )
 
 
+@eqx.filter_jit
 def _search(system: System, front: Wavefront, iterations: int) -> tuple[Array, Array]:
     """The phases left at the carrier, and the delays."""
     network = network_of(system)

@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, UInt32
 
 from ttdjax.model.system import System
 from ttdjax.model.targets import TargetLike
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import require_size
+from ttdjax.numerics.compiling import at_either_precision
+from ttdjax.numerics.tracing import Traced, trace
 from ttdjax.objectives.base import ObjectiveLike
 from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import MethodLike
@@ -134,6 +137,12 @@ def draw_targets(
     )
     assert study.sampler is not None
     require_size("n_samples", study.n_samples)
-    one = functools.partial(draw, study.sampler, system, jax.numpy.uint32(study.seed))
-    indices = np.arange(study.n_samples, dtype=np.uint32)
-    return jax.jit(lambda x: map_batch(one, (x, x.shape)))(indices)
+    seed = np.uint32(study.seed)
+    drawing = trace("The sampler", functools.partial(draw, study.sampler, system), seed, seed)
+    return _draw_each(drawing, seed, np.arange(study.n_samples, dtype=np.uint32))
+
+
+@at_either_precision
+@jax.jit
+def _draw_each(drawing: Traced, seed: UInt32[Array, ""], indices: UInt32[Array, " sample"]) -> Any:
+    return map_batch(functools.partial(drawing, seed), (indices, indices.shape))
