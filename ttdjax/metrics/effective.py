@@ -1,5 +1,6 @@
 """The small channel that the digital precoder sees, found without forming H or F."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,7 @@ from ttdjax.numerics.turns import phasor, wrapped_product
 _FEW_PATHS = 8
 
 
+@eqx.filter_jit
 def through_precoder(
     system: System, precoder: Precoder, channel: Channel, n_parts: int
 ) -> Matrices:
@@ -104,6 +106,7 @@ def _precoder_gram(system: System, precoder: Precoder) -> Matrices:
     ]
 
 
+@jax.jit
 def _path_gram(system: System, channel: Channel) -> Matrices:
     """`V^H V` of the paths' array responses, which is also the ideal precoder's `F^H F`."""
     fronts = jax.vmap(lambda path: wavefront(system, path))(channel.departure)

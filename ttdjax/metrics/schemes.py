@@ -37,6 +37,7 @@ def rates(channel: Matrices, columns: Matrices) -> Float[Array, " user"]:
     return jnp.log1p(signal / disturbance).mean(axis=-1) / jnp.log(2)
 
 
+@jax.jit
 def _received(channel: Matrices, columns: Matrices) -> tuple[PerUser, PerUser]:
     """The power of each user's own signal, and that of the noise and the others."""
     powers = safe.power(product(channel, columns))
@@ -72,6 +73,7 @@ def _unit_columns(channel: Matrices, loading: Float[Array, ""]) -> Matrices:
     return _normalized(safe.scale(_regularized_inverse(rows, loadings), (1 + loadings)[None]), (0,))
 
 
+@jax.jit
 def _regularized_inverse(rows: Matrices, loadings: PerUser) -> Matrices:
     """`H^H (H H^H + diag(loadings))^-1`. A small ridge keeps coincident users finite."""
     gram = product(rows, adjoint(rows))

@@ -1,5 +1,6 @@
 """From any precoder to one that the hardware can be set to."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,7 @@ from ttdjax.numerics.turns import wrapped_product
 ROUNDINGS = ("compensated", "nearest")
 
 
+@eqx.filter_jit
 def realize(system: System, precoder: Precoder, rounding: str = "compensated") -> Precoder:
     """Delays that the devices can be set to, and phases on their grid in `[0, 2 pi)`.
 
