@@ -6,7 +6,7 @@ import json
 import re
 
 import ttdjax as tj
-from tests.cases import DATA, ROOT
+from tests.cases import DATA, ROOT, SMALL_FLAGS
 from ttdjax.cli.app import app, main
 
 PINNED = set((DATA / "public_surface.txt").read_text().splitlines())
@@ -22,12 +22,12 @@ MEMBERS = {
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},
     **{name: ["batch_shape", "beams"] for name in ("Channel", "MultiUser", "SubConnected")},
 }
-TINY = "--n-antennas 8 --n-ttd 2 --n-subcarriers 3 --json"
+FLAGS = f"{SMALL_FLAGS} --json"
 COMMANDS = [
-    f"compare {TINY} --methods dpp --paths example",
-    f"rate {TINY} --methods dpp --samples 2",
-    f"design {TINY} --psi 0.5 --phase-bits 2 --delay-step 1ps",
-    f"size {TINY}",
+    f"compare {FLAGS} --methods dpp --paths example",
+    f"rate {FLAGS} --methods dpp --samples 2",
+    f"design {FLAGS} --psi 0.5 --phase-bits 2 --delay-step 1ps",
+    f"size {FLAGS}",
 ]
 
 
