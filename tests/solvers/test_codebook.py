@@ -28,6 +28,25 @@ def test_a_study_fills_the_table_once_for_each_system():
     assert len(calls) == 2 * 128 and abs(found.mean_gain_difference).max() < 1e-4
 
 
+@pytest.mark.parametrize(
+    "improve",
+    [lambda x: tj.Refine(init=x, starts=1, steps=2), lambda x: tj.Alternating(1, init=x)],
+    ids=["refine", "alternating"],
+)
+def test_a_study_fills_it_once_as_a_start_too(improve):
+    calls = []
+
+    def counted(system, target):
+        jax.debug.callback(calls.append, target)
+        return tj.Centered()(system, target)
+
+    psi = np.array([[0.9, 0.1], [-0.7, 0.4], [0.2, 0.8]])
+    links = tj.Channel(psi, -psi, 1.0)
+    methods = {"own": improve(tj.Codebook(counted, 8))}
+    tj.studies.monte_carlo(SMALL, methods, targets=links, chunk_size=1)
+    assert len(calls) == 8
+
+
 def test_it_serves_directions_links_and_finite_hardware():
     system, book = SMALL.replace(phase_bits=3, delay_step=2e-12), tj.Codebook(tj.Centered())
     for target in (tj.Direction([2.5, -0.4], 1.0), tj.random_channel(jax.random.key(0), system)):

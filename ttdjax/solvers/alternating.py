@@ -30,14 +30,14 @@ from ttdjax.numerics.small_matrices import (
     product,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
-from ttdjax.solvers.method import Designs, Method, as_method, is_finite
+from ttdjax.solvers.method import Designs, Improver, as_method, is_finite
 
 _N_DELAYS, _ROUNDS = 1024, 30
 
 Tall = Complex[Array, "subcarrier antenna _"]
 
 
-class Alternating(Method):
+class Alternating(Improver):
     r"""Fit all RF chains of a `Channel` to its fully digital precoder $D$, by turns.
 
     $$W_k = F_k^+ D_k, \qquad G_k = D_k W_k^+$$
@@ -63,7 +63,7 @@ class Alternating(Method):
         return self.over_batch(system, as_target(target)).precoder
 
     def traced_for(self, system: System, target: AnyTarget) -> "Alternating":
-        init = self.init and as_method(self.init).sized_for(system).traced_for(system, target)
+        init = self.init and as_method(self.init).traced_for(system, target)
         return dataclasses.replace(self, init=init)
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:

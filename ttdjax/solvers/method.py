@@ -1,6 +1,7 @@
 """What `design` needs from a method."""
 
 import abc
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -90,6 +91,25 @@ class Method(eqx.Module):
     def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
         """The rest, given that part's result."""
         raise NotImplementedError
+
+
+class Improver(Method):
+    """A method that starts from `init`, and so needs what that needs."""
+
+    init: eqx.AbstractVar[Any]
+
+    def sized_for(self, *systems: System) -> "Improver":
+        if self.init is None:
+            return self
+        return dataclasses.replace(self, init=as_method(self.init).sized_for(*systems))
+
+    def table_for(self, system: System) -> PyTree:
+        return self.init.table_for(system) if isinstance(self.init, Method) else None
+
+    def with_table(self, table: PyTree) -> "Improver":
+        if table is None:
+            return self
+        return dataclasses.replace(self, init=self.init.with_table(table))
 
 
 if TYPE_CHECKING:

@@ -21,7 +21,16 @@ from ttdjax.numerics.memory import memory_limit
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
 from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import Designs, Faults, Method, MethodLike, as_method, report, run_method
+from ttdjax.solvers.method import (
+    Designs,
+    Faults,
+    Improver,
+    Method,
+    MethodLike,
+    as_method,
+    report,
+    run_method,
+)
 from ttdjax.solvers.refine.optimizers import Adam, as_optimizer
 from ttdjax.solvers.refine.problem import Plan
 from ttdjax.solvers.refine.seeds import MOST_GIVEN, Seeding, Seeds
@@ -66,7 +75,7 @@ def _as_tuple(constraints: Any) -> tuple[Any, ...]:
     return tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
 
 
-class Refine(Method):
+class Refine(Improver):
     """Maximise an objective by gradient ascent from several starts, under constraints if any.
 
     The result is never below an initialiser that meets the constraints. On finite hardware it also
@@ -136,13 +145,11 @@ class Refine(Method):
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
 
-    def sized_for(self, *systems: System) -> "Refine":
+    def sized_for(self, *systems: System) -> Improver:
         # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
         per_lobe = _NODES_PER_LOBE * (4 if (self.starts or 0) >= _MANY_STARTS else 1)
         n_nodes = self.n_nodes or max(_nodes_needed(system, per_lobe) for system in systems)
-        return dataclasses.replace(
-            self, n_nodes=n_nodes, init=as_method(self.init).sized_for(*systems)
-        )
+        return dataclasses.replace(super().sized_for(*systems), n_nodes=n_nodes)
 
     def traced_for(self, system: System, target: AnyTarget) -> "Refine":
         if not is_foreign(self):
