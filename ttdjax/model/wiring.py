@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from ttdjax.errors import InputError
 from ttdjax.numerics.checks import Scalar, as_count, as_finite, require
+from ttdjax.numerics.tracing import is_overridden
 
 
 class Wiring(eqx.Module):
@@ -65,6 +66,13 @@ class SerialBothWays(Wiring):
 
     The last batch axis of a precoder is taken for its chains. Of an odd number, more run forward.
     """
+
+    def __check_init__(self) -> None:
+        if is_overridden(self, "passes", "ranges"):
+            raise InputError(
+                f"{type(self).__name__} changes the passes or ranges of SerialBothWays, which are "
+                "fixed. Subclass Wiring or Serial, which wire every RF chain alike."
+            )
 
     def passes(self, n_ttd: int) -> np.ndarray:
         return np.tri(n_ttd)

@@ -98,6 +98,12 @@ def is_foreign(tree: PyTree) -> bool:
     return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
 
 
+def is_overridden(instance: Any, *names: str) -> bool:
+    """Whether a class from outside ttdjax gives it one of these members."""
+    own = [kind for kind in type(instance).__mro__ if not kind.__module__.startswith("ttdjax.")]
+    return any(name in vars(kind) for kind in own for name in names)
+
+
 @contextlib.contextmanager
 def explaining_numpy(what: str) -> Iterator[None]:
     """Say what to do where a function wants the values of its traced arguments."""

@@ -20,7 +20,7 @@ from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import Scalar, as_finite, common_shape
 from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.jaxprs import one_of
-from ttdjax.numerics.tracing import Traced, is_foreign, trace, with_gradient_rules
+from ttdjax.numerics.tracing import Traced, is_foreign, is_overridden, trace, with_gradient_rules
 
 Score = Float[Array, ""]
 # One number for an objective; a constraint may have several.
@@ -195,7 +195,9 @@ def each_beam(
 def as_objective(objective: Any, name: str = "objective") -> Objective:
     """An `Objective` as it is, and a function or a module wrapped as one."""
     if isinstance(objective, Objective):
-        return objective
+        # A built-in's score knows nothing of a subclass's own call.
+        has_score = is_overridden(objective, "score") or not is_overridden(objective, "__call__")
+        return objective if has_score else _Function(objective)
     if isinstance(objective, type) or not callable(objective):
         raise InputError(
             f"{name} = {objective!r} must be a function of (system, precoder, target), or one of "
@@ -292,7 +294,7 @@ class _WeightedSum(Objective):
         self.weights = tuple(as_finite("weight", weight) for weight in weights)
         if any(weight.shape for weight in self.weights):
             raise InputError("The weight or offset of an objective must be one number.")
-        self.terms = terms
+        self.terms = tuple(map(as_objective, terms))
 
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
         return self._total([term.score(system, precoder, target) for term in self.terms])

@@ -14,6 +14,7 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, as_target
 from ttdjax.numerics import safe
 from ttdjax.numerics.checks import Scalar, as_finite, require
+from ttdjax.numerics.tracing import is_overridden
 from ttdjax.objectives.base import BeamObjective, Objective, Score, Scores, each_beam
 
 
@@ -47,8 +48,13 @@ class _Ceiling(BeamObjective):
 
         return each_beam(sharpening_norm, system, precoder, target).mean()
 
+    # Our stand-in and our margins hold for our score alone, not for a subclass's.
+    @property
+    def _has_stand_in(self) -> bool:
+        return is_overridden(self, "smooth") or not is_overridden(self, "score")
+
     def _as_constraint(self) -> Objective:
-        return _Headroom(self)
+        return self if is_overridden(self, "score") else _Headroom(self)
 
 
 class _Headroom(Objective):

@@ -1,6 +1,5 @@
 """A baseline for channels: the alternating minimisation of Gao et al."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -64,7 +63,7 @@ class Alternating(Improver):
 
     def traced_for(self, system: System, target: AnyTarget) -> "Alternating":
         init = self.init and as_method(self.init).traced_for(system, target)
-        return dataclasses.replace(self, init=init)
+        return self._with(init=init)
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         channel = without_data(target)
@@ -79,6 +78,10 @@ class Alternating(Improver):
             start, faults = as_method(self.init).over_batch(system, target)
         precoder = _alternate_each(system, channel, start, self.iterations)
         return Designs(precoder, faults | {"failed": ~is_finite(precoder)})
+
+    @property
+    def _per_beam(self) -> bool:
+        return False
 
 
 def random_settings(system: System, n_chains: int, seed: int = 0, spread: float = 1) -> Precoder:

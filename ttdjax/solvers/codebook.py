@@ -1,6 +1,5 @@
 """Any method at the speed of a formula, from a table over `psi`."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +24,7 @@ from ttdjax.model.targets import (
 from ttdjax.model.wavefront import local_direction, wavefront
 from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import as_count, require_size
+from ttdjax.numerics.tracing import is_overridden
 from ttdjax.solvers.design import design_batch
 from ttdjax.solvers.method import Designs, Method, MethodLike, as_method
 
@@ -52,6 +52,8 @@ class Codebook(Method):
     def __check_init__(self) -> None:
         as_method(self.method)
         require_size("size", as_count("size", self.size, least=2))
+        if is_overridden(self, "psi"):
+            raise InputError(f"{type(self).__name__} cannot have its own psi. Raise size instead.")
 
     @property
     def psi(self) -> Float[np.ndarray, " size"]:
@@ -62,11 +64,11 @@ class Codebook(Method):
         return self.over_batch(system, as_target(target)).precoder
 
     def sized_for(self, *systems: System) -> "Codebook":
-        return dataclasses.replace(self, method=as_method(self.method).sized_for(*systems))
+        return self._with(method=as_method(self.method).sized_for(*systems))
 
     def traced_for(self, system: System, target: AnyTarget | None) -> "Codebook":
         method = as_method(self.method).traced_for(_before_rounding(system), as_target(self.psi))
-        return dataclasses.replace(self, method=method)
+        return self._with(method=method)
 
     def table_for(self, system: System) -> PyTree:
         if not system.array.is_linear:

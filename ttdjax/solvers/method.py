@@ -1,7 +1,7 @@
 """What `design` needs from a method."""
 
 import abc
-import dataclasses
+import copy
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +20,7 @@ from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
 from ttdjax.numerics.calls import Call, is_outermost, run
 from ttdjax.numerics.checks import common_shape, is_traced
 from ttdjax.numerics.jaxprs import one_of
-from ttdjax.numerics.tracing import is_foreign, trace
+from ttdjax.numerics.tracing import is_foreign, is_overridden, trace
 from ttdjax.solvers.rounding import shifted_into_range
 
 # What can go wrong with a design, and what to do about it.
@@ -65,9 +65,11 @@ class Method(eqx.Module):
         """A copy that holds what its users' functions compute now, for targets like these."""
         if not is_foreign(self):
             return self
-        beam = jax.eval_shape(beams_of, one_of(target, batch_shape(target)))
-        beam = one_of(beam, batch_shape(beam))
-        return _UserMethod(trace("The method", self, one_chain(system), beam))
+        one = one_of(target, batch_shape(target))
+        if self._per_beam:
+            beams = jax.eval_shape(beams_of, one)
+            system, one = one_chain(system), one_of(beams, batch_shape(beams))
+        return _UserMethod(trace("The method", self, system, one), self._per_beam)
 
     def table_for(self, system: System) -> PyTree:
         """Arrays that all targets share, if there are any. A study makes them only once."""
@@ -79,10 +81,19 @@ class Method(eqx.Module):
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         """A precoder for every beam of `target`."""
-        beams = beams_of(target)
-        shape = batch_shape(beams)
-        precoder = map_chains(self, system, shape if is_link(target) else (), (beams, shape))
+        precoder = for_each(self, system, target, self._per_beam)
         return Designs(precoder, {"failed": ~is_finite(precoder)})
+
+    @property
+    def _per_beam(self) -> bool:
+        """Whether it designs each RF chain of a link on its own."""
+        return True
+
+    def _with(self, **fields: Any) -> Any:
+        """`dataclasses.replace` would call `__init__`, which a subclass may have changed."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
 
     def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
         """A part of `over_batch` that is worth a program of its own, if there is one."""
@@ -101,15 +112,15 @@ class Improver(Method):
     def sized_for(self, *systems: System) -> "Improver":
         if self.init is None:
             return self
-        return dataclasses.replace(self, init=as_method(self.init).sized_for(*systems))
+        return self._with(init=as_method(self.init).sized_for(*systems))
 
     def table_for(self, system: System) -> PyTree:
-        return self.init.table_for(system) if isinstance(self.init, Method) else None
+        return None if self.init is None else as_method(self.init).table_for(system)
 
     def with_table(self, table: PyTree) -> "Improver":
         if table is None:
             return self
-        return dataclasses.replace(self, init=self.init.with_table(table))
+        return self._with(init=self.init.with_table(table))
 
 
 if TYPE_CHECKING:
@@ -127,6 +138,16 @@ def run_method(
     return run((jitted, system, target, method, *rest), method._groundwork(system, target))
 
 
+def for_each(
+    one: Callable[..., Any], system: System, target: AnyTarget, is_per_beam: bool, *own: Any
+) -> Any:
+    """`one(system, target, *own)` for each beam, or else for each whole link."""
+    each = beams_of(target) if is_per_beam else target
+    shape = batch_shape(each)
+    chains = shape if is_per_beam and is_link(target) else ()
+    return map_chains(one, system, chains, *((x, shape) for x in (each, *own)))
+
+
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
     """Whether each precoder of a batch holds only finite numbers."""
     return jnp.isfinite(precoder.phases.sum(axis=(-2, -1)) + precoder.delays.sum(axis=-1))
@@ -135,7 +156,9 @@ def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
 def as_method(method: Any, name: str = "method") -> Method:
     """A built-in method as it is; a user's function or a given precoder wrapped as one."""
     if isinstance(method, Method):
-        return method
+        # The parent's way through a batch need not pass through a subclass's own code.
+        is_own = is_overridden(method, "__call__", "solve")
+        return _UserMethod(method, method._per_beam) if is_own else method
     if isinstance(method, Precoder):
         return _Given(method)
     if isinstance(method, type):
@@ -150,13 +173,24 @@ def as_method(method: Any, name: str = "method") -> Method:
 
 class _UserMethod(Method):
     function: Callable[..., Any]
+    is_per_beam: bool = eqx.field(static=True, default=True)
 
     def __call__(self, system: System, target: Any) -> Precoder:
         precoder = self.function(system, target)
         check_precoder(system, precoder, "The method's result")
-        if precoder.batch_shape:
-            raise InputError("A method gets one target and must return one precoder, not a batch.")
+        if precoder.batch_shape != batch_shape(beams_of(target)):
+            more = " for each RF chain" if is_link(target) else ", not a batch"
+            raise InputError(f"A method gets one target and must return one precoder{more}.")
         return precoder
+
+    @property
+    def _per_beam(self) -> bool:
+        return self.is_per_beam
+
+    def sized_for(self, *systems: System) -> Method:
+        if not isinstance(self.function, Method):
+            return self
+        return self._with(function=self.function.sized_for(*systems))
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         return _in_range(system, super().over_batch(system, target).precoder)

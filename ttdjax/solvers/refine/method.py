@@ -1,8 +1,6 @@
 """Gradient refinement of any objective."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +9,10 @@ from jaxtyping import Array, Bool, Float
 from ttdjax import objectives
 from ttdjax.errors import InputError
 from ttdjax.model.channel import check_resolution
-from ttdjax.model.network import map_chains, network_of
+from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.numerics.calls import Call
 from ttdjax.numerics.checks import as_count, is_traced
 from ttdjax.numerics.memory import memory_limit
@@ -28,6 +26,7 @@ from ttdjax.solvers.method import (
     Method,
     MethodLike,
     as_method,
+    for_each,
     report,
     run_method,
 )
@@ -149,14 +148,13 @@ class Refine(Improver):
         # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
         per_lobe = _NODES_PER_LOBE * (4 if (self.starts or 0) >= _MANY_STARTS else 1)
         n_nodes = self.n_nodes or max(_nodes_needed(system, per_lobe) for system in systems)
-        return dataclasses.replace(super().sized_for(*systems), n_nodes=n_nodes)
+        return super().sized_for(*systems)._with(n_nodes=n_nodes)
 
     def traced_for(self, system: System, target: AnyTarget) -> "Refine":
         if not is_foreign(self):
             return self
         objective, *constraints = (x._traced_for(system, target) for x in _goals(self))
-        return dataclasses.replace(
-            self,
+        return self._with(
             objective=objective,
             constraints=tuple(constraints),
             optimizer=None if self.optimizer is None else as_optimizer(self.optimizer, system),
@@ -166,13 +164,17 @@ class Refine(Improver):
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         return self._after_groundwork(system, target, None)
 
+    @property
+    def _per_beam(self) -> bool:
+        return all(goal._per_beam for goal in _goals(self))
+
     def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
         """The seeds, which then serve every objective. Too many to hold are made block by block."""
         seeding = _seeding(self, system)
         count = math.prod(batch_shape(beams_of(target))) * (seeding.starts + MOST_GIVEN)
         if type(self) is not Refine or 16 * count * system.n_antennas > memory_limit() / 16:
             return None
-        return _all_seeds, system, target, as_method(self.init), seeding, _is_per_beam(self)
+        return _all_seeds, system, target, as_method(self.init), seeding, self._per_beam
 
     def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
         result, faults = _solve(system, target, self, groundwork, keeps_history=False)
@@ -227,26 +229,12 @@ def _seeding(method: Refine, system: System) -> Seeding:
     return Seeding(method.starts or effort.starts, n_nodes, effort.rounds, snr)
 
 
-def _is_per_beam(method: Refine) -> bool:
-    return all(goal._per_beam for goal in _goals(method))
-
-
-def _for_each(
-    one: Callable[..., Any], system: System, target: AnyTarget, is_per_beam: bool, own: Any
-) -> Any:
-    """`one(system, target, own)` for each beam, or else for each whole link."""
-    each = beams_of(target) if is_per_beam else target
-    shape = batch_shape(each)
-    chains = shape if is_per_beam and is_link(target) else ()
-    return map_chains(one, system, chains, (each, shape), (own, shape))
-
-
 @eqx.filter_jit
 def _all_seeds(
     system: System, target: AnyTarget, init: Method, seeding: Seeding, is_per_beam: bool
 ) -> tuple[Seeds, Faults]:
     initial, faults = init.over_batch(system, target)
-    return _for_each(seeding, system, target, is_per_beam, initial), faults
+    return for_each(seeding, system, target, is_per_beam, initial), faults
 
 
 def _solve(
@@ -265,7 +253,7 @@ def _solve(
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
     begun, faults = groundwork or as_method(method.init, "init").over_batch(system, target)
-    result = _for_each(one, system, target, _is_per_beam(method), begun)
+    result = for_each(one, system, target, method._per_beam, begun)
     own = {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
     return result, faults | own
 
