@@ -16,13 +16,18 @@ def test_it_is_as_good_as_refine():
     assert gains[1] >= gains[0] - 5e-4
 
 
-def test_a_study_fills_the_table_once_for_each_system():
+def counting_method():
     calls = []
 
     def counted(system, target):
         jax.debug.callback(calls.append, target)
         return tj.Centered()(system, target)
 
+    return counted, calls
+
+
+def test_a_study_fills_the_table_once_for_each_system():
+    counted, calls = counting_method()
     methods = {"book": tj.Codebook(counted, 128), "plain": tj.Centered()}
     found = tj.studies.sweep(SMALL, {"t_max": [9e-12, 26e-12]}, methods, 300, chunk_size=100)
     assert len(calls) == 2 * 128 and abs(found.mean_gain_difference).max() < 1e-4
@@ -34,12 +39,7 @@ def test_a_study_fills_the_table_once_for_each_system():
     ids=["refine", "alternating"],
 )
 def test_a_study_fills_it_once_as_a_start_too(improve):
-    calls = []
-
-    def counted(system, target):
-        jax.debug.callback(calls.append, target)
-        return tj.Centered()(system, target)
-
+    counted, calls = counting_method()
     psi = np.array([[0.9, 0.1], [-0.7, 0.4], [0.2, 0.8]])
     links = tj.Channel(psi, -psi, 1.0)
     methods = {"own": improve(tj.Codebook(counted, 8))}
