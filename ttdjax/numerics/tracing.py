@@ -93,15 +93,19 @@ def is_foreign(tree: PyTree) -> bool:
     """Whether it holds code from outside ttdjax, whose meaning may change between calls."""
 
     def foreign(node: Any) -> bool:
-        return callable(node) and not type(node).__module__.startswith("ttdjax.")
+        return callable(node) and not _is_ours(type(node))
 
     return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
 
 
 def is_overridden(instance: Any, *names: str) -> bool:
     """Whether a class from outside ttdjax gives it one of these members."""
-    own = [kind for kind in type(instance).__mro__ if not kind.__module__.startswith("ttdjax.")]
+    own = [kind for kind in type(instance).__mro__ if not _is_ours(kind)]
     return any(name in vars(kind) for kind in own for name in names)
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("ttdjax.")
 
 
 @contextlib.contextmanager

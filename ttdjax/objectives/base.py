@@ -226,8 +226,8 @@ def _as_real(value: Any) -> Scores:
     return jnp.asarray(value).astype(float)
 
 
-def _as_term(term: Any) -> Objective:
-    return _WeightedSum((term,), (_One(),)) if eqx.is_array_like(term) else as_objective(term)
+def _as_term(term: Any) -> ObjectiveLike:
+    return _WeightedSum((term,), (_One(),)) if eqx.is_array_like(term) else term
 
 
 @at_either_precision
@@ -290,7 +290,7 @@ class _WeightedSum(Objective):
     weights: tuple[Scalar, ...]
     terms: tuple[Objective, ...]
 
-    def __init__(self, weights: tuple[Any, ...], terms: tuple[Objective, ...]) -> None:
+    def __init__(self, weights: tuple[Any, ...], terms: tuple[ObjectiveLike, ...]) -> None:
         self.weights = tuple(as_finite("weight", weight) for weight in weights)
         if any(weight.shape for weight in self.weights):
             raise InputError("The weight or offset of an objective must be one number.")
