@@ -29,7 +29,7 @@ from ttdjax.numerics.small_matrices import (
     product,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
-from ttdjax.solvers.method import Designs, Improver, as_method, is_finite
+from ttdjax.solvers.method import Designs, Improver, as_method, is_finite, replaced
 
 _N_DELAYS, _ROUNDS = 1024, 30
 
@@ -63,7 +63,7 @@ class Alternating(Improver):
 
     def traced_for(self, system: System, target: AnyTarget) -> "Alternating":
         init = self.init and as_method(self.init).traced_for(system, target)
-        return self._with(init=init)
+        return replaced(self, init=init)
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         channel = without_data(target)

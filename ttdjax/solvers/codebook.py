@@ -26,7 +26,7 @@ from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.checks import as_count, require_size
 from ttdjax.numerics.tracing import is_overridden
 from ttdjax.solvers.design import design_batch
-from ttdjax.solvers.method import Designs, Method, MethodLike, as_method
+from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, replaced
 
 
 class Codebook(Method):
@@ -64,11 +64,11 @@ class Codebook(Method):
         return self.over_batch(system, as_target(target)).precoder
 
     def sized_for(self, *systems: System) -> "Codebook":
-        return self._with(method=as_method(self.method).sized_for(*systems))
+        return replaced(self, method=as_method(self.method).sized_for(*systems))
 
     def traced_for(self, system: System, target: AnyTarget | None) -> "Codebook":
         method = as_method(self.method).traced_for(_before_rounding(system), as_target(self.psi))
-        return self._with(method=method)
+        return replaced(self, method=method)
 
     def table_for(self, system: System) -> PyTree:
         if not system.array.is_linear:

@@ -89,12 +89,6 @@ class Method(eqx.Module):
         """Whether it designs each RF chain of a link on its own."""
         return True
 
-    def _with(self, **fields: Any) -> Any:
-        """`dataclasses.replace` would call `__init__`, which a subclass may have changed."""
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
-
     def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
         """A part of `over_batch` that is worth a program of its own, if there is one."""
         return None
@@ -112,7 +106,7 @@ class Improver(Method):
     def sized_for(self, *systems: System) -> "Improver":
         if self.init is None:
             return self
-        return self._with(init=as_method(self.init).sized_for(*systems))
+        return replaced(self, init=as_method(self.init).sized_for(*systems))
 
     def table_for(self, system: System) -> PyTree:
         return None if self.init is None else as_method(self.init).table_for(system)
@@ -120,7 +114,7 @@ class Improver(Method):
     def with_table(self, table: PyTree) -> "Improver":
         if table is None:
             return self
-        return self._with(init=self.init.with_table(table))
+        return replaced(self, init=self.init.with_table(table))
 
 
 if TYPE_CHECKING:
@@ -136,6 +130,13 @@ def run_method(
     if not is_outermost(system, target, method):
         return jitted(system, target, method, *rest)
     return run((jitted, system, target, method, *rest), method._groundwork(system, target))
+
+
+def replaced(method: Method, /, **fields: Any) -> Any:
+    """A changed copy. `dataclasses.replace` calls `__init__`, which a subclass may have changed."""
+    changed = copy.copy(method)
+    vars(changed).update(fields)
+    return changed
 
 
 def for_each(
@@ -190,7 +191,7 @@ class _UserMethod(Method):
     def sized_for(self, *systems: System) -> Method:
         if not isinstance(self.function, Method):
             return self
-        return self._with(function=self.function.sized_for(*systems))
+        return replaced(self, function=self.function.sized_for(*systems))
 
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         return _in_range(system, super().over_batch(system, target).precoder)

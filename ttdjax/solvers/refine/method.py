@@ -27,6 +27,7 @@ from ttdjax.solvers.method import (
     MethodLike,
     as_method,
     for_each,
+    replaced,
     report,
     run_method,
 )
@@ -144,17 +145,18 @@ class Refine(Improver):
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
 
-    def sized_for(self, *systems: System) -> Improver:
+    def sized_for(self, *systems: System) -> "Refine":
         # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
         per_lobe = _NODES_PER_LOBE * (4 if (self.starts or 0) >= _MANY_STARTS else 1)
         n_nodes = self.n_nodes or max(_nodes_needed(system, per_lobe) for system in systems)
-        return super().sized_for(*systems)._with(n_nodes=n_nodes)
+        return replaced(super().sized_for(*systems), n_nodes=n_nodes)
 
     def traced_for(self, system: System, target: AnyTarget) -> "Refine":
         if not is_foreign(self):
             return self
         objective, *constraints = (x._traced_for(system, target) for x in _goals(self))
-        return self._with(
+        return replaced(
+            self,
             objective=objective,
             constraints=tuple(constraints),
             optimizer=None if self.optimizer is None else as_optimizer(self.optimizer, system),
