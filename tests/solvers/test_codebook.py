@@ -4,6 +4,7 @@ import pytest
 
 import ttdjax as tj
 from tests.cases import SMALL, assert_realisable
+from ttdjax.numerics import batching
 
 
 @pytest.mark.slow
@@ -26,11 +27,25 @@ def counting_method():
     return counted, calls
 
 
-def test_a_study_fills_the_table_once_for_each_system():
+@pytest.mark.parametrize("is_own", [False, True], ids=["alone", "in_an_own_method"])
+def test_a_study_fills_the_table_once_for_each_system(is_own):
     counted, calls = counting_method()
-    methods = {"book": tj.Codebook(counted, 128), "plain": tj.Centered()}
+    book = tj.Codebook(counted, 128)
+    method = (lambda system, psi: tj.design(system, psi, book)) if is_own else book
+    methods = {"book": method, "plain": tj.Centered()}
     found = tj.studies.sweep(SMALL, {"t_max": [9e-12, 26e-12]}, methods, 300, chunk_size=100)
     assert len(calls) == 2 * 128 and abs(found.mean_gain_difference).max() < 1e-4
+
+
+def test_a_batch_fills_it_once_in_an_own_method(monkeypatch):
+    monkeypatch.setattr(batching, "_block_size", lambda count, _: min(count, 4))
+    counted, calls = counting_method()
+    book = tj.Codebook(counted, 8)
+    found = tj.design(SMALL, book.psi, lambda system, psi: book(system, psi))
+    np.testing.assert_allclose(
+        found.delays, tj.design(SMALL, book.psi, tj.Centered()).delays, atol=1e-16
+    )
+    assert len(calls) == 8
 
 
 @pytest.mark.parametrize(
@@ -45,6 +60,14 @@ def test_a_study_fills_it_once_as_a_start_too(improve):
     methods = {"own": improve(tj.Codebook(counted, 8))}
     tj.studies.monte_carlo(SMALL, methods, targets=links, chunk_size=1)
     assert len(calls) == 8
+
+
+def test_a_study_says_so_before_it_fills_a_long_table(monkeypatch):
+    monkeypatch.setattr(batching, "_LONG_SECONDS", 1e-3)
+    counted, calls = counting_method()
+    with pytest.raises(RuntimeWarning, match="The table of 'book' will take minutes"):
+        tj.studies.monte_carlo(SMALL, {"book": tj.Codebook(counted, 128)}, 100)
+    assert not calls
 
 
 def test_it_serves_directions_links_and_finite_hardware():

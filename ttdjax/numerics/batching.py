@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree, Shaped
 
 from ttdjax.numerics.cost import Cost, cost_of
+from ttdjax.numerics.hoisting import hoisted
 from ttdjax.numerics.jaxprs import evaluate, one_of, stage
 from ttdjax.numerics.memory import memory_limit, require_memory
 
@@ -34,16 +36,19 @@ _LONG_SECONDS = 120
 def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, ...]]) -> PyTree:
     """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
 
-    The function is traced once, for one item, and the trace says how many fit in a block.
+    The function is traced once, for one item, and the trace says how many fit in a block. Costly
+    work that no item affects is done once.
     """
     shape = jnp.broadcast_shapes(*(batch for _, batch in operands))
     count = math.prod(shape)
     jaxpr, constants, shapes = stage(function, *(one_of(*operand) for operand in operands))
-    cost = cost_of(jaxpr)
-    _require_room(cost, count)
+    _require_room(cost_of(jaxpr), count)
+    table = []
+    if count > 1 and (parts := hoisted(jaxpr, 0)):
+        table, jaxpr = jax.core.eval_jaxpr(parts.table, constants), parts.rest
 
     def one(*trees: PyTree) -> PyTree:
-        return evaluate(jaxpr, constants, shapes, jax.tree.leaves(trees))
+        return evaluate(jaxpr, constants, shapes, [*table, *jax.tree.leaves(trees)])
 
     def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]
@@ -54,7 +59,7 @@ def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, 
     items = [jax.tree.map(lambda x, b=batch: flat(x, b), tree) for tree, batch in operands]
     if count == 1:  # Under `vmap`, loops take longer to trace and to compile.
         return jax.tree.map(lambda x: jnp.reshape(x, shape + jnp.shape(x)), one(*items))
-    block = _block_size(count, _largest_block(cost))
+    block = _block_size(count, _largest_block(cost_of(jaxpr)))
     results = jax.vmap(one)(*items) if block == count else _in_blocks(one, items, count, block)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 

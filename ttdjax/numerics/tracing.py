@@ -21,6 +21,7 @@ from jaxtyping import PyTree
 
 from ttdjax.errors import InputError
 from ttdjax.numerics.fingerprint import Fingerprint, fingerprint
+from ttdjax.numerics.hoisting import hoisted
 from ttdjax.numerics.jaxprs import evaluate, nested, one_of, stage
 
 _NEEDS_VALUES = (
@@ -72,6 +73,19 @@ def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
     jaxpr, constants = _with_constants_as_inputs(jaxpr, constants)
     key = (fingerprint(jaxpr), jax.tree.structure(shapes))
     return Traced(constants, Judged(key, (jaxpr, shapes)))
+
+
+def with_table_apart(whole: Traced, shared: PyTree, *item: PyTree) -> tuple[Traced | None, Traced]:
+    """Any costly work on `shared` alone, and the rest as a function of `shared, table, *item`."""
+    parts = hoisted(whole.jaxpr, len(whole.constants) + len(jax.tree.leaves(shared)))
+    if parts is None:
+        return None, whole
+
+    def traced(jaxpr: Jaxpr, shapes: PyTree, *examples: PyTree) -> Traced:
+        return trace("It", Traced(whole.constants, Judged(None, (jaxpr, shapes))), *examples)
+
+    table = traced(parts.table, [x.aval for x in parts.table.outvars], shared)
+    return table, traced(parts.rest, whole.shapes, shared, table.shapes, *item)
 
 
 def with_gradient_rules(traced: Traced) -> Traced:
@@ -132,7 +146,7 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr
     # even after the array was changed in place.
     values = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
 
-    def hoisted(atom: Any) -> Any:
+    def as_input(atom: Any) -> Any:
         if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):  # pyright: ignore[reportAttributeAccessIssue]
             return atom
         variables.append(Var(atom.aval))
@@ -141,10 +155,10 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr
 
     # A known exponent compiles to much faster code.
     equations = [
-        x if x.primitive.name == "pow" else x.replace(invars=list(map(hoisted, x.invars)))
+        x if x.primitive.name == "pow" else x.replace(invars=list(map(as_input, x.invars)))
         for x in jaxpr.eqns
     ]
-    outputs = list(map(hoisted, jaxpr.outvars))
+    outputs = list(map(as_input, jaxpr.outvars))
     names = jaxpr.debug_info.with_unknown_names()
     return Jaxpr((), [*variables, *jaxpr.invars], outputs, equations, jaxpr.effects, names), values
 

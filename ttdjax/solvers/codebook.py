@@ -1,7 +1,5 @@
 """Any method at the speed of a formula, from a table over `psi`."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -70,9 +68,19 @@ class Codebook(Method):
         method = as_method(self.method).traced_for(_before_rounding(system), as_target(self.psi))
         return replaced(self, method=method)
 
-    def table_for(self, system: System) -> PyTree:
-        if not system.array.is_linear:
-            raise _no_table_for(system.array)
+    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+        _require_far_line(system, target)
+        table = self._table(system)
+
+        def one(beam: AnyTarget) -> Designs:
+            place = (local_direction(system, beam)[1] + 1) / 2 * (self.size - 1)
+            turns, delays, faults = jax.tree.map(lambda x: x[jnp.round(place).astype(int)], table)
+            return Designs(matched(system, wavefront(system, beam), delays, turns), faults)
+
+        beams = beams_of(target)
+        return map_batch(one, (beams, batch_shape(beams)))
+
+    def _table(self, system: System) -> PyTree:
         psi, method = jnp.asarray(self.psi, float), self.traced_for(system, None).method
         precoders, faults = design_batch(
             _before_rounding(system), psi, as_method(method), "compensated"
@@ -80,46 +88,16 @@ class Codebook(Method):
         turns = jax.vmap(lambda x, own: to_residual(system, wavefront(system, x), own).turns)
         return turns(psi, precoders), precoders.delays, faults
 
-    def with_table(self, table: PyTree) -> Method:
-        return _Tabulated(table)
-
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        _require_far(target)
-        return _Tabulated(self.table_for(system)).over_batch(system, target)
-
-
-class _Tabulated(Method):
-    table: PyTree
-
-    def __call__(self, system: System, target: TargetLike) -> Precoder:
-        return self.over_batch(system, as_target(target)).precoder
-
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        _require_far(target)
-
-        def one(beam: AnyTarget) -> Designs:
-            place = (local_direction(system, beam)[1] + 1) / 2 * (len(self.table[1]) - 1)
-            turns, delays, faults = jax.tree.map(
-                lambda x: x[jnp.round(place).astype(int)], self.table
-            )
-            return Designs(matched(system, wavefront(system, beam), delays, turns), faults)
-
-        beams = beams_of(target)
-        return map_batch(one, (beams, batch_shape(beams)))
-
 
 def _before_rounding(system: System) -> System:
     """A target's own phases are rounded in the end. Rounding the table's too would cost twice."""
     return system.replace(phase_bits=None)
 
 
-def _require_far(target: AnyTarget) -> None:
-    if isinstance(beams := without_data(beams_of(target)), Point | PerSubcarrier):
-        raise _no_table_for(beams)
-
-
-def _no_table_for(geometry: Any) -> InputError:
-    return InputError(
-        f"A Codebook is a table over psi, which does not describe a {type(geometry).__name__}. "
-        "Use its method directly."
-    )
+def _require_far_line(system: System, target: AnyTarget) -> None:
+    geometry = without_data(beams_of(target)) if system.array.is_linear else system.array
+    if not system.array.is_linear or isinstance(geometry, Point | PerSubcarrier):
+        raise InputError(
+            f"A Codebook is a table over psi, which does not describe a {type(geometry).__name__}. "
+            "Use its method directly."
+        )

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from ttdjax.errors import InputError
 from ttdjax.model.network import map_chains, one_chain
@@ -71,14 +71,6 @@ class Method(eqx.Module):
             system, one = one_chain(system), one_of(beams, batch_shape(beams))
         return _UserMethod(trace("The method", self, system, one), self._per_beam)
 
-    def table_for(self, system: System) -> PyTree:
-        """Arrays that all targets share, if there are any. A study makes them only once."""
-        return None
-
-    def with_table(self, table: PyTree) -> "Method":
-        """A copy that uses those."""
-        return self
-
     def over_batch(self, system: System, target: AnyTarget) -> Designs:
         """A precoder for every beam of `target`."""
         precoder = for_each(self, system, target, self._per_beam)
@@ -99,7 +91,7 @@ class Method(eqx.Module):
 
 
 class Improver(Method):
-    """A method that starts from `init`, and so needs what that needs."""
+    """A method that starts from `init`, and is sized with it."""
 
     init: eqx.AbstractVar[Any]
 
@@ -107,14 +99,6 @@ class Improver(Method):
         if self.init is None:
             return self
         return replaced(self, init=as_method(self.init).sized_for(*systems))
-
-    def table_for(self, system: System) -> PyTree:
-        return None if self.init is None else as_method(self.init).table_for(system)
-
-    def with_table(self, table: PyTree) -> "Improver":
-        if table is None:
-            return self
-        return replaced(self, init=self.init.with_table(table))
 
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from jaxtyping import Array, PyTree
 
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.system import System
-from ttdjax.numerics.batching import items_per_chunk
+from ttdjax.numerics.batching import items_per_chunk, warn_if_long
+from ttdjax.numerics.cost import cost_of
 from ttdjax.numerics.fingerprint import is_key
 from ttdjax.solvers.method import Designs
 from ttdjax.studies.engine import chunk, processes
@@ -140,6 +141,7 @@ class Runner:
         if self._tables[0] is not system:
             self._tables = system, {}
             for name, program in programs.tables.items():
+                warn_if_long(cost_of(program.jaxpr), f"The table of {name!r}")
                 outcome = self._compiler.run(
                     Call(chunk.table, (program, system), (), True, program.shapes)
                 )

@@ -17,7 +17,7 @@ from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics.fingerprint import Fingerprint, fingerprint
 from ttdjax.numerics.jaxprs import one_of
-from ttdjax.numerics.tracing import Traced, trace
+from ttdjax.numerics.tracing import Traced, trace, with_table_apart
 from ttdjax.solvers.design import design_batch
 from ttdjax.solvers.method import Designs, Method, as_method
 from ttdjax.studies.engine.study import Metric, Study
@@ -88,16 +88,11 @@ def _programs(study: Study, systems: list[System]) -> Programs:
         method = as_method(method).sized_for(*systems)
         given[name], rest = _split_given(method, study.n_samples, chains)
         own = one_of(given[name], (study.n_samples,))
-        table = trace(f"The method {name!r}", rest.table_for, system)
-        tables |= {} if table.shapes is None else {name: table}
-        designs[name] = trace(
-            f"The method {name!r}",
-            partial(_design, rest, study.rounding),
-            system,
-            table.shapes,
-            target,
-            own,
+        whole = trace(
+            f"The method {name!r}", partial(_design, rest, study.rounding), system, target, own
         )
+        table, designs[name] = with_table_apart(whole, system, target, own)
+        tables |= {} if table is None else {name: table}
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
     metrics = {
         name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
@@ -150,10 +145,9 @@ def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tup
 
 
 def _design(
-    rest: Method, rounding: str, system: System, table: PyTree, target: AnyTarget, given: PyTree
+    rest: Method, rounding: str, system: System, target: AnyTarget, given: PyTree
 ) -> Designs:
     method = eqx.combine(given, rest, is_leaf=lambda node: not isinstance(node, Method))
-    method = method.with_table(table)
     precoder, faults = design_batch(system, target, method.traced_for(system, target), rounding)
     return Designs(precoder, {name: flags.any() for name, flags in faults.items()})
 
