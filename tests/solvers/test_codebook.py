@@ -80,3 +80,16 @@ def test_it_serves_directions_links_and_finite_hardware():
         )
     with pytest.raises(tj.InputError, match="does not describe a PlanarArray"):
         tj.design(SMALL.replace(array=tj.PlanarArray(4)), 0.5, book)
+
+
+def test_its_method_is_never_stale_as_the_start_of_a_direct_call():
+    scale = [1.0]
+
+    def scaled(system, psi):
+        return jax.tree.map(lambda x: scale[0] * x, tj.design(system, psi))
+
+    method = tj.Alternating(1, init=tj.Codebook(scaled, 8))
+    link = tj.Channel([0.9, 0.1], [0.2, 0.5], 1.0)
+    first = method(SMALL, link)
+    scale[0] = 0.3
+    assert not np.allclose(method(SMALL, link).phases, first.phases)

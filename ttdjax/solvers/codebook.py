@@ -81,6 +81,7 @@ class Codebook(Method):
         return map_batch(one, (beams, batch_shape(beams)))
 
     def _table(self, system: System) -> PyTree:
+        # A direct call, also as a start, comes here untraced.
         psi, method = jnp.asarray(self.psi, float), self.traced_for(system, None).method
         precoders, faults = design_batch(
             _before_rounding(system), psi, as_method(method), "compensated"
