@@ -25,9 +25,10 @@ class Parts(NamedTuple):
 
 def hoisted(jaxpr: Jaxpr, n_shared: int) -> Parts | None:
     """`None` if little depends on the constants and the first `n_shared` inputs alone."""
-    least = max(_LEAST_OPERATIONS, _LEAST_SHARE * cost_of(jaxpr).operations)
-    if cost_of(jaxpr).operations < least:
+    operations = cost_of(jaxpr).operations
+    if operations < _LEAST_OPERATIONS:
         return None
+    least = max(_LEAST_OPERATIONS, _LEAST_SHARE * operations)
     shared, item = jaxpr.invars[:n_shared], jaxpr.invars[n_shared:]
     equations: list[JaxprEqn] = []
     outputs = _inline(jaxpr, [*jaxpr.constvars, *jaxpr.invars], least, equations)
