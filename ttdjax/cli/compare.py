@@ -105,8 +105,6 @@ def compare(
                 else targets
             )
 
-        run.export(save_targets, every_target)
-
         def study(**options: Any) -> "Dataset":
             options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
             results = tj.studies.monte_carlo(system, chosen, n_samples, targets=studied, **options)
@@ -136,7 +134,7 @@ def compare(
             ]
             _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
 
-        run.run(study, report, look)
+        run.run(study, report, look, save_targets, every_target)
 
 
 def _print_table(results: "Dataset", heading: list[str]) -> None:

@@ -99,9 +99,6 @@ def design(
         gain = tj.array_gain(system, precoder, targets[0])
         gains = {"mean_gain": float(gain.mean()), "min_gain": float(gain.min())}
         arrays = design_arrays(system, precoder)
-        if out is not None:
-            tj.io.save_design(out, system, precoder, overwrite=overwrite)
-            tell(f"Saved the design in {out}")
         if figures is not None:
             results = tj.studies.monte_carlo(system, {name: precoder}, targets=targets)
             results = results.assign_coords(target=("target", target.names(), results.target.attrs))
@@ -110,6 +107,9 @@ def design(
             ]
             save_figures(drawn, figures, look, overwrite)
             tell(f"Saved figures in {figures}")
+        if out is not None:
+            tj.io.save_design(out, system, precoder, overwrite=overwrite)
+            tell(f"Saved the design in {out}")
     if json:
         print_json(
             {"method": name, **gains, **arrays, "system": describe(system), "rounding": rounding}

@@ -1,8 +1,9 @@
 """The folder that `--out` names: whose it is, and what goes into it."""
 
 import contextlib
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 CHECKPOINT = "checkpoint.npz"
 
+Writer = Callable[[Path], object]
+
 _DATA_FILES = ("results.csv", "results.mat", "results.nc")
+_LARGEST_FIGURE = 100_000_000
 _FIGURE = re.compile(
     r"(mean_gain|min_gain|gain_cdf|gain_by_angle|gain_by_frequency|beam|objective|rate)"
     r"(_\d+)?\.(png|pdf)|results\.tex"
@@ -32,39 +36,74 @@ def claimed_folder(folder: Path, overwrite: bool, for_run: bool = True) -> Itera
         raise InputError(f"--out {folder} is a file. Name a folder.")
     with claimed(folder / "results.nc"):
         data = [folder / name for name in _DATA_FILES if for_run and (folder / name).exists()]
-        # A checkpoint marks the folder as this run's own; one of another run is refused later.
-        resumes = for_run and (folder / CHECKPOINT).exists()
-        if (earlier := data + _figures_in(folder)) and not (overwrite or resumes):
+        if (earlier := data + _figures_in(folder)) and not overwrite:
             raise InputError(f"{earlier[0]} exists. Choose another --out, or add --overwrite.")
         yield
 
 
-def save_run(results: "Dataset", folder: Path, look: FigureFlags) -> None:
-    """The data and the figures. Only once they are all there does the checkpoint go."""
-    for name in _DATA_FILES:
+def is_run_file(name: str) -> bool:
+    """Whether a run may write a file of this name into its folder."""
+    return name in (CHECKPOINT, *_DATA_FILES) or bool(_FIGURE.fullmatch(name))
+
+
+def save_run(results: "Dataset", folder: Path, look: FigureFlags, overwrite: bool) -> None:
+    """Write the data and the figures. Only once they are all there does the checkpoint go."""
+    from ttdjax.io.files import drafted_name
+
+    def data(name: str) -> Writer:
         maps = ["beam_angle", "beam_frequency"] if name.endswith(".csv") else []
-        tj.io.save_results(folder / name, results.drop_dims(maps, errors="ignore"), overwrite=True)
-    save_figures(results, folder, look, overwrite=True)
-    for leftover in (folder / CHECKPOINT, *folder.glob(".*.draft.*")):
+        kept = results.drop_dims(maps, errors="ignore")
+        return lambda draft: tj.io.save_results(draft, kept, overwrite=True)
+
+    files = {name: data(name) for name in _DATA_FILES}
+    _write_together(folder, files | _figure_files(results, look), overwrite)
+    drafts = [path for path in folder.iterdir() if is_run_file(drafted_name(path) or "")]
+    for leftover in (folder / CHECKPOINT, *drafts):
         leftover.unlink(missing_ok=True)
     tell(f"Saved figures and data in {folder}")
 
 
 def save_figures(results: "Dataset", folder: Path, look: FigureFlags, overwrite: bool) -> None:
-    """Each standard figure as PNG and PDF, and the table, in place of an earlier command's."""
+    """Write each standard figure as PNG and PDF, and the table."""
+    _write_together(folder, _figure_files(results, look), overwrite)
+
+
+def _figure_files(results: "Dataset", look: FigureFlags) -> dict[str, Writer]:
+    files: dict[str, Writer] = {}
+    for name, figure in tj.plot.figures(results, width=look.width, **look.wording).items():
+        stem = "".join(letter if letter.isalnum() else "_" for letter in name)
+        figure.set_label(_signature(stem))
+        for suffix in ("png", "pdf"):
+            files[f"{stem}.{suffix}"] = functools.partial(tj.plot.save, figure, overwrite=True)
+    if any(str(name).endswith("_ci") for name in results):
+        table = tj.plot.latex_table(results, **look.wording).rstrip("\n")
+        text = f"{table}\n% {_signature('results')}\n"
+        files["results.tex"] = lambda draft: draft.write_text(text, encoding="utf-8")
+    return files
+
+
+def _write_together(folder: Path, files: dict[str, Writer], overwrite: bool) -> None:
+    """Place no file before all are whole. They supersede an earlier command's figures."""
     from ttdjax.io.files import writing
 
-    figures = tj.plot.figures(results, width=look.width, **look.wording)
-    for earlier in _figures_in(folder):
-        earlier.unlink()
-    for name, figure in figures.items():
-        stem = "".join(letter if letter.isalnum() else "_" for letter in name)
-        for suffix in ("png", "pdf"):
-            tj.plot.save(figure, folder / f"{stem}.{suffix}", overwrite=overwrite)
-    if any(str(name).endswith("_ci") for name in results):
-        with writing(folder / "results.tex", overwrite) as draft:
-            draft.write_text(tj.plot.latex_table(results, **look.wording), encoding="utf-8")
+    with contextlib.ExitStack() as stack:
+        for name, write in files.items():
+            write(stack.enter_context(writing(folder / name, overwrite)))
+    for earlier in _figures_in(folder) if overwrite else ():
+        if earlier.name not in files and _is_signed(earlier):
+            earlier.unlink()
 
 
 def _figures_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if _FIGURE.fullmatch(path.name))
+
+
+def _signature(stem: str) -> str:
+    return f"{stem}, written by the ttdjax command"
+
+
+def _is_signed(path: Path) -> bool:
+    """Whether we wrote it under this name. A user's figure may be named like one of ours."""
+    if not path.is_file() or path.stat().st_size > _LARGEST_FIGURE:
+        return False
+    return _signature(path.stem).encode() in path.read_bytes()

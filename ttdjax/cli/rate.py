@@ -102,12 +102,11 @@ def rate(
         )
         chosen, goal = named_methods(methods.split(","), objective, rate=joint)
         chosen = with_designs(chosen, design, [system], (count, links.chains), fit)
-        run.export(
-            save_targets,
-            lambda: (
+
+        def every_link() -> Any:
+            return (
                 source["targets"] if paths else tj.studies.draw_targets(system, seed=seed, **source)
-            ),
-        )
+            )
 
         def study(**options: Any) -> "Dataset":
             results = rate_curves.rate_against_snr(
@@ -148,7 +147,7 @@ def rate(
             ]
             _print_table(results, heading)
 
-        run.run(study, report, look)
+        run.run(study, report, look, save_targets, every_link)
 
 
 def _absorption(source: str | None, system: "tj.System") -> tuple[Any, str]:

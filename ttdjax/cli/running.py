@@ -12,9 +12,10 @@ from cyclopts import Group, Parameter
 import ttdjax as tj
 from ttdjax.cli.cluster import joined_cluster
 from ttdjax.cli.figures import FigureFlags
-from ttdjax.cli.folder import CHECKPOINT, claimed_folder, save_run
+from ttdjax.cli.folder import CHECKPOINT, claimed_folder, is_run_file, save_run
 from ttdjax.cli.hardware import Precision, at_precision
 from ttdjax.cli.output import Json, Overwrite, Whole, progress_bar, stdout_kept_clean, tell
+from ttdjax.errors import InputError
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -56,33 +57,32 @@ class RunFlags:
         ):
             yield
 
-    def export(self, path: Path | None, targets: Callable[[], Any]) -> None:
-        """Write the targets, if a file is named."""
-        import jax
-
-        if path is not None and jax.process_index() == 0:
-            resumes = self.out is not None and (self.out / CHECKPOINT).exists()
-            tj.io.save_targets(path, targets(), overwrite=self.overwrite or resumes)
-            tell(f"Saved the targets in {path}")
-
     def run(
         self,
         study: Callable[..., "Dataset"],
         report: Callable[["Dataset"], None],
         look: FigureFlags,
+        targets_file: Path | None = None,
+        targets: Callable[[], object] = tuple,
     ) -> None:
-        """Call `study` with the options of a run; then, in one process, report and save."""
+        """Call `study` with the options of a run; then, in one process, report and save.
+
+        Until the study has begun, nothing on disk changes. `targets()` go to any `targets_file`.
+        """
         import jax
 
         from ttdjax.io.cache import user_cache
         from ttdjax.studies.engine.compiled import kept_in
         from ttdjax.studies.engine.processes import together
 
-        folder, leads = self.out, jax.process_index() == 0
+        folder, leads, exported = self.out, jax.process_index() == 0, None
         with contextlib.ExitStack() as stack:
             with together():
                 if folder is not None and leads:
                     stack.enter_context(claimed_folder(folder, self.overwrite))
+                if targets_file is not None and leads:
+                    self._check_targets_file(targets_file)
+                    exported = targets()
             checkpoint = None if folder is None else tj.io.Checkpoint(folder / CHECKPOINT)
             cache = None if self.no_cache else user_cache()
             with kept_in(cache), stdout_kept_clean(), progress_bar() as progress:
@@ -90,11 +90,26 @@ class RunFlags:
                     chunk_size=self.chunk_size, checkpoint=checkpoint, progress=progress
                 )
             if leads:
-                try:
-                    report(results)
-                finally:  # A closed pipe must not lose the results.
-                    if folder is not None:
-                        save_run(results, folder, look)
+                # These run even if the report fails: a closed pipe must not lose the results.
+                if targets_file is not None:
+                    stack.callback(self._export, targets_file, exported)
+                if folder is not None:
+                    stack.callback(save_run, results, folder, look, self.overwrite)
+                report(results)
+
+    def _check_targets_file(self, path: Path) -> None:
+        from ttdjax.io.files import check_writable, require_suffix
+        from ttdjax.io.saved.targets import SUFFIXES
+
+        require_suffix(path, SUFFIXES)
+        check_writable(path, self.overwrite)
+        is_in_out = self.out is not None and path.resolve().parent == self.out.resolve()
+        if is_in_out and is_run_file(path.name.lower()):
+            raise InputError(f"--save-targets {path} is a file of --out. Choose another name.")
+
+    def _export(self, path: Path, targets: object) -> None:
+        tj.io.save_targets(path, targets, overwrite=self.overwrite)
+        tell(f"Saved the targets in {path}")
 
 
 DEFAULT_RUN = RunFlags()

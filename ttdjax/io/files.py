@@ -3,7 +3,9 @@
 import contextlib
 import csv
 import errno
+import itertools
 import os
+import re
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,12 +18,14 @@ from ttdjax.errors import InputError
 
 Location = str | os.PathLike
 
+_DRAFT = re.compile(r"\.+([^.]+)(?:\.[0-9a-f]{8}\.draft)+(\.\w+)")
+
 
 def check_writable(path: Path, overwrite: bool) -> None:
-    """Fail now, before any long computation, where a write would fail later."""
+    """Fail now, before any long computation, where a write would fail later. Leave no trace."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
-    if path.exists() and not overwrite:
+    if os.path.lexists(path) and not overwrite:
         raise InputError(
             f"{path} exists. Choose another name, or overwrite it (--overwrite, overwrite=True)."
         )
@@ -57,7 +61,13 @@ def _place_new(draft: Path, path: Path) -> None:
 def claimed(path: Path) -> Iterator[None]:
     """Keep other runs from `path`. The operating system holds the lock, so it dies with us."""
     check_writable(path, overwrite=True)
-    marker = path.with_name(f".{path.name[:100]}.lock")
+    with _in_folder(path.parent), _locked(path):
+        yield
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    marker = path.with_name(f".{path.name[:100]}.ttdjax.lock")
     lock = filelock.FileLock(marker, blocking=False, fallback_to_soft=False)
     try:
         lock.acquire()
@@ -86,15 +96,35 @@ def claimed(path: Path) -> Iterator[None]:
 def _draft_of(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.stem[:40]}.{uuid.uuid4().hex[:8]}.draft{path.suffix.lower()}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
+        with _in_folder(path.parent):
+            try:
+                yield draft
+            finally:
+                with contextlib.suppress(OSError):
+                    draft.unlink()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         mend = "Free some space and try again" if full else "Choose another place"
         raise InputError(f"Cannot write {path}: {error.strerror or error}. {mend}.") from None
+
+
+def drafted_name(path: Path) -> str | None:
+    """Return the name that `path` was to get, if it is a draft that a killed process left."""
+    match = _DRAFT.fullmatch(path.name)
+    return match and match[1] + match[2]
+
+
+@contextlib.contextmanager
+def _in_folder(folder: Path) -> Iterator[None]:
+    """Make the folder, and remove again the parts of it that are new and have stayed empty."""
+    new = list(itertools.takewhile(lambda x: not os.path.lexists(x), (folder, *folder.parents)))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            for part in new:
+                part.rmdir()
 
 
 @contextlib.contextmanager

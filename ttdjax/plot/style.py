@@ -96,8 +96,10 @@ def grid(
 def save(figure: Figure, path: Location, *, overwrite: bool = False) -> None:
     """Write a figure as `.png`, `.pdf` or `.svg`. A PDF embeds its fonts as TrueType."""
     require_suffix(Path(path), (".png", ".pdf", ".svg"))
+    # A label becomes the file's title, by which the command line knows its own figures.
+    metadata = {"Title": label} if (label := figure.get_label()) else None
     with writing(path, overwrite) as draft, styled(figure):
-        figure.savefig(draft)
+        figure.savefig(draft, metadata=metadata)
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ from ttdjax.studies.engine.tally import Tally
 
 FORMAT_VERSION = 2
 
-_DAMAGED = "It is damaged. Delete it to start the run again"
+_DAMAGED = "If it is yours, move it. Else it is damaged. Delete it to start the run again"
 
 
 class Checkpoint:

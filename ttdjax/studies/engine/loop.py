@@ -60,7 +60,8 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
         _require_agreement(configuration, tallies, list(sizes.values()))
 
         def publish(now: bool) -> None:
-            if writer and tallies[0]:
+            # A run in which every sample fails is refused, and must leave nothing behind.
+            if writer and any(map(tally.has_values, tallies)):
                 writer._save(configuration, tallies, now)
 
         stack.callback(publish, now=True)
@@ -104,7 +105,7 @@ def _report_faults(study: Study, tallies: list[Tally]) -> None:
         counts = ", ".join(f"{n} of {x}" for x, n in zip(study.methods, totals, strict=True) if n)
         message = f"{problem} for some samples ({counts}). {mend}"
         if fault == "failed":
-            if not any(key.startswith("values/") for found in tallies for key in found):
+            if not any(map(tally.has_values, tallies)):
                 raise InputError(
                     f"Every sample failed ({counts}): {_NOT_FINITE}. Try one target alone."
                 )

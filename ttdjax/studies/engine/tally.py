@@ -26,6 +26,11 @@ def n_done(tally: Tally) -> int:
     return int(tally.get("done", 0))
 
 
+def has_values(tally: Tally) -> bool:
+    """Whether any sample has succeeded."""
+    return any(name.startswith("values/") for name in tally)
+
+
 def count(tally: Tally, fault: str) -> np.ndarray:
     """For each method, the samples that had a fault. Version 1 counted only failures."""
     return tally.get(f"sum/n_{fault}", 0 * tally["sum/n_failed"])

@@ -1,0 +1,71 @@
+"""No command replaces or deletes what the user did not offer."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.cases import SMALL_FLAGS
+from ttdjax.cli import running
+
+COMPARE = f"compare {SMALL_FLAGS} --methods closed_form --samples 5"
+
+
+def everything():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+@pytest.fixture
+def interrupted(run, monkeypatch):
+    """A run in `out` that was stopped with its checkpoint whole."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "save_run", stop)
+        run(f"{COMPARE} --out out", status=130)
+    assert [path.name for path in Path("out").iterdir()] == ["checkpoint.npz"]
+
+
+def test_a_finished_run_removes_only_its_own_drafts_and_figures(run):
+    run(f"compare {SMALL_FLAGS} --methods closed_form --aod 10deg --out out")
+    own = [".notes.draft.md", ".paper.draft.tex.swp", ".a.0123abcd.draft.md", "rate.png"]
+    own += [".results.nc.lock", "beam_7.pdf"]
+    for name in own:
+        Path("out", name).write_bytes(Path("out/beam.pdf").read_bytes())
+    Path("out/.checkpoint.0123abcd.draft.npz").touch()
+    run(f"{COMPARE} --out out --overwrite")
+    names = {path.name for path in Path("out").iterdir()}
+    assert names >= set(own) and not names & {"beam.png", "beam.pdf", "gain_by_frequency.pdf"}
+    assert not any("checkpoint" in name for name in names)
+
+
+@pytest.mark.parametrize("name", ["mine.csv", "out/results.csv", "out/mean_gain.png"])
+def test_a_checkpoint_is_no_leave_to_overwrite(name, run, interrupted):
+    Path(name).write_text("mine")
+    before = everything()
+    assert "exists" in run(f"{COMPARE} --out out --save-targets mine.csv", status=2)
+    assert everything() == before
+    Path(name).unlink()
+    run(f"{COMPARE} --out out --save-targets mine.csv")
+    assert Path("mine.csv").read_text().startswith("target,psi")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"{COMPARE} --seed 1 --out out --save-targets mine.csv --overwrite",
+        f"{COMPARE} --out out --save-targets out/checkpoint.npz --overwrite",
+        f"{COMPARE} --out new/deep --save-targets other/targets.csv --chunk-size 0",
+        f"{COMPARE} --out new --save-targets mine.csv --overwrite --objective nan.py:f",
+        f"rate {SMALL_FLAGS} --methods dpp --out new --save-targets targets.xlsx",
+        "design --codebook 4 --rows 16 --out new/table.csv",
+        "design --psi 0.5 --method alternating --out new/design.csv --figures other",
+    ],
+)
+def test_a_refused_command_changes_nothing(command, run, interrupted):
+    Path("mine.csv").write_text("mine")
+    Path("nan.py").write_text("def f(system, precoder, psi):\n    return 0 * psi / 0")
+    before = everything()
+    run(command, status=2)
+    assert everything() == before
