@@ -48,6 +48,34 @@ def test_any_optimizer_climbs_and_keeps_the_box(optimizer):
     assert mean_gain(SMALL, precoder, 0.9) > 0.97 * mean_gain(SMALL, centered, 0.9)
 
 
+@pytest.mark.parametrize(
+    "optimizer", [optax.polyak_sgd(), optax.contrib.momo_adam(0.05)], ids=["polyak", "momo_adam"]
+)
+def test_optimizers_that_assume_a_positive_loss_climb(optimizer):
+    centered = tj.design(SMALL, 0.9, tj.Centered())
+    start = tj.Precoder(centered.phases + random_precoder(SMALL).phases / 2, centered.delays)
+    best = mean_gain(SMALL, centered, 0.9)
+
+    def beyond_the_probes(system, precoder, psi):
+        return mean_gain(system, precoder, -psi)
+
+    for objective, psi in ((mean_gain, 0.9), (beyond_the_probes, -0.9)):
+        method = tj.Refine(objective, optimizer, 300, init=start, starts=1)
+        assert method.solve(SMALL, psi).value > 0.95 * best
+
+
+@pytest.mark.parametrize(("starts", "least"), [(None, 0.33), (1, 0.1)])
+def test_a_symmetric_start_is_left_also_at_broadside(starts, least):
+    """The closed form is stationary at 0.032. One start alone finds a low local optimum."""
+
+    def worst_nearby(system, precoder, psi):
+        return tj.array_gain(system, precoder, psi + np.linspace(-0.15, 0.15, 31)).min()
+
+    system = tj.System(32, 4, 2e-9, 10e9, 0.2e9, 3)
+    for psi in (0.0, 0.001):
+        assert tj.Refine(worst_nearby, starts=starts).solve(system, psi).value > least
+
+
 def test_a_ruinous_optimizer_leaves_the_initialiser():
     method = tj.Refine(optimizer=optax.adam(50.0), steps=3, starts=1, init=tj.JPTA())
     expected = tj.design(SMALL, 0.9, tj.JPTA())

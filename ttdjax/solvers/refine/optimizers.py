@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, Bool
 
 from ttdjax.errors import InputError
 from ttdjax.model.system import System
@@ -21,6 +22,8 @@ Loss = Callable[[Variables], Score]
 
 # Optax has no way to ask which extra arguments an optimiser wants, so we offer these in turn.
 _OFFERS = (("value", "grad", "value_fn"), ("value", "grad", "value_fn", "obj_fn"), ("grad_fn",), ())
+# An objective may rise past the designs that set its scale, and its climb must still go on.
+_LEAST_LOSS = 0.1
 _OWN_STEPS = (
     optax.ScaleByLBFGSState,
     optax.ScaleByZoomLinesearchState,
@@ -72,6 +75,7 @@ class _Optax(Optimizer):
     extras: tuple[str, ...]
     looks_ahead: bool
     searches_lines: bool = False
+    needs_positive_loss: bool | Bool[Array, ""] = False
 
     def owns_its_steps(self) -> bool:
         return self.searches_lines
@@ -83,6 +87,7 @@ class _Optax(Optimizer):
     def update(
         self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
     ) -> tuple[Variables, Any]:
+        value = jnp.where(self.needs_positive_loss, jnp.maximum(1 + value, _LEAST_LOSS), value)
         offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
         offered["grad_fn"] = lambda variables, _: jax.grad(loss)(variables)
         (inner, slow), extras = state, {name: offered[name] for name in self.extras}
@@ -115,13 +120,28 @@ def as_optimizer(optimizer: Any, system: System) -> Optimizer:
         # A setting that is itself traced has no value to judge by.
         key = object() if is_traced(step) else step.fingerprint
         searches_lines = any(isinstance(part, _OWN_STEPS) for part in parts)
-        return _Optax(Judged(key, optimizer), extras, looks_ahead, searches_lines)
+        stops_at_zero = not searches_lines and _stops_at_zero(trial, example)
+        return _Optax(Judged(key, optimizer), extras, looks_ahead, searches_lines, stops_at_zero)
     cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # With no extras, it names what it lacks.
     raise InputError(
         f"The optimizer cannot take a step: {cause:.200}. It gets the "
         "gradient, its state and the parameters, and may ask for value, grad, value_fn, obj_fn or "
         "grad_fn. Wrap one that needs more in an optax.GradientTransformation that supplies it."
     ) from errors[0]
+
+
+def _stops_at_zero(optimizer: Optimizer, at: Variables) -> Bool[Array, ""]:
+    """Whether it descends only while the loss is above 0, as Polyak's step does by default."""
+    slope = jax.tree.map(jnp.ones_like, at)
+
+    def descends(value: Score) -> Bool[Array, ""]:
+        state, loss = optimizer.init(at), lambda x: value + x.phases.sum() + x.delays.sum()
+        change = slope
+        for _ in range(2):  # A warm-up makes the first step 0.
+            change, state = optimizer.update(at, state, value, slope, loss, jnp.zeros(()))
+        return change.phases.sum() < 0
+
+    return descends(jnp.full((), 0.5)) & ~descends(jnp.full((), -0.5))
 
 
 def _first_step(optimizer: Optimizer, at: Variables) -> Any:

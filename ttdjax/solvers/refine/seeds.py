@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ttdjax.model.precoder import Precoder, Residual, to_residual
 from ttdjax.model.system import System, is_quantized
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront, wavefronts
+from ttdjax.numerics import band
 from ttdjax.numerics.trees import join, stack
 from ttdjax.solvers.closed_forms import Centered, ClosedForm
 from ttdjax.solvers.jpta import JPTA
@@ -18,6 +20,8 @@ from ttdjax.solvers.rounding import realize
 
 # Their places among the given designs, and how many of those there can be.
 INITIAL, CENTERED, MOST_GIVEN = 0, 1, 6
+# A symmetric design is a stationary point. Phases this many turns off it cost 1e-7 of the gain.
+_NUDGE = 1e-4
 
 
 class Seeds(NamedTuple):
@@ -63,6 +67,8 @@ class Seeding(eqx.Module):
             else:
                 extra = starts_of_link(system, front, chosen, self.snr is not None, *search)
             starts = join(extra, starts)
+        nudges = np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, starts.turns.shape)
+        starts = starts._replace(turns=starts.turns + band.as_constant(nudges))
         if system.losses is None:
             return starts
         # A common delay costs gain, and a climb sheds it only slowly.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.network import network_of, vmap_chains
 from ttdjax.model.precoder import Residual
-from ttdjax.model.system import System
+from ttdjax.model.system import System, layout_of
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join
@@ -51,7 +51,9 @@ def _shaped(system: System, front: Wavefront, count: int) -> Residual:
     network = network_of(system, system.carrier)
     reach, centered = network.reach, front.subarray - front.subarray.mean()
     excess = jnp.maximum(jnp.ptp(front.subarray) - reach, 0)
-    places = safe.divide(centered[:, None] + front.element, jnp.ptp(front.cycles))
+    # At broadside the wavefront is flat, and only the array itself tells its antennas apart.
+    places = jnp.where(jnp.ptp(front.cycles) > 0, front.cycles, layout_of(system).positions.sum(-1))
+    places = safe.divide(places - places.mean(), jnp.ptp(places))
     relative_bandwidth, lobe = system.bandwidth / system.carrier, system.carrier / system.bandwidth
 
     def start(draws: Float[Array, "3"], is_filter: Bool[Array, ""]) -> Residual:
