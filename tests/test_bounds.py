@@ -1,4 +1,5 @@
 import itertools
+import tracemalloc
 
 import jax
 import numpy as np
@@ -99,3 +100,29 @@ def test_batches_transformations_and_losses():
     )
     with pytest.raises(tj.InputError, match="one beam"):
         tj.bounds.mean_gain(SMALL, tj.swept_beam(SMALL, 0, 1))
+
+
+def test_the_bound_keeps_to_the_memory_limit(monkeypatch):
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.01")
+    system, point = tj.System(130 * 32, 130, n_subcarriers=300), tj.Point([3.0, 2.0, 0.0])
+    tracemalloc.start()
+    try:
+        assert 0 < tj.bounds.mean_gain(system, point) <= 1
+        assert tracemalloc.get_traced_memory()[1] < 1e7  # All its phasors would take 2e7.
+    finally:
+        tracemalloc.stop()
+    with pytest.raises(tj.InputError, match="The bound would take.*limit is 0.01 GB"):
+        tj.bounds.mean_gain(tj.System(n_subcarriers=30_000), 0.5)
+
+
+def test_a_traced_nan_gives_nan_for_its_own_target_alone():
+    system = tj.System(16, 4, 10e-12, n_subcarriers=5)
+    sizing = [tj.sizing.max_backoff, tj.sizing.max_antennas, tj.sizing.min_t_max]
+    sizing += [tj.sizing.min_ttds_large_k, tj.sizing.unclipped_gain, tj.sizing.gain_loss_bound]
+    for function in (tj.bounds.mean_gain, *sizing):
+        found = jax.jit(function)(system, np.array([0.9, np.nan]))
+        np.testing.assert_allclose(found[0], function(system, 0.9), rtol=1e-5)
+        assert np.isnan(found[1]).all()
+    for function in (tj.bounds.mean_gain, tj.sizing.max_backoff, tj.sizing.gain_loss_bound):
+        found = jax.jit(lambda x, f=function: f(system.replace(t_max=x), 0.9))(np.nan)
+        assert np.isnan(found).all()

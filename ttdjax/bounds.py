@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ttdjax.numerics import band
 from ttdjax.numerics.checks import is_traced
 from ttdjax.numerics.fields import best_labelling_bound
 from ttdjax.numerics.forms import largest_form
+from ttdjax.numerics.memory import require_memory
 
 __all__ = ["mean_gain"]
 
@@ -57,6 +58,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
         longest_leads(system) * system.bandwidth,
         jnp.ones(system.n_ttd) if kept is None else kept,
     )
+    _require_room(system.n_subcarriers * system.antennas_per_ttd)
     each = functools.partial(_of_batch, band.subcarriers(system.n_subcarriers))
     if not is_traced(inputs):
         return jnp.asarray(each(*inputs))
@@ -75,64 +77,91 @@ def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
 
 
 def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.ndarray) -> float:
+    if not all(np.isfinite(x).all() for x in (ideal, leads, kept)):
+        return np.nan
     centers = ideal.mean(axis=1)
     within = ideal - centers[:, None]
     # Step 5: subarrays that differ by rounding errors alone are taken for the same.
     apart = abs(within - within[:1]).mean()
     within, apart = (within[:1], apart) if apart < _NEGLIGIBLE else (within, 0)
-    waves = np.exp(2j * np.pi * offsets[:, None] * within[:, None]) / ideal.shape[1] ** 0.5
-    alone = abs(waves.sum(axis=2)).mean(axis=0) / ideal.shape[1] ** 0.5
+    alone = np.mean([abs(_waves(offsets, own).sum(axis=1)) for own in within], axis=0)
+    alone /= ideal.shape[1] ** 0.5
 
     # Step 1 holds for any weights. They do best halfway between even and a good design's gain.
     middle = centers - centers.mean()
     lags = middle - np.clip(middle, -leads[:-1, -1].max() / 2, leads[:-1, -1].max() / 2)
     guess = alone * abs(np.exp(2j * np.pi * np.outer(offsets, lags)).mean(axis=1))
     shape = guess**0.5 if guess.min() > 0.3 else np.ones_like(guess)
-    bounds = [_separately(waves, kept, c) for c in (np.ones_like(alone), alone + 0.02)]
+    bounds = [_separately(offsets, within, kept, c) for c in (np.ones_like(alone), alone + 0.02)]
     is_reachable = np.all(centers[:, None] - centers <= leads[:-1, :-1] + _NEGLIGIBLE)
     if len(centers) <= _MOST_PAIRED and not is_reachable:
-        bounds.append(_in_pairs(offsets, waves, centers, leads, kept, shape))
+        bounds.append(_in_pairs(offsets, within, centers, leads, kept, shape))
     return min(bounds) + np.pi * apart
 
 
-def _factors(waves: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each subarray's weighted responses, the few strong modes that give them, and what is left."""
-    weights = shape.mean() / shape / len(shape)
-    vectors, values, modes = np.linalg.svd(waves * np.sqrt(weights)[:, None], full_matrices=False)
-    rank = max(int((values > _NEGLIGIBLE).sum(axis=1).max()), 1)
-    factors = vectors[..., :rank] * values[:, None, :rank]
-    return factors, modes[:, :rank], float(values[:, rank:].max(initial=0))
+class _Subarray(NamedTuple):
+    """A subarray's weighted responses, the few strong modes that give them, and what is left."""
+
+    factors: np.ndarray
+    modes: np.ndarray
+    left_out: float
 
 
-def _powers(factors: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """Step 2 for each subarray paired with itself."""
-    cores = factors.mT @ factors.conj()
-    return np.concatenate(
-        [largest_form(x, core[None], x.conj()) for x, core in zip(modes, cores, strict=True)]
-    )
+def _require_room(n_entries: int, copies: int = 8) -> None:
+    """Refuse complex arrays of this size, of which a step holds several at once."""
+    require_memory(16 * copies * n_entries, "The bound")
 
 
-def _separately(waves: np.ndarray, kept: np.ndarray, shape: np.ndarray) -> float:
-    """As if any lags could be had."""
-    factors, modes, left_out = _factors(waves, shape)
-    return float(np.mean(kept * np.sqrt(_powers(factors, modes) + left_out**2)))
+def _waves(offsets: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Return one subarray's `[subcarrier, element]` phasors. All at once could fill the memory."""
+    return np.exp(2j * np.pi * np.outer(offsets, within)) / len(within) ** 0.5
+
+
+def _factored(offsets: np.ndarray, within: np.ndarray, shape: np.ndarray) -> _Subarray:
+    weighted = _waves(offsets, within) * np.sqrt(shape.mean() / shape / len(shape))[:, None]
+    vectors, values, modes = np.linalg.svd(weighted, full_matrices=False)
+    rank = max(int((values > _NEGLIGIBLE).sum()), 1)
+    left_out = float(values[rank:].max(initial=0))
+    return _Subarray(vectors[:, :rank] * values[:rank], modes[:rank].copy(), left_out)
+
+
+def _power(own: _Subarray) -> float:
+    """Take step 2 for a subarray paired with itself."""
+    core = own.factors.T @ own.factors.conj()
+    return float(largest_form(own.modes, core[None], own.modes.conj())[0])
+
+
+def _separately(
+    offsets: np.ndarray, within: np.ndarray, kept: np.ndarray, shape: np.ndarray
+) -> float:
+    """Bound the gain as if any lags could be had."""
+    subarrays = (_factored(offsets, own, shape) for own in within)
+    return float(np.mean(kept * np.sqrt([_power(x) + x.left_out**2 for x in subarrays])))
 
 
 def _in_pairs(
     offsets: np.ndarray,
-    waves: np.ndarray,
+    within: np.ndarray,
     centers: np.ndarray,
     leads: np.ndarray,
     kept: np.ndarray,
     shape: np.ndarray,
 ) -> float:
-    count, (factors, modes, left_out) = len(centers), _factors(waves, shape)
+    count, subarrays = len(centers), []
+    for own in within:
+        subarrays.append(last := _factored(offsets, own, shape))
+        _require_room(len(within) * (last.factors.size + last.modes.size), copies=1)
+    factors, modes, left_outs = zip(*subarrays, strict=True)
     # Step 3: a grid of delays. The subcarriers repeat every delay after as many lobes as they are.
     reaches, pairs = np.minimum(leads[:-1, -1], len(offsets)), count * (count - 1) / 2
     n_steps = np.ceil(min(_POINTS_PER_LOBE * reaches.max(), np.sqrt(_MOST_PER_SWEEP / pairs)))
     step = reaches.max() / max(n_steps, 1)
     sizes = (np.ceil(reaches / (step or 1) - 1e-9) + 1).astype(int).tolist()
     steps = step * np.arange(-n_steps, n_steps + 1)
+    rank = max(map(len, modes))
+    _require_room(
+        (len(offsets) + len(steps)) * rank**2 + len(steps) * (len(offsets) + within.shape[1])
+    )
     shifts, is_folded = np.exp(-2j * np.pi * np.outer(steps, offsets)), leads.max() > len(offsets)
 
     # Step 2: the most that two subarrays can give together, at each difference of their delays.
@@ -160,6 +189,6 @@ def _in_pairs(
     sweeps = int(np.clip(_MOST_IN_ALL / pairs / (n_steps + 60) ** 2, 5, _MOST_SWEEPS))
     # Step 4.
     total = best_labelling_bound(sizes, rewards, sweeps)
-    total += np.sum(kept**2 * _powers(factors, modes))
+    total += np.sum(kept**2 * list(map(_power, subarrays)))
     between = np.mean((2 * np.pi * offsets * step) ** 2) / 8
-    return np.sqrt(total) / count + left_out + between + np.pi * moved * is_even
+    return np.sqrt(total) / count + max(left_outs) + between + np.pi * moved * is_even

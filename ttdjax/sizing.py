@@ -57,7 +57,7 @@ def min_t_max(system: System, psi_max: Any = 1.0, *, backoff: Any = 1.0) -> Valu
 def max_backoff(system: System, psi_max: Any = 1.0) -> Float[Array, "..."]:
     """The largest factor on `psi_max`, at most 1, for which `t_max` clips no delay (Remark 5)."""
     needed = min_t_max(system, psi_max)
-    return jnp.where(needed > system.t_max, system.t_max / jnp.maximum(needed, 1e-18), 1.0)
+    return jnp.where(needed <= system.t_max, 1.0, system.t_max / jnp.maximum(needed, 1e-18))
 
 
 def unclipped_gain(system: System, psi: Any) -> Float[Array, "*batch subcarrier"]:
@@ -79,7 +79,7 @@ def gain_loss_bound(system: System, psi: Any) -> Float[Array, "*batch subcarrier
     gain = unclipped_gain(system, psi)
     centers = ((2 * np.arange(system.n_ttd) + 1) * system.antennas_per_ttd - 1) / 4
     cycles = jnp.tensordot(jnp.asarray(abs(_scaled(system, psi, "psi")), float), centers, axes=0)
-    clipped = (cycles > system.carrier * system.t_max).astype(float)
+    clipped = jnp.maximum(jnp.sign(cycles - system.carrier * system.t_max), 0)  # A NaN stays.
     return clipped.mean(axis=-1, keepdims=True) * (gain + 1)
 
 
