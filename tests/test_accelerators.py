@@ -1,8 +1,10 @@
 """Memory, by the compiler's own count, and what can be checked of a GPU without one."""
 
 import functools
+import mmap
 import re
-import resource
+import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -164,11 +166,12 @@ def test_what_cannot_fit_is_refused_with_estimate_and_limit(monkeypatch):
         ({"job/step/memory.max": "max", "job/memory.max": "600000000"}, None),
         ({"memory/job/step/memory.limit_in_bytes": "600000000"}, None),
         ({"memory.max": "600000000"}, None),
-        ({}, 600_000_000 + 1000 * resource.getpagesize()),
+        ({}, 600_000_000 + 1000 * mmap.PAGESIZE),
     ],
     ids=["version_2", "version_1", "container", "ulimit"],
 )
 def test_the_limit_follows_the_job(files, address_space, tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     files |= {"proc/self/cgroup": "4:memory:/job/step\n0::/job/step\n", "proc/self/statm": "1000 9"}
     for name, text in files.items():
@@ -179,3 +182,10 @@ def test_the_limit_follows_the_job(files, address_space, tmp_path, monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: [address_space or resource.RLIM_INFINITY])
     with pytest.raises(tj.InputError, match="the limit is 0.3 GB"):
         tj.design(tj.System(), np.zeros(1_000_001))
+
+
+def test_the_limit_follows_the_machine_on_windows(monkeypatch):
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=6e8))
+    assert memory._available_bytes.__wrapped__() == 6e8

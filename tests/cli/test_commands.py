@@ -91,9 +91,11 @@ def test_objective_by_name_or_from_a_file(run, tmp_path):
 
 def test_rate_on_traced_paths_is_the_librarys(run, float64):
     command = f"rate {SMALL_FLAGS} --paths example --methods phase_only,closed_form --snr -10,0dB"
+    command += " --allow-aliasing"
     found = run(f"{command} --json --out out")
     system = SMALL.replace(carrier=140e9)
-    channel = tj.io.read_paths(tj.io.EXAMPLE_PATHS).channel(system, normalize=True)
+    paths = tj.io.read_paths(tj.io.EXAMPLE_PATHS)
+    channel = paths.channel(system, normalize=True, allow_aliasing=True)
     rates = np.mean(
         tj.achievable_rate(system, tj.design(system, channel), channel, [0.1, 1]), axis=0
     )
@@ -248,8 +250,13 @@ def test_path_flags_and_defaults_that_do_not_suit_the_carrier(run, tmp_path, cap
     link = f"rate {SMALL_FLAGS} --methods dpp --snr 0 --json --paths"
     cdl = DATA / "inputs" / "cdl_style.csv"
     message = run(link, cdl, status=2)
-    assert "--phases random" in message and "--delay-spread" in message
-    assert run(link, cdl, "--phases", "random", "--delay-spread", "30ns")["n_paths"] == 2
+    assert "--cluster-spreads" in message and "--delay-spread" in message
+    first, same, other = (
+        run(link, cdl, "--delay-spread", "0.3ns", *flags)
+        for flags in ((), ("--phases", "random"), ("--seed", 1))
+    )
+    assert first["n_paths"] == 40
+    assert first["digital_rate"] == same["digital_rate"] != other["digital_rate"]
     dual = DATA / "inputs" / "sionna_dual_pol.npz"
     assert "beyond" in run(link, dual, "--ports", "0,2", status=2)
     assert "1 time step" in run(link, dual, "--time-step", 3, status=2)

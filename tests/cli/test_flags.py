@@ -72,7 +72,7 @@ def test_link_flags(run, float64):
         "--channel near_field --n-users 2 --scheme wmmse --sub-connected --save-targets users.csv"
     )
     assert rate(f"--samples 2 {flags}") == pytest.approx(expected)
-    assert run(f"{command} --paths example --n-users 4")["n_targets"] == 5
+    assert run(f"{command} --paths example --n-users 4 --allow-aliasing")["n_targets"] == 5
 
 
 def test_the_bound_and_the_other_methods(run):

@@ -1,5 +1,7 @@
 """A user's methods and designs on the command line."""
 
+import io
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,8 @@ import scipy.io
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import SMALL, SMALL_FLAGS, compilations
+from tests.cases import DATA, SMALL, SMALL_FLAGS, compilations
+from ttdjax.cli.app import main
 from ttdjax.io import cache
 
 OWN = """import ttdjax as tj
@@ -178,3 +181,46 @@ def test_the_cache_is_bounded_and_follows_the_librarys_source(tmp_path, monkeypa
     read = Path.read_bytes
     monkeypatch.setattr(Path, "read_bytes", lambda x: read(x) + b"#" * (x.name == "turns.py"))
     assert cache.ProgramCache(tmp_path).get(kept) is None
+
+
+def test_a_name_that_the_console_cannot_show(run, monkeypatch):
+    code = "import ttdjax as tj\n\u03b8_fit = tj.DPP()"
+    Path("own.py").write_text(code, encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    run(f"{COMPARE} --methods own.py:\u03b8_fit")
+    assert b"\\u03b8_fit" in console.buffer.getvalue()
+
+
+@pytest.mark.filterwarnings("ignore:Some samples failed")
+def test_the_bound_covers_the_samples_that_did_not_fail(run):
+    Path("own.py").write_text("def f(system, precoder, psi):\n    return (0.5 - psi) ** 0.5")
+    command = f"compare {SMALL_FLAGS} --methods centered --objective own.py:f --bound --json"
+    found, alone = run(f"{command} --psi 0.1,1,0.3"), run(f"{command} --psi 0.1,0.3")
+    assert found["upper_bound"] == pytest.approx(alone["upper_bound"])
+    assert 0.99 < found["methods"]["centered"]["share_of_bound"] <= 1
+
+
+@pytest.mark.parametrize("suffix", ["csv", "mat", "npz"])
+def test_a_design_is_held_to_the_targets_that_it_states(suffix, run):
+    run(f"design {SMALL_FLAGS} --codebook 8 --out table.{suffix}")
+    command = f"compare {SMALL_FLAGS} --methods closed_form --design table.{suffix}"
+    found = run(f"{command} --json")["methods"]
+    assert found["table"]["mean_gain"] == pytest.approx(found["closed_form"]["mean_gain"], abs=1e-5)
+    assert "other targets: target 0 has psi -1.0000" in run(f"{command} --samples 8", status=2)
+    run(command, "--psi", ",".join(f"{x:.4f}" for x in np.linspace(-1, 1, 8)))
+
+
+def test_a_design_is_held_to_the_system_that_it_states(run, capsys):
+    run(f"design {SMALL_FLAGS} --psi 0.5 --out one.mat")
+    command = f"compare {SMALL_FLAGS} --methods dpp --psi 0.5 --design one.mat"
+    assert "made for the carrier 3" in run(f"{command} --carrier 280GHz", status=2)
+    assert "made for the array" in run(f"{command} --spacing 0.6", status=2)
+    for flags, is_noted in (("", False), ("--device-db 1", True)):
+        assert main(f"{command} {flags}".split()) == 0
+        assert ("differs in losses" in capsys.readouterr().err) == is_noted
+
+
+def test_a_turned_trace_on_the_command_line(run):
+    command = "compare --methods phase_only --bandwidth 2.8GHz --t-max 5ns --json --paths"
+    found = run(command, DATA / "inputs" / "sionna_tx_turned.npz")
+    assert found["methods"]["phase_only"]["mean_gain"] == pytest.approx(1, abs=1e-4)

@@ -2,6 +2,7 @@ import csv
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -243,3 +244,26 @@ def test_a_wrong_study_file_says_what_to_mend(old, new, message, tmp_path):
     (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
     with pytest.raises(tj.InputError, match=message):
         read_study(tmp_path / "study.toml")
+
+
+def test_an_empty_batch_is_refused(tmp_path):
+    with pytest.raises(tj.InputError, match="empty"):
+        tj.io.save_design(tmp_path / "d.csv", SMALL, random_precoder(SMALL, batch=(0,)))
+    with pytest.raises(tj.InputError, match="empty"):
+        tj.io.save_targets(tmp_path / "t.csv", np.zeros(0))
+
+
+def test_codes_that_float32_cannot_hold_are_not_saved(tmp_path):
+    system = FINITE.replace(t_max=9e-6, phase_bits=None)
+    with pytest.warns(RuntimeWarning, match="would not give this gain"):
+        precoder = tj.design(system, -0.9)
+    with pytest.raises(tj.InputError, match="Use float64"):
+        tj.io.save_design(tmp_path / "d.npz", system, precoder)
+    for is_double, psi in ((False, 0.9), (True, -0.9)):  # Short delays are exact enough.
+        with jax.enable_x64(is_double):
+            precoder = tj.design(system, psi)
+            tj.io.save_design(tmp_path / "d.npz", system, precoder, overwrite=True)
+            gain = tj.array_gain(system, precoder, psi)
+        with np.load(tmp_path / "d.npz") as saved, jax.enable_x64(True):
+            loaded = tj.Precoder(saved["phases"], saved["delay_codes"] * 2e-12)
+            np.testing.assert_allclose(literal.gain(system, loaded, psi), gain, atol=1e-4)

@@ -66,7 +66,7 @@ def test_gain_toward_the_strongest_paths(name, transmitter, count, gain, tmp_pat
 )
 def test_rate_of_each_form_of_sionnas(name, phases, rate, float64):
     system = tj.System(64, 4, carrier=140e9, bandwidth=2e9)
-    channel = read(name, phases=phases).channel(system, normalize=True)
+    channel = read(name, phases=phases).channel(system, normalize=True, allow_aliasing=True)
     found = tj.achievable_rate(system, tj.design(system, channel), channel, 1.0)
     assert found.item() == pytest.approx(rate, abs=6e-4)
 
@@ -125,11 +125,137 @@ def test_matlab_rays(tmp_path):
     np.testing.assert_allclose(np.rad2deg(paths.strongest().zenith), [60, 90])
 
 
-def test_cdl():
-    assert (degrees(read("cdl_style.csv")), read("cdl_style.csv").delay) == ([10], None)
-    np.testing.assert_allclose(read("cdl_style.csv", delay_spread=30e-9).delay, [0, 15e-9])
+def test_cdl_clusters_are_drawn_as_twenty_rays():
+    spreads = np.deg2rad([2, 15, 3, 7])
+    paths = read("cdl_style.csv", delay_spread=30e-9, cluster_spreads=spreads)
+    np.testing.assert_allclose(paths.delay, np.repeat([0, 15e-9], 20))
+    np.testing.assert_allclose((paths.amplitude**2).reshape(2, 20).sum(1), [10**-0.1, 10**-1.2])
+    ends = (paths.departure, paths.arrival)
+    angles = np.reshape([*(x.azimuth for x in ends), *(x.zenith for x in ends)], (4, 2, 20))
+    np.testing.assert_allclose(angles.std(axis=2), np.outer(spreads, [1, 1]), rtol=1e-4)
+    centers = [[10, 80], [-170, 100], [90, 90], [90, 90]]
+    np.testing.assert_allclose(np.rad2deg(angles.mean(axis=2)), centers)
+    same, other = (read("cdl_style.csv", seed=seed) for seed in (0, 1))
+    assert np.array_equal(same.phase, paths.phase) and not np.allclose(other.phase, paths.phase)
+    assert same.delay is None and "5, 11, 3, 3 degrees, assumed" in same.notes[-1]
     with pytest.raises(tj.InputError, match="delay_spread does not apply"):
         read("rx_idx.csv", delay_spread=30e-9)
+
+
+def test_the_rate_of_a_cdl_table_is_that_of_its_rays():
+    """One ray for each cluster gives 13.3. A draw scatters by 1.1 about a mean of 7.8."""
+    system, rates = tj.System(n_subcarriers=33), []
+    for seed in range(40):
+        paths = read("cdl_style.csv", delay_spread=30e-9, seed=seed)
+        channel = paths.channel(system, n_chains=2, normalize=True, allow_aliasing=True)
+        rates.append(tj.achievable_rate(system, tj.design(system, channel), channel, 1.0))
+    assert 7.3 < np.mean(rates) < 8.5
+
+
+def test_a_cdl_table_with_a_line_of_sight_and_its_spreads_below(tmp_path):
+    header, first, second = (INPUTS / "cdl_style.csv").read_text(encoding="utf-8").splitlines()
+    footer = ["Per-Cluster Parameters", "Parameter,cASD,cASA,cZSD,cZSA,XPR", "Value,5,8,3,3,11"]
+    rows = [header, first, first.replace("-1,", "-9,"), second, *footer]
+    (tmp_path / "d.csv").write_text("\n".join(rows), encoding="utf-8")
+    paths = tj.io.read_paths(tmp_path / "d.csv")
+    assert (len(paths.user), degrees(paths)) == (41, [10])
+    assert "5, 8, 3, 3 degrees, as in the file" in paths.notes[-1]
+
+
+NAMES = [
+    "phase_deg",
+    "delay_s",
+    "power_dbm",
+    "aoa_deg",
+    "aoa_elevation_deg",
+    "aod_deg",
+    "aod_elevation_deg",
+]
+NUMBERED = {"columns": dict(enumerate(NAMES, 1))}
+UNITS = {"angle_unit": "deg", "delay_unit": "s", "power_unit": "dB", "vertical": "elevation"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "strongest", "n_paths", "n_without"),
+    [
+        ("one_link_no_header.txt", NUMBERED | {"one_user": True}, [20], 2, 0),
+        ("ue_blocks.txt", NUMBERED, [20, 330], 4, 0),
+        ("qd_Tx0Rx1.txt", {}, [30], 2, 0),
+        ("qd_Tx0Rx1.txt", {"time_step": 1}, [31], 1, 0),
+        ("qd_sensing.json", {}, [10], 2, 0),
+        ("column_per_path.csv", UNITS | {"columns": {"snrResult": "power"}}, [20, -35], 4, 0),
+        ("column_per_path.csv", UNITS | {"columns": {"snrResult_2": "power"}}, [20, -35], 4, 0),
+        ("mixed_padding.mat", UNITS, [10, -30, 25], 6, 1),
+        (
+            "cell_of_links.mat",
+            UNITS | {"delay_unit": "ns", "azimuth": "compass"},
+            [53.13, 180],
+            4,
+            0,
+        ),
+        ("nyusim_two_carriers.csv", {"carrier": 28e9}, [20], 2, 0),
+        ("nyusim_two_carriers.csv", {"carrier": 73e9}, [340], 1, 0),
+    ],
+)
+def test_layouts_that_group_a_users_paths(name, options, strongest, n_paths, n_without):
+    paths = read(name, **options)
+    assert (degrees(paths), len(paths.user)) == (strongest, n_paths)
+    assert paths.n_users_without_path == n_without
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("sim.dod.t001_01.r002.p2m", r"its departures.*Give the file \*.paths"),
+        ("channel_matrix.mat", "looks like a channel matrix. Paths are needed"),
+        ("nyusim_two_carriers.csv", "28 GHz, 73 GHz. Choose one with --carrier"),
+        ("column_per_path.csv", '--column "snrResult=power_db"'),
+    ],
+)
+def test_a_refusal_names_what_is_needed(name, message):
+    with pytest.raises(tj.InputError, match=message):
+        read(name)
+
+
+def test_rows_without_a_user_come_with_a_note():
+    assert "--one-user" in read("one_link_no_header.txt", **NUMBERED).notes[-1]
+
+
+def test_a_folder_of_qd_links(tmp_path):
+    text = (INPUTS / "qd_Tx0Rx1.txt").read_text()
+    for name, own in {"Tx0Rx1": text, "Tx0Rx2": "0\n0\n", "Tx0Rx10": text, "Tx1Rx0": text}.items():
+        (tmp_path / f"{name}.txt").write_text(own)
+    paths = tj.io.read_paths(tmp_path, transmitter=0)
+    assert (paths.users.tolist(), paths.n_users_without_path) == ([1, 10], 1)
+    np.testing.assert_allclose([paths.amplitude[0], paths.delay[0]], [1e-4, 20e-9])
+
+
+def test_labels_that_look_alike(tmp_path):
+    labels = ["Zo\u00eb", "Zoe\u0308", "ue a", "UE A"]
+    rows = [f"{label},{index},{-index}" for index, label in enumerate(labels)]
+    (tmp_path / "a.csv").write_text("\n".join(["user,aod_deg,power_db", *rows]), encoding="utf-8")
+    paths = tj.io.read_paths(tmp_path / "a.csv")
+    assert paths.users.tolist() == ["UE A", "Zo\u00eb", "ue a"]
+    assert "'UE A' and 'ue a' in column 'user' count as two users" in paths.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "step"),
+    [("hfss.txt", [0, 0.005, 0]), ("enu.csv", [2, 0, 0]), ("ecef.csv", [0, 2, 0])],
+)
+def test_positions_in_other_frames(name, step):
+    array = tj.CustomArray(tj.io.read_positions(INPUTS / f"positions_{name}"))
+    np.testing.assert_allclose(array.positions, np.outer(np.arange(4) - 1.5, step), atol=1e-12)
+
+
+def test_plain_positions_need_their_unit(tmp_path):
+    (tmp_path / "a.csv").write_text("n,x,y,z\n0,0,0,0\n1,0,5,0")
+    with pytest.raises(tj.InputError, match="--position-unit"):
+        tj.io.read_positions(tmp_path / "a.csv")
+    assert tj.io.read_positions(tmp_path / "a.csv", unit="mm")[1].tolist() == [0, 0.005, 0]
+    (tmp_path / "a.csv").write_text("name,x_m,y_m,z_m\na,0,1,0\nb,0,5,0\nTotal,0,6,0")
+    with pytest.raises(tj.InputError, match="Line 4 is a row of 'Total'"):
+        tj.io.read_positions(tmp_path / "a.csv")
 
 
 def test_joined_runs_of_nyusim_stay_apart(tmp_path):

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ import scipy.io
 import ttdjax as tj
 from tests.cases import DATA
 
+pytestmark = pytest.mark.filterwarnings("ignore:A channel's delays spread")
 SYSTEM = tj.System(64, 8, 100e-12, 140e9, 14e9, 16)
 SIONNA, DEEPMIMO = DATA / "sionna_paths.npz", DATA / "deepmimo_canyon_140"
 
@@ -60,6 +62,8 @@ def matrices(name, **options):
     """H, less what all of a user's paths share: cir() counts from the first of them."""
     system = tj.System(16, 4, 1e-9, 28e9, 2e9, 5)
     paths = tj.io.read_paths(DATA / "sionna_forms" / f"{name}.npz", **options)
+    # Some were traced with a turned array, and all are to be seen by the same one.
+    paths = dataclasses.replace(paths, orientation=None, _traced=None)
     h = np.asarray(tj.channel_matrix(system, paths.channel(system)))
     return h * np.exp(-1j * np.angle(h[..., :1, :1]))
 

@@ -34,7 +34,9 @@ def test_traced_channel_is_the_sum_over_physical_path_lengths(float64):
             paths.amplitude[path] * 140e9 / f * np.exp(1j * paths.phase[path] + 2j * np.pi * turns)
         )
     np.testing.assert_allclose(
-        tj.channel_matrix(system, paths.channel(system)[1]), expected, atol=1e-14
+        tj.channel_matrix(system, paths.channel(system, allow_aliasing=True)[1]),
+        expected,
+        atol=1e-14,
     )
 
 
@@ -70,3 +72,16 @@ def test_itu_absorption_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "itur.models", None)
     with pytest.raises(tj.InputError, match="pip install itur"):
         tj.itu_absorption(300e9)
+
+
+def test_delays_that_spread_over_more_than_a_symbol_warn():
+    system = tj.System(16, 4, bandwidth=10e9, n_subcarriers=10)
+
+    def matrix(gains, delays, **options):
+        return tj.channel_matrix(system, tj.Channel([0, 0.5], [0, 0.5], gains, delays, **options))
+
+    with pytest.warns(RuntimeWarning, match="1.45 ns.*K / B = 1 ns.*at least 15 subcarriers"):
+        matrix([1, 1], [1e-9, 2.45e-9])
+    matrix([1, 1], [5e-9, 5.9e-9])
+    matrix([1, 0], [5e-9, 0])
+    matrix([1, 1], [0, 5e-9], allow_aliasing=True)

@@ -82,3 +82,13 @@ def test_precoders_index_and_iterate_over_their_batch():
     assert len(list(precoders)) == 2
     np.testing.assert_array_equal(precoders[..., 1].phases, precoders.phases[:, 1])
     np.testing.assert_array_equal(precoders[1, 2].delays, precoders.delays[1, 2])
+
+
+def test_a_count_may_be_written_with_an_exponent():
+    assert tj.studies.draw_targets(tj.System(), 5e3).shape == (5000,)
+    counts = [tj.System(n_antennas=1.28e2).n_antennas, tj.Codebook(tj.DPP(), 1e2).size]
+    counts += [tj.Refine(steps=1e3).steps, tj.JPTA(1e1).iterations]
+    assert counts == [128, 100, 1000, 10] and {type(x) for x in counts} == {int}
+    for wrong in (2.5, float("inf"), float("nan"), True):
+        with pytest.raises(tj.InputError, match="whole number"):
+            tj.Refine(steps=wrong)

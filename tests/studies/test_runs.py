@@ -249,3 +249,55 @@ def test_a_slow_first_chunk_makes_the_others_smaller(monkeypatch):
     assert 1 < seen[1] < 60 and seen[2] == seen[1] + 1
     whole = tj.studies.monte_carlo(SMALL, PAIR, 60, chunk_size=60)
     np.testing.assert_allclose(results.mean_gain, whole.mean_gain, atol=1e-7)
+
+
+def test_a_sample_whose_score_fails_is_in_no_statistic():
+    def rooted(system, precoder, psi):
+        return psi**0.5
+
+    options = {"objective": rooted, "chunk_size": 2}
+    with pytest.warns(RuntimeWarning, match="2 of theorem"):
+        results = tj.studies.monte_carlo(SMALL, PAIR, targets=[0.25, -1, 0.5, -0.9], **options)
+    alone = tj.studies.monte_carlo(SMALL, PAIR, targets=[0.25, 0.5], **options)
+    assert results.failed_sample.values.tolist() == [1, 3]
+    for name in ("gain_cdf", "gain_by_angle", "targets_by_angle", "mean_gain", "min_gain_lowest"):
+        np.testing.assert_allclose(results[name], alone[name], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (lambda x: x, "psi = .* It is sin"),
+        (lambda x: tj.WithData(tj.Direction(x), 1.0), "azimuth = .* radians"),
+        (lambda x: tj.Channel(x[None] / 90, x[None], 1.0), "psi = .* It is sin"),
+        (lambda x: tj.Channel(x[None] / 90, x[None] / 90, 1.0, x), "delay = .* 5e-9"),
+    ],
+)
+def test_a_sampler_in_the_wrong_unit_is_refused(wrap, message):
+    def sampler(key, system):
+        return wrap(jax.random.uniform(key, minval=-60, maxval=60))
+
+    with pytest.raises(tj.InputError, match=message):
+        tj.studies.draw_targets(SMALL, 5, sampler=sampler)
+    with pytest.raises(tj.InputError, match=f"The sampler's {message}"):
+        tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, 5, sampler=sampler)
+
+
+@pytest.mark.parametrize("edit", ["passes", "sampler"])
+def test_an_edit_that_also_changes_the_gains_trace_is_refused(edit, tmp_path):
+    def run(edited):
+        class Own(tj.wiring.Wiring):
+            def passes(self, n_ttd):
+                return np.eye(n_ttd) if edited == "passes" else np.tri(n_ttd)
+
+        def sampler(key, system):
+            angle = jax.random.uniform(key)
+            return tj.Direction(angle) if edited == "sampler" else angle
+
+        system = SMALL.replace(wiring=Own(), losses=tj.Losses(0.5))
+        options = {"sampler": sampler, "checkpoint": tj.io.Checkpoint(tmp_path / "run.npz")}
+        return tj.studies.monte_carlo(system, {"dpp": tj.DPP()}, 5, **options).mean_gain.item()
+
+    assert run(None) == run(None)
+    with pytest.raises(tj.InputError, match=f"another run: it differs in .*{edit}"):
+        run(edit)

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import os
 import sys
 import traceback
@@ -39,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         # Imports and traces make many objects that live on. Searching them takes a sixth of a run.
         gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A method's name may have letters that the console's code page lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = _run(arguments)
     if arguments is None:
         gc.freeze()

@@ -33,7 +33,7 @@ def joined_cluster(
     from ttdjax.studies.engine import processes
 
     # JAX's runtime ends a process whose peer is lost by abort(), which Python cannot catch.
-    ctypes.CDLL(None).signal(signal.SIGABRT, _ON_ABORT)
+    ctypes.CDLL("ucrtbase" if os.name == "nt" else None).signal(signal.SIGABRT, _ON_ABORT)
     # Otherwise JAX swallows the SIGTERM with which a scheduler stops a job.
     jax.config.update("jax_enable_preemption_service", False)
     try:

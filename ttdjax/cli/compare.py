@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
+from ttdjax.cli.given import DesignFiles, Fit, stated_targets, with_designs
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, NO_ERRORS, ErrorFlags, SystemFlags, system_summary
 from ttdjax.cli.methods import (
     USUAL_METHODS,
-    DesignFiles,
-    Fit,
     Rounding,
     named_methods,
-    with_designs,
 )
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -78,14 +76,25 @@ def compare(
         given = {"aod": target.aod, "psi": target.psi, "point": target.point, "paths": traced.paths}
         at_most_one(samples=None if errors.build() else samples, **given)
         n_samples = None if samples is None else parse_count("samples", samples)
-        system, paths = traced.load(hardware)
-        targets = target.build() if paths is None else paths.strongest()
+        system, paths = traced.load(hardware, seed)
+        targets = target.build() if paths is None else paths.strongest(system)
+        names = target.names() if paths is None else [f"user {x}" for x in paths.users]
+        if targets is None and samples is None and (targets := stated_targets(design)) is not None:
+            names = [f"design {index}" for index in range(batch_shape(targets)[0])]
         n_samples = _BOUNDED_SAMPLES if bound and targets is None and samples is None else n_samples
         batch = (
             (n_samples or DEFAULT_SAMPLES,) if targets is None else batch_shape(as_target(targets))
         )
+
+        def every_target() -> Any:
+            return (
+                tj.studies.draw_targets(system, n_samples, seed=seed)
+                if targets is None
+                else targets
+            )
+
         chosen, goal = named_methods(methods.split(","), objective)
-        chosen = with_designs(chosen, design, [system], batch, fit)
+        chosen = with_designs(chosen, design, [system], batch, fit, lambda _: every_target())
         if targets is not None and errors.build():
             draws, n_samples = n_samples or -(-DEFAULT_SAMPLES // batch[0]), None
             require_size("targets x samples", batch[0] * draws)
@@ -98,20 +107,12 @@ def compare(
         else:
             studied = targets
 
-        def every_target() -> Any:
-            return (
-                tj.studies.draw_targets(system, n_samples, seed=seed)
-                if targets is None
-                else targets
-            )
-
         def study(**options: Any) -> "Dataset":
             options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
             results = tj.studies.monte_carlo(system, chosen, n_samples, targets=studied, **options)
             if errors.build():  # One draw of the errors is not worth a row.
                 results = results.drop_dims("target", errors="ignore")
             if "target" in results.dims:
-                names = target.names() if paths is None else [f"user {x}" for x in paths.users]
                 results = results.assign_coords(target=("target", names, results.target.attrs))
                 results = with_beams(results, system, targets) if run.out else results
             results = (

@@ -58,8 +58,10 @@ class SystemFlags:
     """Rows behind one TTD of a planar array (default 1)."""
     positions: str | None = None
     """A table x_m, y_m, z_m that places each antenna."""
+    position_unit: str | None = None
+    """m, mm and so on, for a table whose header has no unit."""
     orientation: Signed = None
-    """Yaw, pitch and roll, such as 30deg,10deg,0deg."""
+    """Yaw, pitch and roll, such as 30deg,10deg,0deg (default that of a traced array)."""
 
     def build(self, carrier: float | None = None) -> "tj.System":
         """The system. `carrier` takes the place of the flag's and of the default."""
@@ -87,10 +89,12 @@ class SystemFlags:
         if self.orientation is not None:
             geometry["orientation"] = parse_list("orientation", self.orientation, "angle")
         if self.positions is None:
+            if self.position_unit is not None:
+                raise InputError("--position-unit needs --positions.")
             return tj.System(**fields, array=uniform_array(geometry))
         if geometry.keys() - {"orientation"}:
             raise InputError("--positions places every antenna. Leave out --spacing and the rows.")
-        positions = tj.io.read_positions(self.positions)
+        positions = tj.io.read_positions(self.positions, unit=self.position_unit)
         return tj.System(
             **{"n_antennas": len(positions)} | fields, array=tj.CustomArray(positions, **geometry)
         )

@@ -34,6 +34,8 @@ class LinkFlags:
     """The length of a random channel's paths, such as 100m; absorption needs it."""
     absorption: str | None = None
     """'itu' for ITU-R P.676, or a table frequency_ghz, attenuation_db_per_km (default none)."""
+    allow_aliasing: bool = False
+    """Do not warn if traced delays spread over more than a symbol."""
 
     def __post_init__(self) -> None:
         if self.users is not None and (self.n_chains or self.n_receive or self.choose_paths):
@@ -74,7 +76,9 @@ class LinkFlags:
         sizes["n_receive"] = 1 if not alone else 4 if self.n_receive is None else self.n_receive
         steps = {"sub_connected": self.sub_connected, "snr": snr if self.choose_paths else None}
         if paths is not None:
-            links = paths.channel(system, normalize=True, **sizes)
+            links = paths.channel(
+                system, normalize=True, allow_aliasing=self.allow_aliasing, **sizes
+            )
             if self.users is not None:
                 links = rate_curves.in_groups(links, self.users, seed)
                 if left := len(paths.users) % self.users:

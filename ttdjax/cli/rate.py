@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
+from ttdjax.cli.given import DesignFiles, Fit, with_designs
 from ttdjax.cli.hardware import (
     DEFAULT_SYSTEM,
     NO_ERRORS,
@@ -16,11 +17,8 @@ from ttdjax.cli.hardware import (
 from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
 from ttdjax.cli.methods import (
     USUAL_METHODS,
-    DesignFiles,
-    Fit,
     Rounding,
     named_methods,
-    with_designs,
 )
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -84,7 +82,7 @@ def rate(
         )
         decibels = sorted(set(parse_list("snr", snr or "", "level")))
         ratios = rate_curves.linear(decibels)
-        whole, paths = traced.load(hardware)
+        whole, paths = traced.load(hardware, seed)
         system = links.of_one_chain(whole)
         table, medium = _absorption(links.absorption, system)
         source = links.source(
@@ -101,12 +99,14 @@ def rate(
             else tj.objectives.Rate(ratios, allocation=allocation)
         )
         chosen, goal = named_methods(methods.split(","), objective, rate=joint)
-        chosen = with_designs(chosen, design, [system], (count, links.chains), fit)
 
         def every_link() -> Any:
             return (
                 source["targets"] if paths else tj.studies.draw_targets(system, seed=seed, **source)
             )
+
+        batch = (count, links.chains)
+        chosen = with_designs(chosen, design, [system], batch, fit, lambda _: every_link())
 
         def study(**options: Any) -> "Dataset":
             results = rate_curves.rate_against_snr(

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
+from ttdjax.cli.given import Fit, with_designs
 from ttdjax.cli.hardware import uniform_array
-from ttdjax.cli.methods import USUAL_METHODS, Fit, named_methods, with_designs
+from ttdjax.cli.methods import USUAL_METHODS, named_methods
 from ttdjax.cli.output import print_json, print_table, with_interval
 from ttdjax.cli.own_code import OwnCode, names_code
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
@@ -65,7 +66,12 @@ def sweep(
         count = (
             len(settings["psi"]) if "psi" in settings else settings.get("samples", DEFAULT_SAMPLES)
         )
-        methods = with_designs(methods, files, systems, (count,), fit)
+
+        def targets(system: "tj.System") -> Any:
+            seed = settings.get("seed", 0)
+            return settings.get("psi") or tj.studies.draw_targets(system, count, seed=seed)
+
+        methods = with_designs(methods, files, systems, (count,), fit, targets)
         shared = {
             key: settings[key]
             for key in ("seed", "rounding", "phase_std", "delay_std")

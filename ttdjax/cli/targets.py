@@ -1,5 +1,6 @@
 """The flags that say where the beams go."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -81,6 +82,14 @@ class PathFlags:
     """Whether they have the term -2 pi f delay, lack it, or have its opposite; or draw them."""
     delay_spread: str | None = None
     """Scales the normalised delays of a CDL table, such as 30ns."""
+    cluster_spreads: str | None = None
+    """Of a CDL table's AOD, AOA, ZOD and ZOA (default the file's, or 5deg,11deg,3deg,3deg)."""
+    one_user: bool | None = None
+    """All rows of a table without users are the paths of one."""
+    receive_orientation: Signed = None
+    """Yaw, pitch and roll of the receive array (default that of a traced array)."""
+    azimuth: Literal["compass"] | None = None
+    """The table's azimuths are bearings, clockwise from north."""
     angle_unit: str | None = None
     """deg or rad, for columns whose header has no unit."""
     delay_unit: str | None = None
@@ -90,7 +99,7 @@ class PathFlags:
     vertical: Literal["zenith", "elevation"] | None = None
     """What a column such as aod_el holds."""
 
-    def load(self, hardware: SystemFlags) -> "tuple[tj.System, tj.io.Paths | None]":
+    def load(self, hardware: SystemFlags, seed: int) -> "tuple[tj.System, tj.io.Paths | None]":
         """The system at the file's carrier, and the paths if there are any."""
         options = {
             name: value
@@ -114,11 +123,15 @@ class PathFlags:
             options["ports"] = [parse_count("ports", port) for port in self.ports.split(",")]
         if self.delay_spread is not None:
             options["delay_spread"] = parse_quantity("delay_spread", self.delay_spread, "time")
+        for name in options.keys() & {"cluster_spreads", "receive_orientation"}:
+            options[name] = parse_list(name, options[name], "angle")
         columns = dict(map(_renaming, options.pop("column", ())))
-        paths = tj.io.read_paths(source, carrier=carrier, columns=columns, **options)
+        paths = tj.io.read_paths(source, carrier=carrier, columns=columns, seed=seed, **options)
         for note in paths.notes:
             tell(f"Note: {note}")
         system = hardware.build(paths.carrier)
+        if hardware.orientation is not None:  # Even one of zeros overrules the source's.
+            paths = dataclasses.replace(paths, orientation=None)
         if paths.carrier is None:
             default = format_quantity(float(system.carrier), "frequency")
             tell(f"Note: The file gives no carrier, so it is {default}. Set it with --carrier.")

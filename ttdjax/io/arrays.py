@@ -19,8 +19,22 @@ LARGEST_UNPACKED = 2_000_000_000
 _MATRIX, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 
 
+class Grid(list):
+    """The items of a MATLAB cell with several rows and columns, column by column."""
+
+    n_rows: int = 1
+
+
+def _cell(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    if len(shape) != 2 or min(shape) < 2:
+        return items
+    grid = Grid(items)
+    grid.n_rows = shape[0]
+    return grid
+
+
 def container_of(path: Path) -> str:
-    """`npz`, `xlsx`, `mat`, `hdf5` or `text`, by the file's first bytes."""
+    """`npz`, `npy`, `xlsx`, `mat`, `hdf5` or `text`, by the file's first bytes."""
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith(b"PK") and zipfile.is_zipfile(path):
@@ -32,6 +46,9 @@ def container_of(path: Path) -> str:
         return "xlsx" if "xl/workbook.xml" in names else "text"
     if head.startswith(b"PK\x03\x04") and b"\0" in head:
         raise ValueError("the archive is cut short or damaged")
+    if head.startswith(b"\x93NUMPY"):
+        require_unpackable(path.stat().st_size)
+        return "npy"
     if b"\x89HDF" in (head[:4], head[512:516]):
         return "hdf5"
     is_matlab = head[124:128] in (b"\0\1IM", b"\1\0MI")
@@ -53,6 +70,9 @@ def read_arrays(path: Path) -> dict[str, Any]:
     if container == "npz":
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
+    if container == "npy":
+        # Mapped first, so that a header cannot ask for more than the file holds.
+        return {"array": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
     if container == "hdf5":
         with h5py.File(path) as file:
             return _Hdf5(file).plain(file)
@@ -77,7 +97,7 @@ def _plain(value: Any) -> Any:
         return value
     items, names = value.ravel(order="F"), value.dtype.names
     if names is None:
-        return list(map(_plain, items))
+        return _cell(list(map(_plain, items)), value.shape)
     records = [{name: _plain(item[name]) for name in names} for item in items]
     return records[0] if len(records) == 1 else records
 
@@ -154,7 +174,7 @@ class _Hdf5:
             return np.empty((0, 0))
         values = np.asarray(node[()])
         if h5py.check_ref_dtype(node.dtype):
-            return [self.plain(self._file[reference]) for reference in values.ravel()]
+            return _cell([self.plain(self._file[x]) for x in values.ravel()], values.T.shape)
         if values.dtype.names == ("real", "imag"):
             values = values["real"] + 1j * values["imag"]
         if node.attrs.get("MATLAB_class") == b"char":

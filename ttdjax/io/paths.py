@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import explaining, reading
 from ttdjax.io.tables.headers import HOW_TO_MAP
+from ttdjax.io.tables.variables import channel_matrix_in, flattened
 from ttdjax.io.tracers import (
     cdl,
     deepmimo,
@@ -23,6 +25,7 @@ from ttdjax.io.tracers import (
 )
 from ttdjax.io.tracers.source import Rays, Source, Tracer, as_carrier, option
 from ttdjax.model.paths import Paths, check_carrier, collect_paths
+from ttdjax.model.traced_arrays import with_receivers
 from ttdjax.numerics.checks import as_count, as_finite, require
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
@@ -52,6 +55,11 @@ def read_paths(
     phases: str | None = None,
     transmit_power: float | None = None,
     delay_spread: float | None = None,
+    cluster_spreads: Sequence[float] | None = None,
+    seed: int = 0,
+    azimuth: str | None = None,
+    one_user: bool = False,
+    receive_orientation: ArrayLike | Sequence[float] | None = None,
 ) -> Paths:
     """Read the paths of a table or a ray tracer, told by its content.
 
@@ -60,7 +68,7 @@ def read_paths(
 
     Args:
         source: A file, a folder, Sionna's `Paths`, DeepMIMO's `Dataset`, or a dict of arrays.
-        carrier: In Hz, for a source that has none. It must not conflict with one that has.
+        carrier: In Hz, for a source that has none. It picks one where the source has several.
         transmitter: Where there are several: its number in the source, or else its index.
         angle_unit: `"deg"` or `"rad"`, for columns whose header has none.
         delay_unit: Such as `"ns"` or `"s"`.
@@ -73,6 +81,12 @@ def read_paths(
             they lack it, `"conjugate"` if they have its opposite; or `"random"`, to draw them.
         transmit_power: In W, where the source gives received powers alone.
         delay_spread: In seconds, for the normalised delays of a CDL table.
+        cluster_spreads: Of a CDL table's AOD, AOA, ZOD and ZOA within a cluster, in radians.
+        seed: Of the rays that are drawn for a CDL table.
+        azimuth: `"compass"` for a table of bearings, which run clockwise from north (+y).
+        one_user: All rows of a table without users are the paths of one.
+        receive_orientation: Yaw, pitch and roll of the receive array in radians: one set, or a row
+            for each user of the source. The default is what the source shows, or else unturned.
 
     Examples:
         >>> import ttdjax as tj
@@ -93,16 +107,26 @@ def read_paths(
         delay_unit=delay_unit,
         power_unit=power_unit,
         vertical=vertical,
+        azimuth=azimuth,
+        one_user=bool(one_user),
+        cluster_spreads=None if cluster_spreads is None else _as_spreads(cluster_spreads),
+        seed=as_count("seed", seed, least=0),
     )
     require_choice("phases", phases or _PHASES[0], _PHASES)
     require_choice("vertical", vertical or "zenith", ("zenith", "elevation"))
+    require_choice("azimuth", azimuth or "compass", ("compass",))
     name = f"This {type(source).__name__}"
     named = (
         reading(given.path, "paths") if given.path else explaining(name, "paths", "Load it whole")
     )
     # A damaged number may be anything. What is not finite is refused by name afterwards.
     with named, np.errstate(all="ignore"):
-        paths = _finished(given, _tracer_of(given).read(given))
+        rays = _tracer_of(given).read(given)
+        if receive_orientation is not None:
+            rays = rays._replace(
+                arrays=with_receivers(rays.arrays, receive_orientation, len(rays.labels))
+            )
+        paths = _finished(given, rays)
     if carrier is not None:
         check_carrier(paths, carrier)
     return paths
@@ -114,16 +138,21 @@ def _tracer_of(source: Source) -> Tracer:
         raise InputError("No header and no path: it is empty. Save it again.")
     if tracer is None:
         raise InputError(
-            "No header or content in it is of a known kind. These are read: "
+            channel_matrix_in(flattened(source.arrays))
+            or "No header or content in it is of a known kind. These are read: "
             f"{'; '.join(tracer.NAME for tracer in reversed(_TRACERS))}. For a table with other "
             f"names, or none, give {HOW_TO_MAP.format('name or number', 'aod_azimuth_deg')}; for "
             "MATLAB's table type, save its table2struct."
         )
-    heeded = ("given", "carrier", "phases", *tracer.OPTIONS)
+    heeded = ("given", "carrier", "phases", "seed", *tracer.OPTIONS)
     for field in dataclasses.fields(source):
-        if field.name not in heeded and getattr(source, field.name):
+        if field.name not in heeded and _is_given(getattr(source, field.name)):
             raise InputError(f"{field.name} does not apply to {tracer.NAME}. Leave it out.")
     return tracer
+
+
+def _is_given(option: object) -> bool:
+    return isinstance(option, np.ndarray) or bool(option)
 
 
 def _finished(source: Source, rays: Rays) -> Paths:
@@ -138,7 +167,9 @@ def _finished(source: Source, rays: Rays) -> Paths:
     fields, notes = dict(rays.fields), rays.notes
     carrier = rays.carrier or (source.carrier and as_carrier(source.carrier))
     phases, doubt = source.phases or rays.phases, None
-    if phases == "random":
+    if rays.phases == "drawn":
+        pass
+    elif phases == "random":
         fields["phase"] = np.random.default_rng(0).uniform(-np.pi, np.pi, len(rays.user))
     elif "phase" not in fields:
         pass
@@ -154,7 +185,7 @@ def _finished(source: Source, rays: Rays) -> Paths:
     if doubt:
         del fields["phase"]
         notes += (f"Phases are not used: {doubt}.",)
-    return collect_paths(rays.labels, rays.user, fields, carrier, notes)
+    return collect_paths(rays.labels, rays.user, fields, carrier, notes, rays.arrays)
 
 
 def _positive(name: str, value: Any) -> float | None:
@@ -162,6 +193,16 @@ def _positive(name: str, value: Any) -> float | None:
         return None
     require(name, as_finite(name, value), lambda x: x > 0, "must be positive, and in SI")
     return float(value)
+
+
+def _as_spreads(value: Sequence[float]) -> np.ndarray:
+    spreads = np.asarray(as_finite("cluster_spreads", value), float)
+    if spreads.shape != (4,):
+        raise InputError(f"cluster_spreads = {value!r} must be four angles: AOD, AOA, ZOD and ZOA.")
+    require(
+        "cluster_spreads", spreads, lambda x: (x >= 0) & (x < 1.5), "must be from 0 to 1.5 radians"
+    )
+    return spreads
 
 
 def _as_ports(ports: Any) -> tuple[int, int]:

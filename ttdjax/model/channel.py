@@ -1,5 +1,6 @@
 """Multipath MIMO-OFDM channels, kept as their paths."""
 
+import math
 import warnings
 from typing import Any
 
@@ -30,6 +31,7 @@ from ttdjax.numerics.checks import (
     require_size,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
+from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
 
@@ -54,6 +56,7 @@ class Channel(Link):
         n_chains: RF chains, which serve the first paths; `None` is one for each path.
         centered: Whether gains and delays refer to the arrays' centres, as a ray tracer's do,
             or to their first antennas, as the paper's do.
+        allow_aliasing: Do not warn if the delays spread over more than a symbol, `K / B`.
     """
 
     departure: AnyTarget
@@ -64,6 +67,7 @@ class Channel(Link):
     n_receive: int = eqx.field(static=True)
     n_chains: int = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
+    allow_aliasing: bool = eqx.field(static=True, compare=False)
 
     def __init__(
         self,
@@ -76,6 +80,7 @@ class Channel(Link):
         n_receive: Any = 4,
         n_chains: Any = None,
         centered: bool = False,
+        allow_aliasing: bool = False,
     ) -> None:
         self.departure = as_plain_target(departure, "departure")
         self.arrival = as_plain_target(arrival, "arrival")
@@ -89,7 +94,7 @@ class Channel(Link):
             raise InputError("departure and arrival must be psi, directions or points.")
         self.gains = _over_paths("gains", as_finite("gains", gains, complex), shape)
         self.delays = _over_paths("delays", as_finite("delays", delays), shape)
-        require("delays", self.delays, lambda t: abs(t) < 0.1, "s is too long. 5 ns is 5e-9")
+        check_path_delays("delays", self.delays)
         if spectrum is not None:
             spectrum = as_finite("spectrum", spectrum, complex)
             spectrum = _over_paths("spectrum", spectrum, (*shape, *(spectrum.shape[-1:] or (1,))))
@@ -103,6 +108,7 @@ class Channel(Link):
                 "Pad the paths with gains of zero."
             )
         self.centered = centered
+        self.allow_aliasing = allow_aliasing
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -143,11 +149,18 @@ class MultiUser(Link):
         return jax.tree.map(lambda leaf: pick(jnp.asarray(leaf)), self.channels.departure)
 
 
+def check_path_delays(name: str, delays: Values | float) -> None:
+    """Refuse delays that are more likely to be in another unit than seconds."""
+    require(name, delays, lambda t: abs(t) < 0.1, "s is too long. 5 ns is 5e-9")
+
+
 def check_resolution(system: System, target: AnyTarget) -> None:
-    """Warn where the precision in use cannot hold the phase of a path's delay across the band."""
+    """Warn where the subcarriers or the precision in use cannot resolve a channel's delays."""
     for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
         if not isinstance(channel, Channel) or is_traced(channel.delays, system.bandwidth):
             continue
+        if not channel.allow_aliasing and not is_traced(channel.gains):
+            _warn_if_aliased(system, channel)
         longest = float(np.max(np.abs(channel.delays), initial=0))
         error = (
             np.pi * float(system.bandwidth) * longest * float(jnp.finfo(jnp.result_type(float)).eps)
@@ -160,6 +173,22 @@ def check_resolution(system: System, target: AnyTarget) -> None:
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+
+def _warn_if_aliased(system: System, channel: Channel) -> None:
+    delays, present = np.asarray(channel.delays), np.asarray(channel.gains) != 0
+    first = delays.min(axis=-1, keepdims=True, where=present, initial=np.inf)
+    spread = float(np.max(delays - first, where=present, initial=0))
+    if spread > (symbol := system.n_subcarriers / float(system.bandwidth)):
+        warnings.warn(
+            f"A channel's delays spread over {format_quantity(spread, 'time')}, and a symbol lasts "
+            f"K / B = {format_quantity(symbol, 'time')}. The subcarriers alias such delays, and "
+            "rates ignore that symbols would overlap. Take at least "
+            f"{math.ceil(spread * float(system.bandwidth)):,} subcarriers; or, to keep these as a "
+            "sample of the band, give the channel allow_aliasing=True (--allow-aliasing).",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:

@@ -16,6 +16,8 @@ from ttdjax.numerics.checks import Scalar, as_finite, is_traced, require, requir
 from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.units import format_quantity
 
+_TOLERATED_RADIANS = 0.03
+
 
 def harmless(system: System) -> Any:
     """Missing a delay by no more than this, a thousandth of a cycle, is a matter of rounding."""
@@ -115,6 +117,30 @@ def misfit(system: System, precoder: Precoder) -> str | None:
     if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
         return f"its phases are not on the grid of {system.phase_bits} bits"
     return None
+
+
+def lost_digits(system: System, precoder: Precoder) -> str | None:
+    """Say so if the precision is too low to hold these delays on the hardware's grid or range."""
+    reach = system.t_max if network_of(system).is_parallel else network_of(system).reach
+    if is_traced(system, precoder, reach):
+        return None
+    radians_a_second = 2 * np.pi * float(system.carrier)
+    resolution = 2 * float(reach) * float(jnp.finfo(precoder.delays.dtype).eps)
+    if resolution * radians_a_second < _TOLERATED_RADIANS:
+        return None
+    delays = np.asarray(precoder.delays, float)
+    step = None if system.delay_step is None else float(system.delay_step)
+    exact = np.clip(delays if step is None else np.round(delays / step) * step, 0, float(reach))
+    # More than rounding can explain is a misfit, and an error that all delays share costs no gain.
+    errors = np.where(abs(exact - delays) <= resolution, exact - delays, 0)
+    error = np.ptp(errors, axis=-1).max(initial=0) * radians_a_second
+    if error < _TOLERATED_RADIANS:
+        return None
+    return (
+        f"In float32, delays of up to {format_quantity(delays.max(), 'time')} miss the hardware's "
+        f"settings by {error:.2g} rad at the carrier, so the hardware would not give this gain. "
+        "Use float64 (jax_enable_x64, --precision double), or a shorter t_max."
+    )
 
 
 def out_of_reach(system: System, precoder: Precoder) -> str | None:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT
+from ttdjax.model.arrays import SPEED_OF_LIGHT, CustomArray
 from ttdjax.model.channel import Channel
 from ttdjax.model.propagation import Absorption, path_spectrum
-from ttdjax.model.system import System, check_system
+from ttdjax.model.system import System, check_system, layout_of
 from ttdjax.model.targets import AnyTarget, Direction, as_psi
-from ttdjax.numerics.checks import as_count, require_size
+from ttdjax.model.traced_arrays import TracedArrays, in_degrees, seen_from, warn_if_unlike
+from ttdjax.numerics.checks import as_count, is_traced, require_size
 from ttdjax.units import format_quantity
 
 # Tracers store the carrier in float32.
@@ -36,6 +37,9 @@ class Paths:
         delay: In seconds.
         carrier: In Hz.
         notes: What the reader passed over or could not use.
+        orientation: Yaw, pitch and roll of the traced transmit array, where the source shows them.
+            A system's line or plane that is not turned itself is taken to be turned like this.
+        receive_orientation: The same for each of `users`; its receive array is turned like this.
     """
 
     users: np.ndarray
@@ -48,6 +52,9 @@ class Paths:
     delay: np.ndarray | None
     carrier: float | None
     notes: tuple[str, ...]
+    orientation: np.ndarray | None = None
+    receive_orientation: np.ndarray | None = None
+    _traced: TracedArrays | None = None
 
     def __repr__(self) -> str:
         parts = [
@@ -61,8 +68,21 @@ class Paths:
         summary = f"Paths({len(self.user):,} paths of {users}; {carrier}; {known})"
         return "\n  ".join([summary, *self.notes])
 
-    def strongest(self) -> AnyTarget:
-        """The departure of each user's strongest path."""
+    def strongest(self, system: System | None = None) -> AnyTarget:
+        """Return the departure of each user's strongest path.
+
+        Give the `system` to have its array turned like the traced one, and checked against it.
+        """
+        if system is not None:
+            check_system(system)
+            return self._departure_for(system)[self._firsts()]
+        if self.orientation is not None and self.orientation.any():
+            warnings.warn(
+                f"The traced array is turned by {in_degrees(self.orientation)}, and these "
+                "directions are in the scene. Call strongest(system), which accounts for that.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return self.departure[self._firsts()]
 
     def channel(
@@ -73,6 +93,7 @@ class Paths:
         n_chains: int = 4,
         absorption: Absorption | None = None,
         normalize: bool = False,
+        allow_aliasing: bool = False,
     ) -> Channel:
         """The wideband channel of each user, with all its paths.
 
@@ -84,6 +105,7 @@ class Paths:
             n_chains: RF chains, which aim at the strongest paths.
             absorption: Molecular absorption over each path's length, which tracers leave out.
             normalize: Scale each user's paths to unit total power, before absorption.
+            allow_aliasing: As for `Channel`.
         """
         check_system(system)
         check_carrier(self, system.carrier)
@@ -102,6 +124,9 @@ class Paths:
             raise InputError(
                 " ".join([f"A channel needs each path's {missing}; {mend}.", *self.notes])
             )
+        departure = self._departure_for(system)
+        if self.receive_orientation is not None and self.arrival is not None:
+            arrival = seen_from(self.receive_orientation[self.user], self.arrival)
         if absorption is not None and not self.delay.all():
             warnings.warn(
                 "A delay is 0, so they seem to count from the first path. Absorption over the way "
@@ -124,7 +149,7 @@ class Paths:
             gains = gains / np.maximum(np.linalg.norm(gains, axis=1, keepdims=True), 1e-150)
         lengths = SPEED_OF_LIGHT * self.delay[index] if absorption is not None else 0.0
         return Channel(
-            self.departure[index],
+            departure[index],
             arrival[index],
             gains,
             self.delay[index],
@@ -132,7 +157,25 @@ class Paths:
             n_receive=n_receive,
             n_chains=n_chains,
             centered=True,
+            allow_aliasing=allow_aliasing,
         )
+
+    def _departure_for(self, system: System) -> AnyTarget:
+        """Return the departures, turned with the traced array unless the system has its own way."""
+        array, departure = system.array, self.departure
+        if (
+            self._traced is None
+            or not isinstance(departure, Direction)
+            or is_traced(array.orientation)
+        ):
+            return departure
+        own = orientation = np.asarray(array.orientation)
+        # Positions of one's own may be in the scene's axes already.
+        if self.orientation is not None and not (isinstance(array, CustomArray) or own.any()):
+            orientation = self.orientation
+        if not is_traced(layout_of(system)):
+            warn_if_unlike(system, orientation, self._traced, departure)
+        return departure if np.array_equal(own, orientation) else seen_from(orientation, departure)
 
     def _firsts(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.user, prepend=-1))
@@ -153,6 +196,7 @@ def collect_paths(
     fields: dict[str, np.ndarray],
     carrier: float | None,
     notes: tuple[str, ...] = (),
+    arrays: TracedArrays | None = None,
 ) -> Paths:
     """Sort real paths, given as equally long arrays in SI; `user` indexes all users' `labels`."""
     if not len(user):
@@ -169,6 +213,7 @@ def collect_paths(
     def direction(end: str) -> Direction:
         return Direction(fields[f"{end}_azimuth"], fields.get(f"{end}_zenith", np.pi / 2))
 
+    receivers = arrays and arrays.receive_orientation
     return Paths(
         users=labels[served],
         n_users_without_path=len(labels) - len(served),
@@ -180,4 +225,7 @@ def collect_paths(
         delay=fields.get("delay"),
         carrier=carrier,
         notes=notes,
+        orientation=arrays and arrays.orientation,
+        receive_orientation=None if receivers is None else receivers[served],
+        _traced=arrays,
     )

@@ -1,6 +1,7 @@
 """Random channels. Each function is also a sampler for `studies.monte_carlo`.
 
-All are drawn in float32, so that a seed means the same channels at either precision.
+All are drawn in float32, so that a seed means the same channels at either precision. They
+allow aliasing: a delay that is random over many symbols is as random once folded into one.
 """
 
 import functools
@@ -9,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from ttdjax.errors import InputError
@@ -62,7 +64,7 @@ def random_channel(
         key, size, n_paths, as_finite("max_delay", max_delay)
     )
     gains, spectrum = _after(distance, system, gains, absorption)
-    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
+    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains, "allow_aliasing": True}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
 
@@ -104,7 +106,7 @@ def clustered_channel(
     spreads = angle_spread, delay_spread, as_finite("max_delay", max_delay)
     departure, arrival, gains, delays = _rays(key, size, n_clusters, n_rays, *spreads)
     gains, spectrum = _after(distance, system, gains, absorption)
-    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains}
+    sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains, "allow_aliasing": True}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
 
 
@@ -144,14 +146,14 @@ def near_field_users(
         key, size, distances, as_finite("reflection", reflection)
     )
     spectrum = path_spectrum(system, lengths, absorption)
-    single = {"n_receive": 1, "n_chains": 1, "centered": True}
+    single = {"n_receive": 1, "n_chains": 1, "centered": True, "allow_aliasing": True}
     return MultiUser(Channel(Point(points), 0 * delays, gains, delays, spectrum=spectrum, **single))
 
 
 def _checked_size(key: Any, system: System, shape: Shape, *counts: int) -> tuple[int, ...]:
     check_system(system)
     require_key(key)
-    size = (*((shape,) if isinstance(shape, int) else shape), *counts)
+    size = (*(as_count("shape", n, least=0) for n in np.ravel(shape).tolist()), *counts)
     require_size("channels x n_paths", math.prod(size))
     return size
 

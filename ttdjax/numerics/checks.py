@@ -1,9 +1,10 @@
 """Checks of arguments. Types and shapes are always checked; values only where they are concrete."""
 
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.core
 import numpy as np
@@ -27,12 +28,22 @@ def is_traced(*trees: Any) -> bool:
 
 
 def as_count(name: str, value: object, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+    """Return a whole number of at least `least` as an int. It may be written like 5e3."""
     if is_traced(value):
         raise InputError(f"{name} is a count, which cannot be traced. Loop over it in Python.")
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    is_whole = isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0
+    if not is_whole or (count := int(value)) < least:  # pyright: ignore[reportArgumentType]
         raise InputError(f"{name} = {value!r} must be a whole number of at least {least}.")
-    return int(value)
+    return count
+
+
+def count_field(name: str, default: int | None, least: int = 1, kw_only: bool = False) -> Any:
+    """Declare a module's static count, checked by `as_count`. A default of `None` may stay so."""
+
+    def convert(value: object) -> int | None:
+        return None if value is None and default is None else as_count(name, value, least)
+
+    return eqx.field(static=True, default=default, converter=convert, kw_only=kw_only)
 
 
 def require_key(key: Any) -> None:

@@ -4,15 +4,16 @@ import contextlib
 import contextvars
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
+import psutil
 
 from ttdjax.errors import InputError
 
 LIMIT_VARIABLE = "TTDJAX_MEMORY_GB"
-_FALLBACK_BYTES = 16e9
 _ROOT = Path("/")
 _AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", default=None)
 
@@ -57,9 +58,7 @@ def _available_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return float(statistics["bytes_limit"])
-    if not hasattr(os, "sysconf"):
-        return _FALLBACK_BYTES
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    physical = psutil.virtual_memory().total
     return float(min([physical, *_cgroup_limits(), *_address_space_left()]))
 
 
@@ -78,7 +77,9 @@ def _cgroup_limits() -> Iterator[int]:
 
 def _address_space_left() -> Iterator[int]:
     """What `ulimit -v` leaves: JAX reserves gigabytes before it computes anything."""
-    import resource  # Not on Windows.
+    if sys.platform == "win32":
+        return
+    import resource
 
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit != resource.RLIM_INFINITY:

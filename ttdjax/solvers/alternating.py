@@ -17,7 +17,7 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import safe
 from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.checks import count_field
 from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.modes import eigh_descending
 from ttdjax.numerics.small_matrices import (
@@ -50,11 +50,10 @@ class Alternating(Improver):
         init: The start: any method or given precoders. `None` is random, with a fixed seed.
     """
 
-    iterations: int = eqx.field(static=True, default=_ROUNDS)
+    iterations: int = count_field("iterations", _ROUNDS)
     init: Any = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        as_count("iterations", self.iterations)
         if self.init is not None:
             as_method(self.init, "init")
 

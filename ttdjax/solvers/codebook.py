@@ -1,6 +1,5 @@
 """Any method at the speed of a formula, from a table over `psi`."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ from ttdjax.model.targets import (
 )
 from ttdjax.model.wavefront import local_direction, wavefront
 from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import as_count, require_size
+from ttdjax.numerics.checks import count_field, require_size
 from ttdjax.numerics.tracing import is_overridden
 from ttdjax.solvers.design import design_batch
 from ttdjax.solvers.method import Designs, Method, MethodLike, as_method, replaced
@@ -45,11 +44,11 @@ class Codebook(Method):
     """
 
     method: MethodLike
-    size: int = eqx.field(static=True, default=256)
+    size: int = count_field("size", 256, least=2)
 
     def __check_init__(self) -> None:
         as_method(self.method)
-        require_size("size", as_count("size", self.size, least=2))
+        require_size("size", self.size)
         if is_overridden(self, "psi"):
             raise InputError(f"{type(self).__name__} cannot have its own psi. Raise size instead.")
 

@@ -46,7 +46,7 @@ def design(
     check_resolution(system, target)
     method = as_method(method).sized_for(system).traced_for(system, target)
     precoder, faults = run_method(design_batch, system, target, method, rounding)
-    report(faults)
+    report(system, precoder, faults)
     return precoder
 
 

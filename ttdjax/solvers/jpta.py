@@ -16,7 +16,7 @@ from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
-from ttdjax.numerics.checks import as_count, is_traced
+from ttdjax.numerics.checks import count_field, is_traced
 from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor, wrap
 from ttdjax.solvers.method import Method
@@ -37,11 +37,10 @@ class JPTA(Method):
             phase, or `"line_search"` over the range.
     """
 
-    iterations: int = eqx.field(static=True, default=10)
+    iterations: int = count_field("iterations", 10)
     update: str = eqx.field(static=True, default="least_squares")
 
     def __check_init__(self) -> None:
-        as_count("iterations", self.iterations)
         require_choice("update", self.update, _UPDATES)
 
     def sized_for(self, *systems: System) -> "JPTA":

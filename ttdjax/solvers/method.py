@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ttdjax.errors import InputError
+from ttdjax.model.devices import lost_digits
 from ttdjax.model.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
@@ -203,12 +204,14 @@ def _in_range(system: System, precoder: Precoder) -> Designs:
     return Designs(shifted, {"failed": ~is_finite(precoder), "clipped": clipped})
 
 
-def report(faults: Faults) -> None:
+def report(system: System, precoder: Precoder, faults: Faults) -> None:
     """Raise if every design failed, and warn of every other fault.
 
     Traced faults go unreported: a call to the host would keep the program from being exported,
     or cached between runs.
     """
+    if problem := lost_digits(system, precoder):
+        warnings.warn(problem, RuntimeWarning, stacklevel=3)
     for name, flags in faults.items():
         if is_traced(flags) or not len(found := np.argwhere(np.asarray(flags))):
             continue

@@ -15,7 +15,7 @@ from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import as_count
+from ttdjax.numerics.checks import count_field
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.solvers.method import Method
 
@@ -32,10 +32,7 @@ class TwoStage(Method):
         iterations: The most rounds. It stops once the gain changes by less than 1e-4 of itself.
     """
 
-    iterations: int = eqx.field(static=True, default=40)
-
-    def __check_init__(self) -> None:
-        as_count("iterations", self.iterations)
+    iterations: int = count_field("iterations", 40)
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)

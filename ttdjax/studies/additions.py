@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ttdjax import bounds
+from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
@@ -47,15 +48,23 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
 def with_upper_bound(
     results: xr.Dataset, system: System, targets: Any, progress: Progress
 ) -> xr.Dataset:
-    """Add `upper_bound`, the mean over the targets, and each method's `share_of_bound`."""
+    """Add `upper_bound`, its mean over the samples that count, and each method's share of it.
+
+    The study's samples are `targets`, repeated in their order if it has more.
+    """
+    if results["n_failed"].any() and "failed_sample" not in results.coords:
+        raise InputError(
+            "Some samples failed, and the run does not list them all, so the bound cannot cover "
+            "the same ones. Leave out --bound, or start the run again without its checkpoint."
+        )
     targets, each = as_target(targets), []
     (count,) = batch_shape(targets)
     for index in range(count):
         each.append(float(bounds.mean_gain(system, targets[index])))
         progress(index + 1, count)
-    results = results.assign(
-        upper_bound=np.mean(each), share_of_bound=results["mean_gain"] / np.mean(each)
-    )
+    failed = np.asarray(results.coords.get("failed_sample", ()), int)
+    mean = np.delete(np.resize(each, results.n_targets), failed).mean()
+    results = results.assign(upper_bound=mean, share_of_bound=results["mean_gain"] / mean)
     results["share_of_bound"].attrs = {"long_name": "Share of the upper bound"}
     return (
         results.assign(upper_bound_by_target=("target", each))

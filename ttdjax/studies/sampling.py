@@ -5,16 +5,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ttdjax.errors import InputError
+from ttdjax.model.arrays import as_angle
+from ttdjax.model.channel import Channel, MultiUser, check_path_delays
 from ttdjax.model.devices import perturb
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape
+from ttdjax.model.targets import (
+    AnyTarget,
+    Direction,
+    PerSubcarrier,
+    Target,
+    as_psi,
+    as_target,
+    batch_shape,
+)
 
 Sampler = Callable[[PRNGKeyArray, System], Any]
 MOST_SAMPLES = 2**32 - 2**24
+_ROUNDING = 1e-6
 
 
 def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
@@ -35,6 +48,33 @@ def draw(
             "Attach data to it with ttdjax.WithData(target, data)."
         )
     return target
+
+
+def check_drawn(targets: AnyTarget) -> None:
+    """Refuse concrete draws that are out of range, since a traced sampler cannot be checked.
+
+    A draw that is not finite counts as a failed sample instead.
+    """
+    targets = unwrapped(targets)[0]
+    if isinstance(targets, MultiUser):
+        check_drawn(targets.channels)
+    elif isinstance(targets, PerSubcarrier):
+        check_drawn(targets.targets)
+    elif isinstance(targets, Channel):
+        check_drawn(targets.departure)
+        check_drawn(targets.arrival)
+        check_path_delays("The sampler's delay", _extreme(targets.delays))
+    elif isinstance(targets, Direction):
+        as_angle("The sampler's azimuth", _extreme(targets.azimuth))
+        as_angle("The sampler's zenith", _extreme(targets.zenith))
+    elif not isinstance(targets, Target) and abs(psi := _extreme(targets)) > 1 + _ROUNDING:
+        as_psi("The sampler's psi", psi)
+
+
+def _extreme(values: Float[Array, "..."]) -> float:
+    """Return the finite value of the largest size, or 0."""
+    flat = np.nan_to_num(np.ravel(np.asarray(values)), posinf=0, neginf=0)
+    return float(flat[abs(flat).argmax()])
 
 
 def with_errors(

@@ -12,7 +12,7 @@ from jaxtyping import Array, UInt32
 from ttdjax.model.system import System
 from ttdjax.model.targets import TargetLike
 from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import require_size
+from ttdjax.numerics.checks import is_traced, require_size
 from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.tracing import Traced, trace
 from ttdjax.objectives.base import ObjectiveLike
@@ -20,7 +20,7 @@ from ttdjax.solvers.closed_forms import ClosedForm
 from ttdjax.solvers.method import MethodLike
 from ttdjax.studies.engine.loop import Progress, run
 from ttdjax.studies.engine.study import checked_study
-from ttdjax.studies.sampling import draw
+from ttdjax.studies.sampling import check_drawn, draw
 
 
 def monte_carlo(
@@ -52,7 +52,8 @@ def monte_carlo(
             the mean and the worst-subcarrier gain, with the gain's CDF and its course over angle.
         seed: With a sample's index, all that its draw depends on.
         rounding: As for `design`.
-        chunk_size: The most targets at once. It changes nothing beyond rounding errors.
+        chunk_size: The most targets at once. It changes rounding errors, and through them a
+            refined design on coarse hardware by about 1e-3.
         checkpoint: A `ttdjax.io.Checkpoint` to resume from and save to.
         progress: `True` shows it; a function is called with the samples done and their total.
         objective: Scored for every method beside the metrics, as the metric `objective`.
@@ -139,7 +140,10 @@ def draw_targets(
     require_size("n_samples", study.n_samples)
     seed = np.uint32(study.seed)
     drawing = trace("The sampler", functools.partial(draw, study.sampler, system), seed, seed)
-    return _draw_each(drawing, seed, np.arange(study.n_samples, dtype=np.uint32))
+    targets = _draw_each(drawing, seed, np.arange(study.n_samples, dtype=np.uint32))
+    if not is_traced(targets):
+        check_drawn(targets)
+    return targets
 
 
 @at_either_precision

@@ -2,8 +2,9 @@
 
 import itertools
 import json
+import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ttdjax.io.files import (
     writing,
 )
 from ttdjax.io.tables.designs import read_design
-from ttdjax.model.devices import out_of_reach
+from ttdjax.model.devices import lost_digits, out_of_reach
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
@@ -45,6 +46,8 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
         raise InputError(
             f"A file holds designs by target and chain, not {precoder.batch_shape}. Index it."
         )
+    if 0 in precoder.batch_shape:
+        raise InputError(f"The batch {precoder.batch_shape} is empty. Give at least one design.")
     arrays = {
         "phases": np.asarray(precoder.phases, float),
         "delays": np.asarray(precoder.delays, float),
@@ -55,6 +58,8 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
             f"It does not fit: {problem}. Fit it first: design(system, target, precoder)."
         )
     arrays["delays"] = np.clip(arrays["delays"], 0, reach := float(network.reach))
+    if problem := lost_digits(system, precoder):
+        raise InputError(problem)
     if system.phase_bits is not None:
         levels = 2**system.phase_bits
         codes = _codes("phases", arrays["phases"], 2 * np.pi / levels) % levels
@@ -130,5 +135,25 @@ def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def load_design(path: Location) -> Precoder:
     """Read what `save_design` wrote, or [designs made elsewhere](file-formats.md#designs)."""
+    return load_stated(path).precoder
+
+
+class StatedDesign(NamedTuple):
+    """The precoders of a file, and the targets and the system that it states, if any."""
+
+    precoder: Precoder
+    targets: dict[str, np.ndarray]
+    system: dict[str, Any] | None
+
+
+def load_stated(path: Location) -> StatedDesign:
+    """Read designs together with what they were made for."""
     with reading(path, "design") as file:
-        return Precoder(*read_design(file, FORMAT_VERSION))
+        phases, delays, stated, system = read_design(file, FORMAT_VERSION)
+        precoder = Precoder(phases, delays)
+    count = math.prod(precoder.batch_shape)
+    # A variable of another size is something else of that name.
+    stated = {
+        name: x.reshape(precoder.batch_shape) for name, x in stated.items() if x.size == count
+    }
+    return StatedDesign(precoder, stated, system)

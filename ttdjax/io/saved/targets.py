@@ -21,6 +21,8 @@ def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> No
     suffix = require_suffix(Path(path), SUFFIXES)
     targets = unwrapped(as_target(targets))[0]
     count, axes = int(np.prod(batch_shape(targets))), ("target", "path")
+    if not count:
+        raise InputError(f"The batch {batch_shape(targets)} is empty. Give at least one target.")
     if isinstance(targets, MultiUser):
         targets, axes = targets.channels, ("target", "user", "path")
     if isinstance(targets, Channel):

@@ -26,8 +26,18 @@ def sheet_of_text(text: str, knows: Knows) -> Sheet | None:
     if not found:
         return None
     heading, separator = max(found, key=lambda x: (*x[0][:2], len(x[0].names), x[0].earliness))
-    rest = itertools.chain(head[heading.line :], stream)
-    return sheet_of_rows(heading.names, _rows(rest, heading.line, separator, len(heading.names)))
+    names, below = heading.names, head[heading.line :]
+    if separator == " " and heading.n_known:
+        names = _with_spaces_inside(names, head[heading.line - 1], below)
+    rest = itertools.chain(below, stream)
+    return sheet_of_rows(names, _rows(rest, heading.line, separator, len(names)))
+
+
+def _with_spaces_inside(names: Row, header: str, below: list[str]) -> Row:
+    """Split the header only at runs of spaces, if it then has as many names as a row has cells."""
+    width = next((len(line.split()) for line in below if line.strip()), 0)
+    wide = re.split(r" {2,}", header.lstrip("#% ").strip())
+    return wide if len(wide) == width < len(names) else names
 
 
 def _cells(line: str, separator: str, knows: Knows) -> Row:

@@ -1,14 +1,15 @@
 """Designs from any program: arrays of phases and delays, or a table with a row for each antenna."""
 
+import json
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.files import require_version
-from ttdjax.io.tables.headers import Field, Schema, match_headers
+from ttdjax.io.tables.headers import Field, Header, Schema, match_headers
 from ttdjax.io.tables.sheets import content_of, read_table
 from ttdjax.io.tables.table import Table
 from ttdjax.io.tables.variables import flattened
@@ -19,19 +20,43 @@ _SCHEMA: Schema = {name: Field((f"{name} id?",)) for name in _AXES} | {
     "phase": Field(("phase", "phases"), UNITS["angle"]),
     "delay": Field(("delay", "delays"), UNITS["time"]),
     "format_version": Field(("format version",)),
+    "psi": Field(("psi",)),
+    "azimuth": Field(("departure azimuth?",), UNITS["angle"]),
+    "zenith": Field(("departure zenith",), UNITS["angle"]),
 }
+_OF_THE_TARGET = ("psi", "azimuth", "zenith")
 
 
-def read_design(path: Path, newest_version: int) -> tuple[np.ndarray, np.ndarray]:
-    """Phases in radians and delays in seconds, with any axes over targets and chains in front."""
-    content = content_of(path)
+class DesignFile(NamedTuple):
+    """Phases in radians and delays in seconds, with any axes over targets and chains in front.
+
+    Attributes:
+        targets: Those of `psi`, `azimuth` and `zenith` that it states, in radians.
+        system: The description of the system that it states.
+    """
+
+    phases: np.ndarray
+    delays: np.ndarray
+    targets: dict[str, np.ndarray]
+    system: dict[str, Any] | None
+
+
+def read_design(path: Path, newest_version: int) -> DesignFile:
+    """Read the designs in a file, and what it says that they were made for."""
+    content, system = content_of(path), None
     if isinstance(content, dict):
         variables = flattened(content)
         headers = {x.field: x for x in match_headers(_SCHEMA, list(variables), {})[0]}
         if "format_version" in headers:
             require_version(np.ravel(variables[headers["format_version"].text])[0], newest_version)
+        text = "".join(map(str, np.ravel(variables.get("system", ()))[:1]))
+        system = json.loads(text) if text.startswith('{"type": "System"') else None
         if "ttd" not in headers:
-            return _from_arrays(variables, headers)
+            targets = {
+                x: np.asarray(variables[headers[x].text], float) * unit
+                for x, unit in _stated(headers).items()
+            }
+            return DesignFile(*_from_arrays(variables, headers), targets, system)
     table = read_table(path, _SCHEMA, content)
     if missing := [x for x in ("ttd", "element", "phase", "delay") if x not in table.columns]:
         raise InputError(f"It has no column {missing[0]}. Use ttd, element, phase_rad and delay_s.")
@@ -44,7 +69,13 @@ def read_design(path: Path, newest_version: int) -> tuple[np.ndarray, np.ndarray
         table.require(name, np.isfinite(column), "cannot stand here. Give a finite number")
     if "format_version" in table.columns:
         require_version(table.columns["format_version"][0], newest_version)
-    return _from_table(table)
+    return _from_table(table)._replace(system=system)
+
+
+def _stated(headers: dict[str, Header]) -> dict[str, float]:
+    """Return the unit of each column that states the targets. An angle needs one."""
+    units = {x: 1.0 if x == "psi" else headers[x].unit for x in _OF_THE_TARGET if x in headers}
+    return {name: unit for name, unit in units.items() if unit}
 
 
 def _from_arrays(
@@ -83,7 +114,7 @@ def _from_arrays(
     return phases, delays
 
 
-def _from_table(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _from_table(table: Table) -> DesignFile:
     for name, example in (("phase", "phase_rad or phase_deg"), ("delay", "delay_s or delay_ps")):
         if table.headers[name].unit is None:
             raise InputError(f"Column {table.headers[name].text!r} has no unit. Name it {example}.")
@@ -101,4 +132,8 @@ def _from_table(table: Table) -> tuple[np.ndarray, np.ndarray]:
     )
     agrees = (delays == delays[..., :1]).ravel()[np.argsort(order)]
     table.require("delay", agrees, "differs from the other rows of its TTD")
-    return phases, delays[..., 0]
+    targets = {
+        name: table.columns[name][order].reshape(shape)[..., 0, 0] * unit
+        for name, unit in _stated(table.headers).items()
+    }
+    return DesignFile(phases, delays[..., 0], targets, None)

@@ -14,12 +14,12 @@ HOW_TO_MAP = '--column "{}={}" (columns= in Python)'
 
 _LONGEST_HEADER = 60
 _MEANINGS = {
-    "departure": "aod dod dep ofdeparture",
+    "departure": "aod dod dep ofdeparture emitting",
     "arrival": "aoa doa arr ofarrival",
-    "azimuth": "az azi azim phi",
+    "azimuth": "az azi azim phi horizontal",
     "zenith": "zen",
     "elevation": "elev",
-    "el": "theta",
+    "el": "theta vertical",
     "id": "idx index ind no nr number",
     "departure azimuth": "phit",
     "departure zenith": "zod thetat",
@@ -27,7 +27,7 @@ _MEANINGS = {
     "arrival azimuth": "phir",
     "arrival zenith": "zoa thetar",
     "arrival el": "eoa",
-    "": "in",
+    "": "in result spectrum",
 }
 _SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split()}
 

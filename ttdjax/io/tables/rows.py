@@ -1,6 +1,7 @@
 """Rows of text cells, from a delimited file or a workbook: their header, and their columns."""
 
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from ttdjax.io.tables.table import Cells, Sheet
 HEADER_WITHIN = 200
 # So few that a block is freed before it wakes the garbage collector, which would triple the time.
 _BLOCK_ROWS = 150
+_SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
+# A line of its own between two users' rows, such as `<ue>`, `User 2` or `-----`.
+_DIVIDER = re.compile(r"(?i)<[a-z][\w ]*>|(ue|user|rx|receiver)[\s_#:]*\d+:?|-{3,}|={3,}")
 
 Row = list[str]
 # Whether a header is one that the reader understands.
@@ -39,6 +43,7 @@ def best_heading(head: list[Row], knows: Knows) -> Heading | None:
     Failing that, the columns go by their numbers, if those are known, from the first row of data.
     """
     filled = [(line, row) for line, row in enumerate(head, 1) if "".join(row).strip()]
+    filled = [(line, row) for line, row in filled if not _is_divider(row)]
     headings = [
         Heading(
             sum(knows(x) for x in row if not is_number(x)), any(map(is_number, below)), -line, row
@@ -65,8 +70,9 @@ def sheet_of_rows(names: Row, rows: Iterable[tuple[int, Row]], *notes: str) -> S
 
     def read(numbers: Collection[Header], labels: Collection[Header]) -> Cells:
         comments: list[int] = []
+        dividers: list[int] = []
         lines: list[int] = []
-        data, parser = _data(names, rows, comments), NumberParser()
+        data, parser = _data(names, rows, comments, dividers), NumberParser()
         blocks: dict[int, list[np.ndarray]] = {x.position: [] for x in (*numbers, *labels)}
         while block := list(itertools.islice(data, _BLOCK_ROWS)):
             own, cells = zip(*block, strict=True)
@@ -80,9 +86,18 @@ def sheet_of_rows(names: Row, rows: Iterable[tuple[int, Row]], *notes: str) -> S
         parser.finish()
         columns = {at: np.concatenate(parts or [np.empty(0)]) for at, parts in blocks.items()}
         skipped = [f"Comment lines skipped: {len(comments)}, from line {x}." for x in comments[:1]]
-        return Cells(columns, lambda row, header: _place(lines[row], header), (*notes, *skipped))
+        groups = np.searchsorted(dividers, lines) if dividers and lines else None
+        if groups is not None:
+            groups -= groups[0]
+            skipped.append(f"Lines like line {dividers[0]} divide it into {groups[-1] + 1} blocks.")
+        return Cells(columns, lambda i, x: _place(lines[i], x), (*notes, *skipped), groups)
 
     return Sheet(names, read)
+
+
+def _is_divider(row: Row) -> bool:
+    """Whether it only parts two blocks. It may be padded with empty cells, or split at a space."""
+    return bool(_DIVIDER.fullmatch(" ".join(row).strip()))
 
 
 def _place(line: int, header: Header) -> str:
@@ -90,18 +105,22 @@ def _place(line: int, header: Header) -> str:
 
 
 def _data(
-    names: Row, rows: Iterable[tuple[int, Row]], comments: list[int]
+    names: Row, rows: Iterable[tuple[int, Row]], comments: list[int], dividers: list[int]
 ) -> Iterator[tuple[int, Row]]:
-    """The rows that hold anything. Comments go to `comments`, as does a joined file's header."""
+    """Yield the rows that hold data, and list the other lines. A repeated header is a comment."""
     needed = max(position for position, name in enumerate(names) if name.strip()) + 1
     for line, row in rows:
         if not row or not (row[0].strip() or "".join(row).strip()):
             continue
-        is_comment = row[0].startswith(("#", "%")) and (
+        is_comment = row[0].startswith(("#", "%", "```")) and (
             len(row) != len(names) or row[0][1:2] in " "
         )
         if is_comment or (row == names and not is_number(row[0])):
             comments.append(line)
+        elif row[0].strip().lower() in _SUMMARIES:
+            raise InputError(f"Line {line} is a row of {row[0].strip()!r}, and no data. Remove it.")
+        elif (len(row) < needed or not row[-1]) and _is_divider(row):
+            dividers.append(line)
         elif len(row) < needed or (len(row) > len(names) and "".join(row[len(names) :]).strip()):
             raise InputError(
                 f"Line {line}, column {min(len(row), len(names)) + 1}: the row has {len(row)} "

@@ -1,44 +1,81 @@
 """Tables of absorption and of antenna positions."""
 
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import Location, reading
-from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.sheets import read_table
+from ttdjax.io.tables.headers import Field, Schema, match_headers, recognize, squeezed
+from ttdjax.io.tables.sheets import content_of, read_table, sheet_of
+from ttdjax.io.tables.table import Table
 from ttdjax.model.propagation import AbsorptionTable
-from ttdjax.units import UNITS
+from ttdjax.units import UNITS, unit_factor
 
 _ABSORPTION: Schema = {
     "frequency": Field(("frequency", "freq", "f"), UNITS["frequency"]),
     "attenuation": Field(("attenuation", "absorption", "gamma"), {"dbperkm": 1.0, "dbkm": 1.0}),
 }
-_POSITIONS: Schema = {axis: Field((axis,), UNITS["length"]) for axis in "xyz"}
+# The names of x, y and z, and whether such a table is in metres where it gives no unit.
+_FRAMES = (
+    ([(f"{axis} position? pos?",) for axis in "xyz"], False),
+    ([("e", "east", "easting"), ("n", "north", "northing"), ("u", "up", "height")], True),
+    ([(f"etrs {axis}", f"itrf {axis}", f"ecef {axis}") for axis in "xyz"], True),
+)
 
 
 def read_absorption(path: Location) -> AbsorptionTable:
     """Read the columns `frequency_ghz` (or another unit) and `attenuation_db_per_km`."""
     with reading(path, "absorption table") as file:
-        return AbsorptionTable(*_columns(file, _ABSORPTION, "frequency_ghz, attenuation_db_per_km"))
+        table = read_table(file, _ABSORPTION)
+        return AbsorptionTable(
+            *_columns(table, _ABSORPTION, "frequency_ghz, attenuation_db_per_km")
+        )
 
 
-def read_positions(path: Location) -> np.ndarray:
-    """Read `[n_antennas, 3]` positions in metres from columns `x_m`, `y_m`, `z_m` (or `_mm`)."""
+def read_positions(path: Location, *, unit: str | None = None) -> np.ndarray:
+    """Read `[n_antennas, 3]` positions in metres, in float64, from columns `x_m`, `y_m` and `z_m`.
+
+    East, north and up serve too, as do Earth-centred coordinates and HFSS's list of elements.
+
+    Args:
+        path: A table of any kind.
+        unit: Such as `"mm"`, for columns whose header has none.
+    """
+    if unit is not None and unit_factor(UNITS["length"], unit) is None:
+        require_choice("unit", unit, UNITS["length"])
     with reading(path, "position table") as file:
-        return np.stack(_columns(file, _POSITIONS, "x_m, y_m, z_m"), axis=1)
+        content, frames = content_of(file), [_schema(names) for names, _ in _FRAMES]
+        sheet = sheet_of(content, lambda name: any(recognize(x, name) for x in frames))
+        names = sheet.names if sheet else []
+        counts = [len({x.field for name in names if (x := recognize(own, name))}) for own in frames]
+        chosen = counts.index(max(counts))
+        is_metres = _FRAMES[chosen][1] or "sourcename" in map(squeezed, names)
+        assumed = unit_factor(UNITS["length"], unit or "m") if unit or is_metres else None
+        example = "x_m, y_m, z_m; or give --position-unit (unit= in Python)"
+        known = match_headers(frames[chosen], names, {})[0]
+        table = (
+            Table.of(sheet, frames[chosen], known)
+            if sheet
+            else read_table(file, frames[0], content)
+        )
+        return np.stack(_columns(table, frames[chosen], example, assumed), axis=1)
 
 
-def _columns(path: Path, schema: Schema, example: str) -> list[np.ndarray]:
-    table = read_table(path, schema)
+def _schema(names: Sequence[tuple[str, ...]]) -> Schema:
+    return {axis: Field(own, UNITS["length"]) for axis, own in zip("xyz", names, strict=True)}
+
+
+def _columns(
+    table: Table, schema: Schema, example: str, assumed: float | None = None
+) -> list[np.ndarray]:
     columns = []
     for name in schema:
         header = table.headers.get(name)
-        if header is None or header.unit is None:
+        if header is None or (unit := header.unit or assumed) is None:
             raise InputError(f"It has no column {name} with a unit. Use a header like: {example}.")
         table.require(
             name, np.isfinite(table.columns[name]), "cannot stand here. Give a finite number"
         )
-        columns.append(table.columns[name] * header.unit)
+        columns.append(table.columns[name] * unit)
     return columns

@@ -1,11 +1,13 @@
 """A table as the variables of a MATLAB or `.npz` file: vectors, matrices, cells or structs."""
 
+import contextlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from ttdjax.errors import InputError
+from ttdjax.io.arrays import Grid
 from ttdjax.io.tables.headers import Header
 from ttdjax.io.tables.table import Cells, Sheet
 
@@ -14,8 +16,9 @@ def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """The variables and the fields of their structs. Those of an array of structs are lists."""
     variables = {}
     for name, value in arrays.items():
-        if isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
-            fields = {field: [record.get(field) for record in value] for field in value[0]}
+        if isinstance(value, list) and (records := _records(value)):
+            names = dict.fromkeys(field for record in records for field in record)
+            fields = {field: [record.get(field, ()) for record in records] for field in names}
         elif isinstance(value, np.ndarray) and value.dtype.names:
             fields = {field: value[field] for field in value.dtype.names}
         else:
@@ -26,15 +29,49 @@ def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return variables
 
 
+def _records(items: list[Any]) -> list[dict[str, Any]]:
+    """Return the items if they are structs or empty. A grid's are links `[from, to]`."""
+    structs = [item for item in items if isinstance(item, dict)]
+    if not structs or len(structs) < sum(not _is_empty(item) for item in items):
+        return []
+    if not isinstance(items, Grid):
+        return [item if isinstance(item, dict) else {} for item in items]
+    return [
+        item | {"cell row": index % items.n_rows, "cell column": index // items.n_rows}
+        for index, item in enumerate(items)
+        if isinstance(item, dict)
+    ]
+
+
+def _is_empty(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and not item.size
+
+
+def channel_matrix_in(variables: Mapping[str, Any]) -> str | None:
+    """Say so if a variable looks like a channel matrix, in which no path can be read."""
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.kind == "c" and value.ndim > 1:
+            return (
+                f"{name} {value.shape} looks like a channel matrix. Paths are needed, each with "
+                "its angles, delay and gain: save those from the tool that made it."
+            )
+    return None
+
+
 def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
     """A matrix has a row for each user; a list has an item for each."""
 
     def read(numbers: Collection[Header], labels: Collection[Header]) -> Cells:
-        parts = {x: _values(x.text, variables[x.text], x in labels) for x in (*numbers, *labels)}
-        longest, (values, counts) = max(parts.items(), key=lambda part: len(part[1][0]))
+        parts = {}
+        for header in (*numbers, *labels):
+            # An unknown variable is only looked at, and may be anything, such as a position.
+            with contextlib.suppress(*() if header.field else (InputError,)):
+                parts[header] = _values(header.text, variables[header.text], header in labels)
+        known = (part for part in parts.items() if part[0].field)
+        longest, (values, counts) = max(known, key=lambda part: len(part[1][0]))
         length, is_grouped = len(values), counts.max(initial=1) > 1 or not counts.all()
         columns = {}
-        for header, (values, own) in parts.items():
+        for header, (values, own) in list(parts.items()):
             if len(values) == 1:
                 values = np.repeat(values, length)
             elif is_grouped and len(values) == len(counts) and np.all(own == 1):
@@ -42,6 +79,9 @@ def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
             elif len(values) != length or (
                 own.max(initial=1) > 1 and not np.array_equal(own, counts)
             ):
+                if not header.field:
+                    del parts[header]
+                    continue
                 raise InputError(
                     f"{header.text} has {len(values)} entries in {len(own)} rows, and "
                     f"{longest.text} has {length} in {len(counts)}. Give them one shape."
@@ -54,7 +94,9 @@ def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
         for header, (values, _) in parts.items():
             is_own = header in labels and len(values) in (1, len(counts))
             blank = np.broadcast_to(values, len(counts))[counts == 0] if is_own else np.nan
-            columns[header.position] = np.insert(columns[header.position], empty, blank)
+            column = columns[header.position]
+            if len(empty):
+                columns[header.position] = np.insert(column, empty, blank)
         groups = np.repeat(np.arange(len(counts)), np.maximum(counts, 1))
         note = f"Each of the {len(counts)} rows or items of {longest.text} is one user's paths."
         return Cells(columns, lambda i, x: f"Row {groups[i] + 1} of {x.text}", (note,), groups)

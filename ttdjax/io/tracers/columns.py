@@ -33,7 +33,9 @@ SCHEMA: Schema = {
     "aoa_elevation": _angle("arrival elevation angle?"),
     "aoa_el": _angle("arrival el angle?"),
     "psi": Field(("psi",)),
-    "delay": Field(("path? propagation? time? delay", "tau", "toa", "time arrival"), UNITS["time"]),
+    "delay": Field(
+        ("path? propagation? time? delay", "dly", "tau", "toa", "time arrival"), UNITS["time"]
+    ),
     "power": Field(_POWERS, DECIBELS),
     "path_loss": Field(("path? loss", "pl"), {"dB": 0.0}),
     "linear_power": Field(("linear power", "path? rx? received? power"), {"W": 1.0, "mW": 1e-3}),

@@ -14,6 +14,7 @@ OPTIONS = ("transmit_power",)
 
 _ANGLES = ("aoa_zenith", "aoa_azimuth", "aod_zenith", "aod_azimuth")
 _BEGINNING = re.compile(r"(?:[ \t]*(?:#.*)?\n)*[ \t]*\d+[ \t]*\n\s*\d+[ \t]+\d+[ \t]*\n")
+_SUMMARY = re.compile(r"(?m)^[ \t]*[-+.\deE]+([ \t]+[-+.\deE]+){2,}[ \t]*$")
 _USUAL_DBM = 0
 
 Lines = Iterator[tuple[int, list[str]]]
@@ -27,6 +28,11 @@ def claims(source: Source) -> bool:
 def read(source: Source) -> Rays:
     if not _BEGINNING.match(source.text[:100_000]):
         raise InputError("It does not begin as InSite's paths do. Give the file *.paths.*.p2m.")
+    if _SUMMARY.search(source.text[:100_000]) and not re.search(r"(?im)^\s*tx", source.text):
+        raise InputError(
+            "It lists no interactions such as Tx-R-Rx, so it is another of InSite's outputs, "
+            "such as its departures, or is cut short. Give the file *.paths.*.p2m."
+        )
     numbered = enumerate(map(str.split, io.StringIO(source.text)), 1)
     lines = ((number, words) for number, words in numbered if words and words[0][0] != "#")
     labels, user, rows = [], [], []

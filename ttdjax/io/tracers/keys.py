@@ -1,5 +1,6 @@
 """Which user, transmitter and time step each row of a path table belongs to."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ class Key(NamedTuple):
     index: np.ndarray
 
 
-def key_of(table: Table, headers: Sequence[Header]) -> Key:
+def key_of(table: Table, headers: Sequence[Header], notes: list[str]) -> Key:
     """What some columns say together. The first gives the labels if the others add nothing."""
     keys = []
     for header in headers:
@@ -32,6 +33,7 @@ def key_of(table: Table, headers: Sequence[Header]) -> Key:
                 f"{what}. Repeat the {what} on each of its rows."
             )
         keys.append(_key(column))
+        notes += _lookalikes(header, keys[-1].labels)
     first = keys[0]
     for other in keys[1:]:
         joint = _key(first.index * len(other.labels) + other.index)
@@ -45,6 +47,8 @@ def refuse_hidden_keys(
 ) -> None:
     """Stop where a column that is passed over would group the chosen `rows` differently."""
     for header, kind in doubtful.items():
+        if header.position not in table.cells.columns:  # It has no entry for each path.
+            continue
         index = _key(table.cells.columns[header.position][rows]).index
         count = index.max() + 1
         if kind == "transmitter":
@@ -60,11 +64,26 @@ def refuse_hidden_keys(
 
 def question(header: Header, kind: str, example: str) -> str:
     """Ask what a column means."""
+    compass = " Bearings also need --azimuth compass." if "bearing" in header.text.lower() else ""
     return (
         f"Column {header.text!r} may give the {kind.replace('_', ' ')}, and would change the "
         f"answer. Say what it is, as in {HOW_TO_MAP.format(header.text, example)}, or give "
-        f'--column "{header.text}={IGNORE}".'
+        f'--column "{header.text}={IGNORE}".{compass}'
     )
+
+
+def _lookalikes(header: Header, labels: np.ndarray) -> list[str]:
+    """Return a note on the first two labels that may be one, spelled in two ways."""
+    seen: dict[str, str] = {}
+    for label in labels.tolist() if labels.dtype.kind == "U" else ():
+        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        if seen.setdefault(folded, label) != label:
+            what = header.field.replace("_", " ")
+            return [
+                f"{seen[folded]!r} and {label!r} in column {header.text!r} count as two {what}s, "
+                "but differ only in case, spacing or form. If they are one, spell them alike."
+            ]
+    return []
 
 
 def _key(column: np.ndarray) -> Key:
@@ -73,7 +92,10 @@ def _key(column: np.ndarray) -> Key:
         text = np.char.replace(labels, ",", ".") if labels.dtype.kind == "U" else labels
         numbers = text.astype(float)
     except ValueError:
-        return Key(labels, index)
+        # An accent may be stored as one character or as two. That is the same text.
+        composed = [unicodedata.normalize("NFC", label) for label in labels.tolist()]
+        labels, merged = np.unique(composed, return_inverse=True)
+        return Key(labels, merged[index])
     # As numbers, 1 and 1.0 are one user and 10 follows 9; long IDs would lose digits.
     if not np.all(abs(numbers) < 2**53):
         return Key(labels, index)

@@ -1,15 +1,20 @@
-"""`qdOutput.json` of NIST's quasi-deterministic channel model: an object for each link."""
+"""NIST's quasi-deterministic channel model: `qdOutput.json`, or its text files for ns-3."""
 
 import json
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ttdjax.errors import InputError
+from ttdjax.io.files import reading
+from ttdjax.io.tables.headers import squeezed
+from ttdjax.io.tables.numbers import is_number
+from ttdjax.io.tables.text import read_text
 from ttdjax.io.tracers.source import Rays, Source, amplitude_of, choose, option
 
-NAME = "NIST Q-D's qdOutput.json"
+NAME = "NIST Q-D's qdOutput.json or Tx0Rx1.txt"
 OPTIONS = ("transmitter", "time_step", "ports")
 
 _ANGLES = {
@@ -19,15 +24,25 @@ _ANGLES = {
     "aoa_azimuth": "AOAAZ",
 }
 _KEYS = ("Delay", "Gain", "Phase", *_ANGLES.values())
+# The rows of a time step in text.
+_ROWS = ("Delay", "Gain", "Phase", "AODEL", "AODAZ", "AOAEL", "AOAAZ")
+# The sensing output spells its keys otherwise.
+_SPELLINGS = {squeezed(key): key for key in (*_KEYS, "TX", "RX", "PAA_TX", "PAA_RX")}
+_LINK_FILE = re.compile(r"(?i)Tx(\d+)Rx(\d+)")
+# Empty time steps, a count of paths, and a row of delays in seconds.
+_TEXT = re.compile(r"\s*(0\s+)*[1-9]\d*[ \t,]*\n\s*(\d[\d.]*[eE]-\d+[ \t,]*)+\n")
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 
 def claims(source: Source) -> bool:
-    return source.text[:1000].lstrip().startswith(("{", "[")) and '"AODAZ"' in source.text
+    if source.text[:1000].lstrip().startswith(("{", "[")):
+        return bool(re.search(r'(?i)"AOD_?AZ"', source.text))
+    return bool(_TEXT.match(source.text[:100_000]) or _link_files(source))
 
 
 def read(source: Source) -> Rays:
-    links, notes = _objects(source.text), []
+    notes: list[str] = []
+    links = _links(source, notes)
     if any("TX" not in link or "RX" not in link for link in links):
         raise InputError("An object in it has no TX or RX. Give the file qdOutput.json.")
     transmitters = sorted({link["TX"] for link in links})
@@ -61,12 +76,53 @@ def read(source: Source) -> Rays:
     )
 
 
+def _links(source: Source, notes: list[str]) -> list[dict[str, Any]]:
+    if source.text.lstrip().startswith(("{", "[")):
+        return _objects(source.text)
+    notes.append(
+        "Each node is taken to have one array. With several, their blocks count as time steps."
+    )
+    links = []
+    for path in _link_files(source):
+        with reading(path, "a link of Q-D") as file:
+            links.append(_link_of_text(read_text(file), file.name))
+    return links or [_link_of_text(source.text, source.path.name if source.path else "")]
+
+
+def _link_files(source: Source) -> list[Path]:
+    """List the links in a folder such as `QdFiles`."""
+    inside = source.path.glob("*.txt") if source.path and source.path.is_dir() else ()
+    return sorted(path for path in inside if _LINK_FILE.fullmatch(path.stem))
+
+
+def _link_of_text(text: str, name: str) -> dict[str, Any]:
+    """Read each time step's count of paths and, unless that is 0, its seven rows."""
+    nodes = _LINK_FILE.search(name)
+    link: dict[str, Any] = {
+        "TX": int(nodes[1]) if nodes else 0,
+        "RX": int(nodes[2]) if nodes else 0,
+    }
+    link |= {key: [] for key in _ROWS}
+    numbered = enumerate((line.replace(",", " ").split() for line in text.splitlines()), 1)
+    lines = ((number, words) for number, words in numbered if words)
+    for number, words in lines:
+        if len(words) != 1 or not words[0].isdigit():
+            raise InputError(f"Line {number} should hold a count of paths. Write the file again.")
+        count = int(words[0])
+        for key in _ROWS:
+            row, values = next(lines, ("after the last", [])) if count else (number, [])
+            if len(values) != count or not all(map(is_number, values)):
+                raise InputError(f"Line {row} should hold {count} of {key}. Write the file again.")
+            link[key].append(list(map(float, values)))
+    return link
+
+
 def _objects(text: str) -> list[dict[str, Any]]:
     """One a line, as written; or indented or in a list, as an editor leaves them."""
     decoder, at, found = json.JSONDecoder(), 0, []
     while (at := _BETWEEN.match(text, at).end()) < len(text):  # pyright: ignore[reportOptionalMemberAccess]
         value, at = decoder.raw_decode(text, at)
-        found.append(value)
+        found.append({_SPELLINGS.get(squeezed(key), key): x for key, x in value.items()})
     return found
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ttdjax.errors import InputError
+from ttdjax.io.tables.headers import squeezed
 from ttdjax.io.tables.variables import sheet_of_variables
 from ttdjax.io.tracers import path_table
 from ttdjax.io.tracers.keys import Key
@@ -36,7 +37,10 @@ def read(source: Source) -> Rays:
         sheet = sheet_of_variables(dict(zip(_MATRIX, matrix.T, strict=True)))
     elif not source.has_columns("azimuth") and not source.columns:
         raise InputError("NYUSIM's OmniPDPInfo has no angles. Give its DirPDPInfo.")
-    table, rows, user, notes = path_table.load(source, _NAMES, sheet)
+    # Its frequency is in GHz, unless the header says otherwise.
+    is_bare = source.sheet is not None and "frequency" in map(squeezed, source.sheet.names)
+    names = _NAMES | ({"frequency": "carrier_ghz"} if is_bare else {})
+    table, rows, user, notes = path_table.load(source, names, sheet)
     if user is not None:
         # Run numbers repeat in joined files, so a user is a stretch of rows.
         stretch = np.cumsum(np.diff(user.index, prepend=-1) != 0) - 1

@@ -6,18 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ttdjax.errors import InputError, require_choice
-from ttdjax.io.tables.headers import HOW_TO_MAP, IGNORE, match_headers, renamed, squeezed
+from ttdjax.io.tables.headers import HOW_TO_MAP, IGNORE, match_headers, recognize, renamed, squeezed
+from ttdjax.io.tables.numbered import families_of, stacked
 from ttdjax.io.tables.table import Sheet, Table
+from ttdjax.io.tables.variables import channel_matrix_in, flattened
 from ttdjax.io.tracers.columns import DECIBELS, SCHEMA, STRENGTHS, looks_like
 from ttdjax.io.tracers.keys import Key, key_of, question, refuse_hidden_keys
 from ttdjax.io.tracers.source import Rays, Source, as_carrier, choose, option
-from ttdjax.units import UNITS, unit_factor
+from ttdjax.units import UNITS, format_quantity, unit_factor
 
 NAME = "a path table (text, .xlsx, .mat or .npz)"
 _UNIT_OPTIONS = {"angle_unit": UNITS["angle"], "delay_unit": UNITS["time"], "power_unit": DECIBELS}
 OPTIONS = ("transmitter", "time_step", "columns", "transmit_power", "vertical", *_UNIT_OPTIONS)
+OPTIONS += ("azimuth", "one_user")
 
 _OF_THE_LINK = ("user", "transmitter", "time_step", "carrier", "transmit_power")
+# The indices of a cell of links.
+_LINKS = {"cellrow": "transmitter", "cellcolumn": "user"}
+_DEPARTURES = ("aod_azimuth", "psi")
 _EXAMPLES = {"angle": "aod_elevation_deg", "power": "power_db"}
 
 
@@ -47,13 +53,16 @@ def load(
     """Read the table. `names` gives ours for a tool's headers, by how those begin once squeezed."""
     sheet = sheet or source.sheet
     assert sheet is not None
+    columns = source.columns or {}
+    if names is None:
+        sheet, columns = _with_a_row_for_each_path(sheet, columns)
     ours = {
         position: meaning
         for position, name in enumerate(sheet.names)
-        for start, meaning in (names or {}).items()
+        for start, meaning in (names or _LINKS).items()
         if squeezed(name).startswith(start)
     }
-    ours |= renamed(sheet.names, source.columns or {})
+    ours |= renamed(sheet.names, columns)
     known, others = match_headers(SCHEMA, sheet.names, ours)
     fields = {header.field for header in known}
     doubtful = {x: kind for x in others if (kind := looks_like(x.text, fields))}
@@ -63,24 +72,59 @@ def load(
     unused = [f"Columns not used: {', '.join(repr(x.text) for x in others)}."] if others else []
     if ("aod_azimuth" in fields) == ("psi" in fields):
         raise InputError(
-            "It needs one column of departures, aod_azimuth_deg or psi. Name it so, or give "
+            channel_matrix_in(flattened(source.arrays))
+            or "It needs one column of departures, aod_azimuth_deg or psi. Name it so, or give "
             + " ".join([f"{HOW_TO_MAP.format('its name', 'aod_azimuth_deg')}.", *unused])
         )
     table = Table.of(sheet, SCHEMA, known, *doubtful)
+    rows, notes = np.ones(len(table.columns[known[0].field]), bool), [*table.cells.notes, *unused]
+    if "cell row" in sheet.names:
+        notes.append("The cell's rows are taken for transmitters, and its columns for users.")
     keys = {
-        name: key_of(table, [header for header in known if header.field == name])
-        for name in fields
+        name: key_of(table, [header for header in known if header.field == name], notes)
+        for name in sorted(fields)
         if SCHEMA[name].is_label
     }
-    rows, notes = np.ones(len(table.columns[known[0].field]), bool), [*table.cells.notes, *unused]
+    rows &= _at_one_carrier(table, source.carrier, notes)
     for name in ("transmitter", "time_step"):
         labels, index = keys.get(name, Key(np.zeros(1, int), np.zeros(len(rows), int)))
         present = np.unique(index[rows])
         rows &= index == present[choose(source, name, labels[present].tolist(), notes)]
-    groups = np.zeros(len(rows), int) if is_one_link else table.cells.groups
+    groups = np.zeros(len(rows), int) if is_one_link or source.one_user else table.cells.groups
+    if source.one_user and "user" in keys:
+        raise InputError(
+            f"Column {table.headers['user'].text!r} names users. Leave out {option('one_user')}."
+        )
     user = keys.get("user", None if groups is None else Key(np.arange(groups[-1] + 1), groups))
     refuse_hidden_keys(table, doubtful, rows, user)
+    if user is None and rows.sum() > 1 and fields & {"delay", *STRENGTHS}:
+        notes.append(
+            f"No column names a user, so each of the {rows.sum():,} rows is one. If they are the "
+            f"paths of one link, give {option('one_user')}."
+        )
     return PathTable(table, rows, user, notes)
+
+
+def _with_a_row_for_each_path(
+    sheet: Sheet, columns: Mapping[str, str]
+) -> tuple[Sheet, Mapping[str, str]]:
+    """Stack numbered columns if the departures are such. `columns` may name any of a family."""
+    given = {squeezed(theirs): ours for theirs, ours in columns.items()}
+    families, meanings, fields = {}, {}, set()
+    for stem, members in families_of(sheet.names).items():
+        spellings = [stem, *(sheet.names[position] for position in members.values())]
+        said = {given[x] for x in map(squeezed, spellings) if x in given}
+        header = recognize(SCHEMA, min(said, default=stem))
+        is_of_paths = said or looks_like(stem, ()) in _EXAMPLES
+        if len(said) < 2 and (header.field not in _OF_THE_LINK if header else is_of_paths):
+            families[stem] = members
+            meanings |= {stem: min(said)} if said else {}
+            fields |= {header.field} if header else set()
+    if fields.isdisjoint(_DEPARTURES):
+        return sheet, columns
+    taken = {squeezed(sheet.names[x]) for members in families.values() for x in members.values()}
+    others = {theirs: ours for theirs, ours in columns.items() if squeezed(theirs) not in taken}
+    return stacked(sheet, families), others | meanings
 
 
 def rays_of(source: Source, loaded: PathTable) -> Rays:
@@ -90,6 +134,9 @@ def rays_of(source: Source, loaded: PathTable) -> Rays:
     fields = {x: _in_si(table, x, real, source) for x in table.columns if x not in _OF_THE_LINK}
     for end in ("aod", "aoa"):
         fields |= _zenith(table, fields, end, source.vertical, real)
+    if source.azimuth == "compass":
+        bearings = {name: x for name, x in fields.items() if name.endswith("azimuth")}
+        fields |= {name: (np.pi / 2 - x) % (2 * np.pi) for name, x in bearings.items()}
     if "psi" in fields:
         within = abs(fields["psi"]) <= 1
         table.require("psi", ~real | within, "is outside [-1, 1]. psi is sin(AoD)")
@@ -116,8 +163,8 @@ def _real_rows(table: Table, rows: np.ndarray) -> np.ndarray:
     nothing = {"power": -np.inf, "path_loss": np.inf, "linear_power": 0, "amplitude": 0}
     for name in values.keys() & nothing.keys():
         real &= values[name] != nothing[name]
-    if table.cells.groups is not None and values.keys() & STRENGTHS:  # Padded with zeros.
-        real &= np.any([x != 0 for x in values.values()], axis=0)
+    if table.cells.groups is not None and values.keys() & STRENGTHS:  # Padded with zeros, or both.
+        real &= np.any([np.nan_to_num(x) != 0 for x in values.values()], axis=0)
     for name, column in values.items():
         problem = "stands in a path. Fill it in, or blank the whole path"
         table.require(name, ~real | np.isfinite(column), problem)
@@ -213,14 +260,37 @@ def _zenith(
     return {f"{end}_zenith": zenith}
 
 
+def _carriers(table: Table) -> np.ndarray:
+    """Return each row's carrier in Hz. One of 1e7 or more can be in no other unit."""
+    header, values = table.headers["carrier"], table.columns["carrier"]
+    if header.unit is None and np.any(values < 1e7):
+        raise InputError(
+            f"Column {header.text!r} has no unit. Give "
+            f"{HOW_TO_MAP.format(header.text, 'carrier_ghz')} or carrier_hz, or {IGNORE} it."
+        )
+    return values * (header.unit or 1)
+
+
+def _at_one_carrier(table: Table, wanted: float | None, notes: list[str]) -> np.ndarray | bool:
+    """Choose the rows of the `wanted` carrier, where the table has several."""
+    values = _carriers(table) if "carrier" in table.columns else np.zeros(0)
+    if len(found := np.unique(values[values > 0])) < 2:
+        return True
+    rows = np.isclose(values, wanted or 0, rtol=1e-6) & (values > 0)
+    if not rows.any():
+        listed = ", ".join(format_quantity(x, "frequency", 7) for x in found[:12])
+        raise InputError(
+            f"It holds several carriers: {listed}. Choose one with {option('carrier')}."
+        )
+    notes.append(f"Rows at other carriers are left out: {np.sum(~rows):,}.")
+    return rows
+
+
 def _carrier(table: Table, real: np.ndarray) -> float | None:
     if "carrier" not in table.columns or not real.any():
         return None
-    header, values = table.headers["carrier"], table.columns["carrier"]
-    mend = f"Give {HOW_TO_MAP.format(header.text, 'carrier_ghz')} or carrier_hz, or {IGNORE} it"
-    if header.unit is None:
-        raise InputError(f"Column {header.text!r} has no unit. {mend}.")
+    values = _carriers(table)
     first = values[np.argmax(real)]
-    problem = "is not the first row's. A table has one carrier"
-    table.require("carrier", ~real | (values == first), problem)
-    return as_carrier(first * header.unit)
+    problem = "is not the first row's. Give each path its carrier"
+    table.require("carrier", ~real | np.isclose(values, first, rtol=2e-6), problem)
+    return as_carrier(first)

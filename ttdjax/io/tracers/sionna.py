@@ -7,6 +7,7 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.tracers import sionna_arrays
 from ttdjax.io.tracers.source import Rays, Source, as_carrier, choose, from_matrices, option
+from ttdjax.model.traced_arrays import TracedArrays, as_orientations, in_degrees
 
 NAME = "Sionna RT's Paths or their arrays"
 OPTIONS = ("transmitter", "time_step", "ports")
@@ -34,7 +35,8 @@ def read(source: Source) -> Rays:
     arrays = {field: np.asarray(_get(source, name), float) for field, name in _NAMES.items()}
     a, is_cir = _coefficients(_get(source, "a"), arrays["delay"])
     a = a[..., choose(source, "time_step", range(a.shape[-1]), notes)]
-    chosen = choose(source, "transmitter", range(a.shape[2]), notes)
+    n_transmitters = a.shape[2]
+    chosen = choose(source, "transmitter", range(n_transmitters), notes)
     fields = {x: _like(a, _NAMES[x], values)[:, :, chosen] for x, values in arrays.items()}
     valid = ~(fields["delay"] < 0)
     if (mask := _get(source, "valid")) is not None:
@@ -63,7 +65,9 @@ def read(source: Source) -> Rays:
             a * np.exp(2j * np.pi * np.where(a != 0, carrier * fields["delay"] % 1, 0)),
             None,
         )
-    link = sionna_arrays.between_centers(a, fields, source.ports, notes, phases != "with_carrier")
+    can_move = phases != "with_carrier"
+    link, shown = sionna_arrays.between_centers(a, fields, source.ports, notes, can_move, carrier)
+    shown = _with_stated_orientations(source, shown, (chosen, n_transmitters), len(a), notes)
     gains = link.pop("a", None)
     if gains is not None:
         if phases is None:
@@ -72,7 +76,55 @@ def read(source: Source) -> Rays:
             )
         link["phase"] = np.angle(gains)
     return from_matrices(
-        link, link["rank"] > 0, *notes, carrier=carrier, phases=phases or "with_carrier"
+        link,
+        link["rank"] > 0,
+        *notes,
+        carrier=carrier,
+        phases=phases or "with_carrier",
+        arrays=shown,
+    )
+
+
+def _with_stated_orientations(
+    source: Source,
+    shown: TracedArrays,
+    transmitter: tuple[int, int],
+    n_users: int,
+    notes: list[str],
+) -> TracedArrays:
+    """Let what the source states overrule what its phases show. `transmitter` is one of a count."""
+    if (stated := _stated(source, "tx_orientation", "transmitters", transmitter[1])) is not None:
+        shown = shown._replace(orientation=stated[transmitter[0]])
+    if (stated := _stated(source, "rx_orientation", "receivers", n_users)) is not None:
+        shown = shown._replace(receive_orientation=stated)
+    if shown.orientation is None:
+        notes.append(
+            "It does not show how the transmitter is turned. If it is, as by look_at, give "
+            "--orientation, or save tx_orientation beside a."
+        )
+    elif shown.orientation.any():
+        notes.append(
+            f"The transmit array is turned by {in_degrees(shown.orientation)} (yaw, pitch, roll). "
+            "So is the array in use, unless it has an orientation or positions of its own."
+        )
+    if shown.receive_orientation is not None and shown.receive_orientation.any():
+        notes.append(
+            "Each receive array is turned like the traced one, unless you give "
+            f"{option('receive_orientation')}."
+        )
+    return shown
+
+
+def _stated(source: Source, name: str, kind: str, count: int) -> np.ndarray | None:
+    """Return the orientations saved under `name`, or else those of a scene that the paths hold."""
+    angles, devices = _get(source, name), getattr(getattr(source.given, "_scene", None), kind, {})
+    if angles is None and len(devices) == count:
+        angles = [np.ravel(device.orientation) for device in devices.values()]
+    if angles is None:
+        return None
+    # Mitsuba gives each device's angles as a column.
+    return as_orientations(
+        name, np.reshape(angles, (-1, 3)) if np.ndim(angles) == 3 else angles, count
     )
 
 

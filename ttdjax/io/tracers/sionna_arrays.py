@@ -4,27 +4,45 @@ A port is an antenna in one polarisation: all antennas in the first, and then al
 Sionna's arrays are grids about their centre, so antennas `i` and `n - 1 - i` lie opposite.
 """
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from ttdjax.errors import InputError
+from ttdjax.io.tracers.sionna_grids import Grid, grid_of, is_usual_line, orientation_of, wrap
 from ttdjax.io.tracers.source import option
+from ttdjax.model.traced_arrays import TracedArrays, unit_vectors
 
 # Each `[user, rx port, tx port, path]`; or, at the end, `[user, path]`.
 Fields = dict[str, np.ndarray]
+Index = tuple[np.ndarray, ...]
+# Some users, and the grid that their paths show.
+Grids = list[tuple[slice, Grid]]
 
 _ENDS = {1: "aoa", 2: "aod"}
 # Two antennas see the same path if its directions and relative delay differ by less.
 _SAME_PATH = 0.1
-_TOLERATED_TURNS = 0.01
+
+
+class _Phases(NamedTuple):
+    """Each antenna's phase at one end, in turns, on those of `[user, path]` that are `real`."""
+
+    turns: Float[np.ndarray, "antenna path"]
+    directions: Float[np.ndarray, "path 3"]
+    real: Bool[np.ndarray, "user _"]
 
 
 def between_centers(
-    a: np.ndarray, fields: Fields, ports: tuple[int, int] | None, notes: list[str], can_move: bool
-) -> Fields:
-    """The fields with `amplitude`, `rank` and, if it can be found, the complex `a`."""
+    a: np.ndarray,
+    fields: Fields,
+    ports: tuple[int, int] | None,
+    notes: list[str],
+    can_move: bool,
+    carrier: float | None,
+) -> tuple[Fields, TracedArrays]:
+    """Return the fields, with `amplitude`, `rank` and if possible `a`; and the traced arrays."""
     counts, is_synthetic = a.shape[1:3], fields["delay"].shape[1:3] == (1, 1)
     if ports and not all(port < count for port, count in zip(ports, counts, strict=True)):
         raise InputError(f"ports = {ports} is beyond its {counts[0]} rx and {counts[1]} tx ports.")
@@ -49,8 +67,15 @@ def between_centers(
         return {name: values[:, receive, transmit] for name, values in own.items()}
 
     link, arrays = between(0, 0), f"arrays of {tx} and {rx} antennas"
+    seen = [
+        _synthetic_phases(own["a"], link, axis)
+        if is_synthetic
+        else _explicit_phases(own, axis, carrier)
+        for axis in _ENDS
+    ]
+    grids = [_grids(x, axis, is_synthetic) for x, axis in zip(seen, _ENDS, strict=True)]
     if is_synthetic and sizes != [1, 1]:
-        turns = [_turns_to_center(own["a"], link, axis) for axis in _ENDS]
+        turns = [_turns_to_center(*end) for end in zip(seen, grids, strict=True)]
         found = None if turns[0] is None or turns[1] is None else turns[0] + turns[1]
         link = link if found is None else link | {"a": link["a"] * np.exp(2j * np.pi * found)}
     elif sizes != [1, 1] and can_move:
@@ -70,7 +95,24 @@ def between_centers(
         )
     elif found is not None and sizes != [1, 1]:
         notes.append(f"Paths are those between the centres of its {arrays}, taken for even grids.")
-    return link
+    return link, _shown_by(grids[0], grids[1], len(a), notes)
+
+
+def _shown_by(
+    receivers: Grids | None, transmitter: Grids | None, n_users: int, notes: list[str]
+) -> TracedArrays:
+    arrays = TracedArrays()
+    for _, grid in transmitter or ():
+        arrays = TracedArrays(orientation_of(grid), None, grid.positions)
+    if not receivers:
+        return arrays
+    angles, are_lines = np.zeros((n_users, 3)), True
+    for users, grid in receivers:
+        angles[users] = 0 if (found := orientation_of(grid)) is None else found
+        are_lines = are_lines and is_usual_line(grid, angles[users][0])
+    if not are_lines:
+        notes.append("Rates take a half-wavelength line at the receiver. The traced array is none.")
+    return arrays._replace(receive_orientation=angles)
 
 
 def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) -> int:
@@ -86,80 +128,88 @@ def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) ->
     if not np.allclose(first, second, rtol=1e-3, atol=0):
         return count // 2
     link = {name: values[:, 0, 0] for name, values in fields.items()}
-    return count if _turns_to_center(a, link, axis) is not None else count // 2
+    seen = _synthetic_phases(a, link, axis)
+    if not seen.real.any() or grid_of(seen.turns, seen.directions):
+        return count
+    # Two polarisations may differ by a sign alone, which one user's few paths fit by chance.
+    by_sign = np.allclose(*np.split(a**2, 2, axis), rtol=1e-3, atol=0)
+    return count // 2 if by_sign or _grids(seen, axis, is_exact=True) is None else count
 
 
-def _turns_to_center(a: np.ndarray, link: Fields, axis: int) -> np.ndarray | None:
-    """From a synthetic array's first antenna: half of the unwrapped phase to its last."""
+def _synthetic_phases(a: np.ndarray, link: Fields, axis: int) -> _Phases:
     along = np.moveaxis(a, axis, 0)
     along = np.take_along_axis(along, abs(along[:1]).argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
-    real, turns = abs(along[0]) > 1e-30, np.zeros(along.shape[1:])
-    count, along = len(along), along[:, real]
-    if count == 1 or not real.any():
-        return turns
-    steps = np.angle(along[1:] * along[:-1].conj()) / (2 * np.pi)
-    breaks = np.flatnonzero(abs(_wrap(steps - steps[0])).max(axis=1) > _TOLERATED_TURNS)
-    n_rows = breaks[0] + 1 if len(breaks) else count
-    directions = _directions(link, _ENDS[axis])[real]
-    down = _unwrapped(steps[0], directions)
-    across = _unwrapped(np.angle(along[n_rows % count] * along[0].conj()) / (2 * np.pi), directions)
-    if down is None or across is None or count % n_rows:
+    real = abs(along[0]) > 1e-30
+    return _Phases(
+        np.angle(along[:, real]) / (2 * np.pi), _directions(link, _ENDS[axis])[real], real
+    )
+
+
+def _explicit_phases(own: Fields, axis: int, carrier: float | None) -> _Phases:
+    """Take them from the delays of the paths that every antenna sees."""
+    links = [
+        {name: np.moveaxis(values, axis, 0)[antenna, :, 0] for name, values in own.items()}
+        for antenna in range(own["a"].shape[axis] if carrier else 1)
+    ]
+    delays = np.full((len(links), *links[0]["delay"].shape), np.nan)
+    directions = np.zeros((*delays.shape[1:], 3))
+    for antenna, link in enumerate(links):
+        ours, theirs = _matched(links[0], link)
+        delays[antenna][ours] = link["delay"][theirs]
+        directions[ours] += _directions(link, _ENDS[axis])[theirs] / len(links)
+    real = np.asarray(np.isfinite(delays).all(axis=0))
+    return _Phases(-delays[:, real] * (carrier or 0), directions[real], real)
+
+
+def _grids(seen: _Phases, axis: int, is_exact: bool) -> Grids | None:
+    """Fit one grid to all users or, since each may be turned its own way, one to each receiver."""
+    if len(seen.turns) == 1 or not seen.real.any():
+        return []
+    shared = grid_of(seen.turns, seen.directions, is_exact)
+    whole = shared and [(slice(None), shared)]
+    if _ENDS[axis] == "aod" or (shared and shared.is_certain):
+        return whole
+    ends, grids = np.cumsum([0, *seen.real.sum(axis=1)]), []
+    for user in np.flatnonzero(np.diff(ends)):
+        paths = slice(ends[user], ends[user + 1])
+        if (grid := grid_of(seen.turns[:, paths], seen.directions[paths], is_exact)) is None:
+            return whole
+        grids.append((slice(user, user + 1), grid))
+    return grids
+
+
+def _turns_to_center(seen: _Phases, grids: Grids | None) -> np.ndarray | None:
+    if grids is None:
         return None
-    column, row = np.divmod(np.arange(count)[:, None], n_rows)
-    grid = row * down + column * across
-    if (
-        abs(_wrap(np.angle(along * along[0].conj()) / (2 * np.pi) - grid)).max()
-        > 5 * _TOLERATED_TURNS
-    ):
-        return None
-    turns[real] = grid[-1] / 2
+    turns = np.zeros(seen.real.shape)
+    turns[seen.real] = np.concatenate([grid.to_center for _, grid in grids] or [[0]])
     return turns
 
 
-def _unwrapped(turns: np.ndarray, directions: np.ndarray) -> np.ndarray | None:
-    """`directions @ step` for the shortest step, in wavelengths, that gives all these phases."""
-    basis, rest = [], directions
-    while len(basis) < 3 and (lengths := np.linalg.norm(rest, axis=1)).max() > 1e-3:
-        basis.append(lengths.argmax())
-        unit = rest[basis[-1]] / lengths.max()
-        rest = rest - np.outer(rest @ unit, unit)
-    wraps = np.array(list(itertools.product(range(-2, 3), repeat=len(basis))))
-    steps = (turns[basis] + wraps) @ np.linalg.pinv(directions[basis]).T
-    for step in sorted(steps, key=np.linalg.norm):
-        misses = _wrap(turns - directions @ step)
-        if np.linalg.norm(step) <= 2 and abs(misses).max() < _TOLERATED_TURNS:
-            return directions @ step + misses
-    return None
-
-
-def _midway(first: Fields, second: Fields) -> Fields:
-    """The mean of what two opposite pairs of antennas see. Each has its own order of paths."""
+def _matched(first: Fields, second: Fields) -> tuple[Index, Index]:
+    """Find the same paths as two pairs of antennas see them. Each has its own order of paths."""
 
     def places(link: Fields) -> np.ndarray:
         real = link["rank"] > 0
         parts = [np.nonzero(real)[0], np.log(link["delay"][real] + 1e-8)]
         return np.column_stack([*parts, *(_directions(link, end)[real] for end in _ENDS.values())])
 
-    if not (first["rank"].any() and second["rank"].any()):
-        return first
     gaps, nearest = KDTree(places(second)).query(places(first), distance_upper_bound=_SAME_PATH)
     is_matched, nearest = np.isfinite(gaps), np.asarray(nearest)
-    ours = tuple(index[is_matched] for index in np.nonzero(first["rank"]))
-    theirs = tuple(index[nearest[is_matched]] for index in np.nonzero(second["rank"]))
+    ours = tuple(index[is_matched] for index in np.nonzero(first["rank"] > 0))
+    return ours, tuple(index[nearest[is_matched]] for index in np.nonzero(second["rank"] > 0))
+
+
+def _midway(first: Fields, second: Fields) -> Fields:
+    """Return the mean of what two opposite pairs of antennas see."""
+    ours, theirs = _matched(first, second)
     mean = {name: values.copy() for name, values in first.items()}
     for name, values in mean.items():
         gap = second[name][theirs] - values[ours]
-        values[ours] += (2 * np.pi * _wrap(gap / (2 * np.pi)) if "azimuth" in name else gap) / 2
+        values[ours] += (2 * np.pi * wrap(gap / (2 * np.pi)) if "azimuth" in name else gap) / 2
     return mean
 
 
 def _directions(link: Fields, end: str) -> np.ndarray:
-    azimuth, zenith = (
-        np.nan_to_num(link[f"{end}_{x}"], posinf=0, neginf=0) for x in ("azimuth", "zenith")
-    )
-    across = np.sin(zenith)
-    return np.stack([across * np.cos(azimuth), across * np.sin(azimuth), np.cos(zenith)], axis=-1)
-
-
-def _wrap(turns: np.ndarray) -> np.ndarray:
-    return turns - np.round(turns)
+    angles = (link[f"{end}_{name}"] for name in ("azimuth", "zenith"))
+    return unit_vectors(*(np.nan_to_num(x, posinf=0, neginf=0) for x in angles))

@@ -11,9 +11,11 @@ import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.tables.headers import recognize, squeezed
+from ttdjax.io.tables.numbered import stem_of
 from ttdjax.io.tables.sheets import Content, content_of, sheet_of
 from ttdjax.io.tables.table import Sheet
 from ttdjax.io.tracers.columns import SCHEMA
+from ttdjax.model.traced_arrays import TracedArrays
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,10 @@ class Source:
     delay_unit: str | None
     power_unit: str | None
     vertical: str | None
+    azimuth: str | None
+    one_user: bool
+    cluster_spreads: np.ndarray | None
+    seed: int
 
     @property
     def path(self) -> Path | None:
@@ -54,13 +60,17 @@ class Source:
 
     @functools.cached_property
     def sheet(self) -> Sheet | None:
-        mapped = set(map(squeezed, self.columns or ()))
+        return None if self.content is None else self.sheet_in(self.content)
+
+    def sheet_in(self, content: Content) -> Sheet | None:
+        """Find the table of paths in the source's content, or in a part of it."""
+        mapped = set(map(squeezed, self.columns or ())) - {""}
 
         @functools.cache
         def knows(name: str) -> bool:
-            return squeezed(name) in mapped or recognize(SCHEMA, name) is not None
+            return any(squeezed(x) in mapped or recognize(SCHEMA, x) for x in {name, stem_of(name)})
 
-        return None if self.content is None else sheet_of(self.content, knows)
+        return sheet_of(content, knows)
 
     def has_columns(self, *starts: str) -> bool:
         """Whether it is a table with a header that begins, once squeezed, with each of these."""
@@ -78,6 +88,8 @@ class Rays(NamedTuple):
             `aoa_azimuth`, `aoa_zenith`, `amplitude`, `phase` and `delay`. A `rank` takes the
             amplitude's place in finding the strongest.
         phases: One of `PHASES` if the source's convention is known. Else `doubt` says why not.
+            `"drawn"` phases are random already.
+        arrays: What the source shows of the arrays that were traced.
     """
 
     labels: np.ndarray
@@ -87,6 +99,7 @@ class Rays(NamedTuple):
     phases: str | None = "with_carrier"
     doubt: str = ""
     notes: tuple[str, ...] = ()
+    arrays: TracedArrays | None = None
 
 
 class Tracer(Protocol):

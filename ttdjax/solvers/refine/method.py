@@ -14,7 +14,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.numerics.calls import Call
-from ttdjax.numerics.checks import as_count, is_traced
+from ttdjax.numerics.checks import count_field, is_traced
 from ttdjax.numerics.memory import memory_limit
 from ttdjax.numerics.tracing import is_foreign
 from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
@@ -106,11 +106,11 @@ class Refine(Improver):
 
     objective: ObjectiveLike = objectives.mean_gain
     optimizer: Any = None
-    steps: int | None = eqx.field(static=True, default=None)
+    steps: int | None = count_field("steps", None)
     init: MethodLike = eqx.field(default_factory=ClosedForm, kw_only=True)
-    starts: int | None = eqx.field(static=True, default=None, kw_only=True)
-    search_sweeps: int = eqx.field(static=True, default=2, kw_only=True)
-    n_nodes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    starts: int | None = count_field("starts", None, kw_only=True)
+    search_sweeps: int = count_field("search_sweeps", 2, least=0, kw_only=True)
+    n_nodes: int | None = count_field("n_nodes", None, kw_only=True)
     constraints: tuple[Any, ...] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -118,10 +118,6 @@ class Refine(Improver):
         for index, constraint in enumerate(self.constraints):
             as_objective(constraint, f"constraints[{index}]")
         as_method(self.init, "init")
-        as_count("search_sweeps", self.search_sweeps, least=0)
-        for name in ("steps", "starts", "n_nodes"):
-            if getattr(self, name) is not None:
-                as_count(name, getattr(self, name))
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError(f"optimizer = {self.optimizer!r} must be one like optax.adam(0.05).")
 
@@ -139,7 +135,7 @@ class Refine(Improver):
         check_resolution(system, target)
         method = self.sized_for(system).traced_for(system, target)
         result, faults = run_method(_solve_compiled, system, target, method)
-        report(faults)
+        report(system, result.precoder, faults)
         return result
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:

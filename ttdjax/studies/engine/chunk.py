@@ -60,10 +60,8 @@ def score(
     metrics: dict[str, Traced],
     keeps_samples: bool,
     system: System,
-    count: Count,
     precoders: Precoder,
     targets: AnyTarget,
-    failed: list[Bool[Array, " sample"]],
 ) -> dict[str, Any]:
     """Each sample's `values` for one method; for the gain, also what its figures need."""
     batch = batch_shape(targets)
@@ -77,9 +75,7 @@ def score(
         return {"values": values}
     gain = found.pop("gains")
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
-    kept = (_places(len(gain)) < count) & ~jnp.stack(failed).any(axis=0)
-    levels = jnp.where(kept[:, None], jnp.ceil(gain * GAIN_LEVELS).astype(int), GAIN_LEVELS + 1)
-    found |= {"values": values, "histogram": _totals(levels.ravel(), 1, GAIN_LEVELS + 1)[None]}
+    found |= {"values": values, "levels": jnp.ceil(gain * GAIN_LEVELS).astype(jnp.int16)}
     if keeps_samples:
         found["samples"] = values | {
             "gain": gain,
@@ -87,6 +83,14 @@ def score(
             "delays": precoders.delays,
         }
     return found
+
+
+def has_failed(scores: dict[str, Any], faults: dict[str, Array]) -> Bool[Array, " sample"]:
+    """Flag the samples for which one method's design, or any of its metrics, is not finite."""
+    failed = faults["failed"]
+    for values in scores["values"].values():
+        failed |= ~jnp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    return failed
 
 
 def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[str, Any]:
@@ -97,13 +101,13 @@ def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[st
     found = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
     real = _places(len(faults[0]["failed"])) < count
     flags = {name: jnp.stack([own.get(name, real & False) for own in faults]) for name in FAULTS}
-    for values in found["values"].values():
-        flags["failed"] |= ~jnp.isfinite(values).all(axis=tuple(range(2, values.ndim)))
+    flags["failed"] = jnp.stack(list(map(has_failed, scores, faults)))
     kept = real & ~flags["failed"].any(axis=0)
 
     sums = {f"n_{name}": jnp.sum(flags[name] & real[None], axis=1) for name in FAULTS}
-    if "histogram" in found:
-        sums["histogram"] = found["histogram"].astype(int).sum(axis=1)
+    if "levels" in found:
+        each = (jnp.where(kept[:, None], own["levels"], GAIN_LEVELS + 1).ravel() for own in scores)
+        sums["histogram"] = jnp.stack([_totals(levels, 1, GAIN_LEVELS + 1) for levels in each])
     sums = jax.lax.psum(sums, AXIS)
     if "angle" in found:
         places = (found["angle"][0].astype(float) / jnp.pi + 0.5) * ANGLE_BINS

@@ -73,6 +73,11 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
         coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS
     if "gain_by_angle" in variables and study.metrics is None:
         coordinates["aod"] = (np.arange(ANGLE_BINS) + 0.5) * 180 / ANGLE_BINS - 90
+    if "failed" in tallies[0] and not study.over:
+        coordinates["failed_sample"] = failed = tallies[0]["failed"]
+        # A checkpoint of an earlier release lists none, and a long list is cut.
+        if len(failed) + tallies[0][f"values/{metrics[0]}/n"] != study.n_samples:
+            del coordinates["failed_sample"]
     if tallies[0].get("sum/n_each") == study.n_samples:
         variables |= _by_target(tallies[0], metrics)
         offsets = band.subcarriers(study.system.n_subcarriers) * float(study.system.bandwidth)

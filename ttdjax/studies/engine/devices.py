@@ -19,6 +19,7 @@ from ttdjax.studies.engine.compiled import Call, Compiler
 from ttdjax.studies.engine.programs import Programs
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
+from ttdjax.studies.sampling import check_drawn
 
 
 class _Scoring(NamedTuple):
@@ -32,14 +33,14 @@ class _Scoring(NamedTuple):
 
     def calls(self, designs: Sequence[Designs]) -> list[Call]:
         """One for the metrics that all methods share, if there are any; then one for each."""
-        programs, failed = self.programs, [own.faults["failed"] for own in designs]
+        programs = self.programs
         once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
         each = {name: x for name, x in programs.metrics.items() if name not in once}
         parts: list[Any] = [(None, once, designs[0])] if once else []
         parts += [(programs.gains if self.has_gains else None, each, own) for own in designs]
-        settings = (programs.keeps_samples, self.system, self.n_real)
+        settings = (programs.keeps_samples, self.system)
         return [
-            Call(chunk.score, (*what, *settings), (own.precoder, self.targets, failed))
+            Call(chunk.score, (*what, *settings), (own.precoder, self.targets))
             for *what, own in parts
         ]
 
@@ -88,6 +89,9 @@ class Runner:
         else:
             shared = (programs.draw, system, *seed, count, size // self._mesh.size)
             targets = run(Call(chunk.draw, shared, (), like=programs.draw.shapes)).result
+            with processes.together():
+                for own in range(jax.local_device_count()):
+                    check_drawn(jax.tree.map(lambda x, i=own: x.addressable_data(i), targets))
         if start == 0:
             check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))
 
@@ -108,8 +112,12 @@ class Runner:
             designs[index] = own._replace(precoder=run(call).result)
         scores = [run(call).result for call in scoring.calls(designs)]
         with jax.enable_x64(True), processes.communicating():
-            found = run(scoring.total(designs, scores)).result
+            found = run(totalling := scoring.total(designs, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
+        failed = np.zeros(0, int)
+        if found["sums"]["n_failed"].any():
+            flags = [processes.whole(x) for x in map(chunk.has_failed, *totalling.sharded)]
+            failed = start + np.flatnonzero(np.any(flags, axis=0)[: int(count)])
 
         sums = found["sums"] | {
             "design_time": np.array(running) * int(count) / size + table_times[0],
@@ -119,7 +127,7 @@ class Runner:
         for name in samples[0]:
             values = np.stack([processes.whole(own[name])[: int(count)] for own in samples])
             sums |= {f"each/{name}": _in_place(values, start, study.n_samples), "n_each": count}
-        return Totals(int(count), sums, found["moments"])
+        return Totals(int(count), sums, found["moments"], failed)
 
     def _compile_ahead(self, calls: list[Call], scoring: _Scoring, size: int) -> None:
         """Begin the later stages too, from their shapes, so that all compile side by side."""

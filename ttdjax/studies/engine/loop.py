@@ -53,7 +53,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
             systems, runner = study.systems(), Runner(study)
             programs = programs_for(study, systems)
             sizes = {id(own): runner.chunk_size(own, wanted) for own in distinct(programs)}
-            configuration, tallies = configuration_of(study, programs), []
+            configuration, tallies = configuration_of(study, systems, programs), []
             if store is not None:
                 configuration, tallies = store._load(configuration)
         tallies = tallies or [{} for _ in systems]

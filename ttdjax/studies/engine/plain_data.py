@@ -47,7 +47,9 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
     state = {}
     if dataclasses.is_dataclass(value):
         # Empty fields and the usual wiring are not listed, so a later release can add one.
-        fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
+        # Nor is one that changes no result, which says so by `compare=False`.
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        fields = ((name, getattr(value, name)) for name in names)
         state = {
             name: item
             for name, item in fields

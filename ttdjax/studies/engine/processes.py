@@ -45,7 +45,9 @@ def together() -> Iterator[None]:
             gathered(1)
         raise
     if any(failed := gathered(0)):
-        raise InputError(f"Process {failed.index(1)} could not start the run. See its message.")
+        raise InputError(
+            f"Process {failed.index(1)} could not go on with the run. See its message."
+        )
 
 
 def whole(array: jax.Array) -> np.ndarray:

@@ -1,7 +1,10 @@
 """What a run writes down about itself, and whether a saved one is the same run."""
 
 import dataclasses
+import functools
+import hashlib
 import warnings
+from pathlib import Path
 from typing import Any
 
 import equinox
@@ -13,8 +16,13 @@ import xarray as xr
 
 import ttdjax
 from ttdjax.errors import InputError
+from ttdjax.metrics.gain import array_gain
+from ttdjax.model.network import network_of
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System
 from ttdjax.numerics.batching import block_plan
 from ttdjax.numerics.fingerprint import fingerprint
+from ttdjax.numerics.tracing import trace
 from ttdjax.studies.engine.plain_data import USERS, describe
 from ttdjax.studies.engine.programs import Programs, distinct
 from ttdjax.studies.engine.study import Study
@@ -27,7 +35,9 @@ def versions() -> dict[str, str]:
     return {x.__name__: x.__version__ for x in (ttdjax, jax, equinox, optax, np, xr)}
 
 
-def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
+def configuration_of(
+    study: Study, systems: list[System], programs: list[Programs]
+) -> Configuration:
     """The settings as plain data, and a digest of what each function computes.
 
     Names are paired in lists, because their order matters. Digests can be compared only within
@@ -41,11 +51,31 @@ def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
     return describe(settings) | {
         "precision": jnp.result_type(float).name,
         "traces": {name: None if x.opaque else x.digest for name, x in joined.items()},
-        # The gain's own trace shows an edit of the library, and a CPU that rounds differently.
-        "environment": fingerprint(
-            repr(versions()), block_plan(), programs[0].gains.fingerprint
-        ).digest,
+        "devices": fingerprint([_devices_of(system) for system in systems]).digest,
+        "environment": _environment(),
     }
+
+
+def _devices_of(system: System) -> list[np.ndarray]:
+    """Return what a wiring's code says of the hardware. Its fields alone would not show an edit."""
+    wiring, n_ttd = system.wiring, system.n_ttd
+    passes = [] if network_of(system).is_parallel else [np.asarray(wiring.passes(n_ttd), bool)]
+    return [*passes, np.asarray(wiring.ranges(n_ttd, system.t_max), np.float32)]
+
+
+def _environment() -> str:
+    """Return a digest of all that shapes a trace, besides the study itself."""
+    # The gain's constants show a CPU that rounds differently.
+    system = System(n_antennas=2, n_ttd=1, n_subcarriers=1)
+    gain = trace("The gain", array_gain, system, Precoder(np.zeros((1, 2)), [0.0]), 0.0)
+    return fingerprint(repr(versions()), _source(), block_plan(), gain.fingerprint).digest
+
+
+@functools.cache
+def _source() -> str:
+    """Return a digest of this library's code, which may be edited without a new version."""
+    files = sorted(Path(ttdjax.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def settings_of(configuration: Configuration) -> Configuration:
@@ -63,6 +93,8 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
     """The configuration to go on with. It lists as `unverified` what may have changed."""
     before, after = settings_of(saved), settings_of(now)
     _refuse([key for key in after if before[key] != after[key]])
+    if saved.get("devices", now["devices"]) != now["devices"]:
+        _refuse(["the wiring's passes or ranges"])
     before, after = _functions(saved), _functions(now)
     differing, unverified = [], []
     for name, digest in now["traces"].items():

@@ -8,17 +8,19 @@ from ttdjax.studies.engine.moments import Moments
 
 GAIN_LEVELS = 500
 ANGLE_BINS = 90
+MOST_LISTED_FAILURES = 100_000
 
 # Flat names keep it storable: "done", "sum/<name>", "values/<metric>/<moment>", and so on.
 Tally = dict[str, np.ndarray]
 
 
 class Totals(NamedTuple):
-    """What the devices found in one chunk. Arrays start with the method."""
+    """What the devices found in one chunk. Sums and moments start with the method."""
 
     size: int
     sums: dict[str, np.ndarray]
     moments: dict[str, Moments]
+    failed: np.ndarray
 
 
 def n_done(tally: Tally) -> int:
@@ -44,6 +46,9 @@ def moments(tally: Tally, name: str) -> Moments:
 def add(tally: Tally, totals: Totals) -> Tally:
     """The tally after one more chunk."""
     new = tally | {"done": np.asarray(n_done(tally) + totals.size)}
+    if len(totals.failed):
+        listed = np.append(tally.get("failed", totals.failed[:0]), totals.failed)
+        new["failed"] = listed[:MOST_LISTED_FAILURES]
     for name, total in totals.sums.items():
         new[f"sum/{name}"] = np.asarray(tally.get(f"sum/{name}", 0) + total)
     for name, found in totals.moments.items():

@@ -1,0 +1,105 @@
+"""The arrays that a ray tracer used, and how they compare with the array of a system."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from scipy.spatial.transform import Rotation
+
+from ttdjax.errors import InputError
+from ttdjax.model.arrays import as_angle
+from ttdjax.model.system import System, layout_of
+from ttdjax.model.targets import Direction
+
+_TOLERATED_TURNS = 0.05
+_PATHS_CHECKED = 256
+
+
+class TracedArrays(NamedTuple):
+    """What a source shows of its arrays. What it does not show is `None`.
+
+    Attributes:
+        orientation: Yaw, pitch and roll of the transmitter's array.
+        receive_orientation: The same for each user.
+        positions: Of the transmitter's antennas in the scene's axes, in wavelengths. They are true
+            only along the directions that paths leave in.
+    """
+
+    orientation: Float[np.ndarray, "3"] | None = None
+    receive_orientation: Float[np.ndarray, "user 3"] | None = None
+    positions: Float[np.ndarray, "antenna 3"] | None = None
+
+
+def as_orientations(name: str, value: object, count: int) -> np.ndarray:
+    """Return a checked yaw, pitch and roll for each of `count` devices."""
+    angles = np.asarray(as_angle(name, value), float)
+    if angles.shape not in ((3,), (1, 3), (3, 1), (count, 3)):
+        raise InputError(
+            f"{name} has shape {angles.shape}. Give (yaw, pitch, roll), or a row of those for each "
+            f"of the {count} devices."
+        )
+    return np.broadcast_to(angles.reshape(-1, 3), (count, 3))
+
+
+def with_receivers(arrays: TracedArrays | None, orientation: object, count: int) -> TracedArrays:
+    """Overrule what the source shows of how its `count` receivers are turned."""
+    angles = as_orientations("receive_orientation", orientation, count)
+    return (arrays or TracedArrays())._replace(receive_orientation=angles)
+
+
+def unit_vectors(azimuth: ArrayLike, zenith: ArrayLike) -> Float[np.ndarray, "... 3"]:
+    """Return the directions of these angles, in float64."""
+    azimuth, zenith = np.asarray(azimuth, float), np.asarray(zenith, float)
+    across = np.sin(zenith)
+    return np.stack([across * np.cos(azimuth), across * np.sin(azimuth), np.cos(zenith)], axis=-1)
+
+
+def seen_from(orientation: Float[np.ndarray, "... 3"], direction: Direction) -> Direction:
+    """Return a list of the scene's directions in the frame of one turned array, or of one each."""
+    vectors = unit_vectors(direction.azimuth, direction.zenith)
+    x, y, z = Rotation.from_euler("ZYX", np.array(orientation)).apply(vectors, inverse=True).T
+    return Direction(np.arctan2(y, x), np.arctan2(np.hypot(x, y), z))
+
+
+def in_degrees(orientation: ArrayLike) -> str:
+    """Write an orientation as `--orientation` takes it."""
+    return ",".join(f"{x:zg}deg" for x in np.rad2deg(np.asarray(orientation)).round(1))
+
+
+def warn_if_unlike(
+    system: System, orientation: np.ndarray, traced: TracedArrays, departure: Direction
+) -> None:
+    """Warn if the system's array, turned by `orientation`, disagrees with the traced one.
+
+    With as many antennas, their phases along the paths are compared, in any order. Any other array
+    may stand in for the traced one, so only its orientation is compared.
+    """
+    some = departure[:: -(-departure.batch_shape[0] // _PATHS_CHECKED)]
+    scene = unit_vectors(some.azimuth, some.zenith)
+
+    def local(angles: np.ndarray) -> np.ndarray:
+        return Rotation.from_euler("ZYX", np.array(angles)).apply(scene, inverse=True)
+
+    def phases(positions: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        return np.sort((positions - positions.mean(axis=0)) @ directions.T, axis=0)
+
+    ours = np.asarray(layout_of(system).positions, float).reshape(-1, 3)
+    if traced.positions is not None and len(traced.positions) == len(ours):
+        theirs = phases(traced.positions, scene)
+    elif traced.orientation is not None:
+        theirs = phases(ours, local(traced.orientation))
+    else:
+        return
+    error = abs(phases(ours, local(orientation)) - theirs).max()
+    # The traced angles have few digits, and the phases of a long array many turns.
+    if error > _TOLERATED_TURNS + 0.01 * abs(theirs).max():
+        turned = traced.orientation
+        known = "" if turned is None else f", which is turned by {in_degrees(turned)}"
+        warnings.warn(
+            f"Along the paths, the phases of the array in use differ by up to {error:.2g} turns "
+            f"from those of the traced array{known}. Results are those of the array in use. If it "
+            "is to be the traced one, give it the same orientation, spacing and rows.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
