@@ -29,7 +29,7 @@ gc.set_threshold(100_000, 20, 20)
 
 # Checks every shape annotation of the layers that compute, at each call.
 _CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-_CHECKED = ("model", "metrics", "objectives", "solvers", "sizing")
+_CHECKED = ("model", "metrics", "objectives", "methods", "refine", "sizing")
 _CHECKED += tuple(
     f"numerics.{file.stem}"
     for file in Path(__file__).parent.glob("ttdjax/numerics/*.py")

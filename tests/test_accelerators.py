@@ -13,7 +13,7 @@ import pytest
 
 import ttdjax as tj
 from tests.cases import METHODS, SMALL
-from ttdjax.numerics import memory
+from ttdjax._runtime import memory
 
 WIDE = tj.System(n_subcarriers=3300)
 

@@ -11,7 +11,7 @@ import ttdjax as tj
 from tests.cases import PUBLISHED, random_precoder
 from tests.test_public_surface import public_objects
 from ttdjax import objectives, sizing
-from ttdjax.numerics import batching
+from ttdjax._runtime import batching
 
 BASE = tj.System(16, 4, 11e-12, bandwidth=60e9, n_subcarriers=5)
 

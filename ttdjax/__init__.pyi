@@ -1,5 +1,12 @@
 from . import bounds, io, objectives, plot, sizing, studies, wiring
 from .errors import InputError
+from .methods.alternating import Alternating
+from .methods.choice import choose_paths
+from .methods.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
+from .methods.codebook import Codebook
+from .methods.design import design
+from .methods.jpta import JPTA
+from .methods.two_stage import TwoStage
 from .metrics.gain import array_gain, beam_pattern
 from .metrics.matrices import (
     analog_matrix,
@@ -22,14 +29,7 @@ from .model.sub_connected import SubConnected
 from .model.system import System
 from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
-from .solvers.alternating import Alternating
-from .solvers.choice import choose_paths
-from .solvers.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
-from .solvers.codebook import Codebook
-from .solvers.design import design
-from .solvers.jpta import JPTA
-from .solvers.refine.method import Refine, Refinement
-from .solvers.two_stage import TwoStage
+from .refine.method import Refine, Refinement
 
 __version__: str
 __all__ = [

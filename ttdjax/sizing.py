@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
 from ttdjax.model.system import System, band_offsets, check_system, divisors
 from ttdjax.model.targets import as_psi
 from ttdjax.numerics import band
-from ttdjax.numerics.checks import Values, as_finite, is_traced, require
 
 __all__ = [
     "gain_loss_bound",

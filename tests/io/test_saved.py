@@ -11,10 +11,10 @@ import xarray as xr
 import ttdjax as tj
 from tests import literal
 from tests.cases import DATA, SMALL, assert_same_phases, random_precoder
+from ttdjax._runtime.fingerprint import fingerprint
 from ttdjax.cli.app import main
 from ttdjax.io.files import writing
 from ttdjax.io.saved.study_file import read_study
-from ttdjax.numerics.fingerprint import fingerprint
 from ttdjax.studies.engine import record
 
 FINITE = SMALL.replace(phase_bits=4, delay_step=2e-12)

@@ -10,8 +10,8 @@ import scipy.linalg
 import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL, peers_clusters, peers_users, slope
-from ttdjax.numerics.cost import cost_of
-from ttdjax.numerics.modes import eigh_descending
+from ttdjax._runtime.cost import cost_of
+from ttdjax.numerics.eigh import eigh_descending
 
 KEY = jax.random.key(2)
 

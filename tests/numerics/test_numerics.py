@@ -5,9 +5,9 @@ import pytest
 
 import ttdjax as tj
 from tests.cases import SMALL
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import compiler_options
 from ttdjax.numerics import band, safe, turns
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.compiling import compiler_options
 
 
 def test_float32_sine_and_cosine():

@@ -9,7 +9,7 @@ import xarray as xr
 import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL, random_precoder
-from ttdjax.numerics import batching
+from ttdjax._runtime import batching
 from ttdjax.studies.engine import loop, tally
 from ttdjax.studies.engine.moments import Moments
 

@@ -68,8 +68,8 @@ def compare(
     with run.prepared():
         import numpy as np
 
+        from ttdjax.checks import as_count, require_size
         from ttdjax.model.targets import as_target, batch_shape
-        from ttdjax.numerics.checks import as_count, require_size
         from ttdjax.studies.additions import with_beams, with_upper_bound
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 

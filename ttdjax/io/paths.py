@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ttdjax.checks import as_count, as_finite, require
 from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import explaining, reading
 from ttdjax.io.tables.headers import HOW_TO_MAP
@@ -26,7 +27,6 @@ from ttdjax.io.tracers import (
 from ttdjax.io.tracers.source import Rays, Source, Tracer, as_carrier, option
 from ttdjax.model.paths import Paths, check_carrier, collect_paths
 from ttdjax.model.traced_arrays import with_receivers
-from ttdjax.numerics.checks import as_count, as_finite, require
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
 """A street canyon traced at 140 GHz with Sionna RT, as a path table."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from ttdjax._runtime.batching import map_batch
 from ttdjax.metrics import kernels
 from ttdjax.metrics.matrices import receive_factor
 from ttdjax.model.channel import Channel
@@ -16,7 +17,6 @@ from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import safe
-from ttdjax.numerics.batching import map_batch
 from ttdjax.numerics.small_matrices import (
     Matrices,
     identity_like,

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import common_shape
 from ttdjax.metrics import kernels
 from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder, to_residual
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
-from ttdjax.numerics.checks import common_shape
-from ttdjax.numerics.compiling import at_either_precision
 
 
 def array_gain(

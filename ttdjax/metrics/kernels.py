@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ttdjax._runtime.batching import batch_max
 from ttdjax.model.network import amplitudes
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
-from ttdjax.numerics.batching import batch_max
 from ttdjax.numerics.turns import cos_sin, phasor
 
 # Real and imaginary parts of the response, split into its even and odd parts in frequency.

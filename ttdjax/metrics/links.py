@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser, check_resolution
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import batch_shape
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import Values, as_finite, common_shape, require
 
 
 def as_snr(snr: Any) -> Values:

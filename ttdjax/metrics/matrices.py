@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
 from ttdjax.model.network import amplitudes
@@ -18,8 +20,6 @@ from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor, wrapped_product
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_link, map_links, with_snr
@@ -16,7 +17,6 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import whole_array
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
-from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.small_matrices import product
 
 

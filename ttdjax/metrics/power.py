@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ttdjax.checks import Values, as_count, as_finite, require
 from ttdjax.model.network import n_devices
 from ttdjax.model.system import System, check_system
-from ttdjax.numerics.checks import Values, as_count, as_finite, require
 
 
 def power_draw(

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import as_count
 from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_link, map_links, with_snr
@@ -17,9 +19,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import as_count
-from ttdjax.numerics.compiling import at_either_precision
-from ttdjax.numerics.modes import eigh_descending, with_largest_entry_real
+from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
 from ttdjax.numerics.small_matrices import (
     Matrices,
     adjoint,

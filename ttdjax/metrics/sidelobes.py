@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import Scalar
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import Scalar
-from ttdjax.numerics.compiling import at_either_precision
 
 # A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.
 _POINTS_PER_LOBE = 16

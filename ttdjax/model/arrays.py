@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ttdjax.checks import Scalar, Values, as_count, as_finite, require
 from ttdjax.errors import InputError
-from ttdjax.numerics.checks import Scalar, Values, as_count, as_finite, require
 from ttdjax.numerics.safe import matmul
 
 SPEED_OF_LIGHT = 299_792_458.0

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Values, as_count, as_finite, common_shape, require, require_size
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
 from ttdjax.model.system import System, band_offsets
@@ -20,15 +22,6 @@ from ttdjax.model.targets import (
     as_plain_target,
     batch_shape,
     broadcast,
-)
-from ttdjax.numerics.checks import (
-    Values,
-    as_count,
-    as_finite,
-    common_shape,
-    is_traced,
-    require,
-    require_size,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.units import format_quantity

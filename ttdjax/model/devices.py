@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
 from ttdjax.model.network import n_devices, network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, is_quantized
-from ttdjax.numerics.checks import Scalar, as_finite, is_traced, require, require_key
-from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
 
 
-def harmless(system: System) -> Any:
+def delay_tolerance(system: System) -> Any:
     """Missing a delay by no more than this, a thousandth of a cycle, is a matter of rounding."""
     return 1e-3 / system.carrier
 
@@ -104,12 +105,12 @@ def misfit(system: System, precoder: Precoder) -> str | None:
     network, delays = network_of(system), precoder.delays
     # On ideal devices, a delay that all subarrays share can be taken off at no cost.
     is_ideal = not is_quantized(system) and system.losses is None
-    if is_ideal and not network.shift(delays, harmless(system))[1].any():
+    if is_ideal and not network.shift(delays, delay_tolerance(system))[1].any():
         return None
     if problem := out_of_reach(system, precoder):
         return problem
     moved = abs(network.round(delays) - delays).max()
-    if system.delay_step is not None and moved > harmless(system):
+    if system.delay_step is not None and moved > delay_tolerance(system):
         return (
             f"its delays are not multiples of {format_quantity(float(system.delay_step), 'time')}"
         )
@@ -159,5 +160,5 @@ def out_of_reach(system: System, precoder: Precoder) -> str | None:
 @eqx.filter_jit
 def _within_reach(system: System, delays: Float[Array, "*batch ttd"]) -> Bool[Array, ""]:
     network = network_of(system)
-    tolerance = harmless(system) + 1e-6 * network.reach
+    tolerance = delay_tolerance(system) + 1e-6 * network.reach
     return abs(network.clip(delays) - delays).max(initial=0) <= tolerance

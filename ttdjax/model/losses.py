@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ttdjax.numerics.checks import Scalar, as_finite, require
+from ttdjax.checks import Scalar, as_finite, require
 
 
 class Losses(eqx.Module):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ttdjax._runtime.batching import map_batch
 from ttdjax.errors import InputError
 from ttdjax.model.losses import amplitudes_after
 from ttdjax.model.system import System
 from ttdjax.model.wiring import Parallel, Wiring
 from ttdjax.numerics import safe
-from ttdjax.numerics.batching import map_batch
 
 Delays = Float[Array, "*batch ttd"]
 Settings = Float[Array, "*batch device"]

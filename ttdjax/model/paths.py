@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import as_count, require_size
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, CustomArray
 from ttdjax.model.channel import Channel
@@ -13,7 +15,6 @@ from ttdjax.model.propagation import Absorption, path_spectrum
 from ttdjax.model.system import System, check_system, layout_of
 from ttdjax.model.targets import AnyTarget, Direction, as_psi
 from ttdjax.model.traced_arrays import TracedArrays, in_degrees, seen_from, warn_if_unlike
-from ttdjax.numerics.checks import as_count, is_traced, require_size
 from ttdjax.units import format_quantity
 
 # Tracers store the carrier in float32.

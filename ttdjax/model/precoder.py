@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax.checks import as_finite, common_shape, require
 from ttdjax.errors import InputError
+from ttdjax.model.printing import shown
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
-from ttdjax.numerics.checks import as_finite, common_shape, require
-from ttdjax.numerics.printing import shown
 from ttdjax.numerics.turns import wrap, wrapped_product
 
 # 0.03 rad at 300 GHz.

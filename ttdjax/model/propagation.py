@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax.checks import Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
 from ttdjax.model.system import System, band_offsets
-from ttdjax.numerics.checks import Values, as_finite, require
 
 # Attenuation in dB/km as a function of frequencies in Hz.
 Absorption = Callable[[Any], Any]

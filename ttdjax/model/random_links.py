@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import Values, as_count, as_finite, require, require_key, require_size
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
 from ttdjax.model.channel import Channel, MultiUser
@@ -20,8 +22,6 @@ from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplit
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import Point
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import Values, as_count, as_finite, require, require_key, require_size
-from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import phasor
 
 Shape = int | tuple[int, ...]

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Scalar, as_count, as_finite, require, require_size
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
 from ttdjax.model.losses import Losses
+from ttdjax.model.printing import shown
 from ttdjax.model.wiring import Parallel, Wiring, check_wiring
 from ttdjax.numerics import band
-from ttdjax.numerics.checks import Scalar, as_count, as_finite, is_traced, require, require_size
-from ttdjax.numerics.printing import shown
 
 _LONGEST_DELAY = 1e-5
 _MOST_PHASE_BITS = 20

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.system import System
 from ttdjax.numerics import band, safe
-from ttdjax.numerics.checks import Values, as_finite, common_shape, is_traced, require
 
 
 class Target(eqx.Module):

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, Layout
 from ttdjax.model.system import System, band_offsets, check_system, layout_of
@@ -21,8 +23,6 @@ from ttdjax.model.targets import (
     without_data,
 )
 from ttdjax.numerics import safe
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.compiling import at_either_precision
 from ttdjax.numerics.turns import wrap, wrapped_product
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ttdjax._runtime.tracing import is_overridden
+from ttdjax.checks import Scalar, as_count, as_finite, require
 from ttdjax.errors import InputError
-from ttdjax.numerics.checks import Scalar, as_count, as_finite, require
-from ttdjax.numerics.tracing import is_overridden
 
 
 class Wiring(eqx.Module):

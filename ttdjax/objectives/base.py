@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.jaxprs import one_of
+from ttdjax._runtime.tracing import Traced, is_foreign, is_overridden, trace, with_gradient_rules
+from ttdjax.checks import Scalar, as_finite, common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, Residual, check_precoder, matched
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is_link
 from ttdjax.model.wavefront import wavefronts
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import Scalar, as_finite, common_shape
-from ttdjax.numerics.compiling import at_either_precision
-from ttdjax.numerics.jaxprs import one_of
-from ttdjax.numerics.tracing import Traced, is_foreign, is_overridden, trace, with_gradient_rules
 
 Score = Float[Array, ""]
 # One number for an objective; a constraint may have several.

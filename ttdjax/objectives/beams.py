@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ttdjax.checks import Scalar, as_count, as_finite, require
 from ttdjax.metrics import kernels
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, to_residual
@@ -14,7 +15,6 @@ from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import AnyTarget, is_link, turned
 from ttdjax.model.wavefront import anchor, wavefront
 from ttdjax.numerics import band
-from ttdjax.numerics.checks import Scalar, as_count, as_finite, require
 from ttdjax.numerics.turns import phasor
 from ttdjax.objectives.base import BeamObjective, Effort, Relaxed, Score
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.tracing import is_overridden
+from ttdjax.checks import Scalar, as_finite, require
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.sidelobes import highest_sidelobe, sidelobes
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, as_target
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import Scalar, as_finite, require
-from ttdjax.numerics.tracing import is_overridden
 from ttdjax.objectives.base import BeamObjective, Objective, Score, Scores, each_beam
 
 

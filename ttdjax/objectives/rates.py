@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ttdjax.checks import Values
 from ttdjax.errors import require_choice
 from ttdjax.metrics.links import as_snr
 from ttdjax.metrics.multiuser import sum_rate
@@ -13,7 +14,6 @@ from ttdjax.metrics.schemes import SCHEMES
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
-from ttdjax.numerics.checks import Values
 from ttdjax.objectives.base import Effort, Objective, Score
 
 

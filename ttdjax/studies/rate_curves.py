@@ -8,7 +8,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
+from ttdjax.checks import as_count, require
 from ttdjax.errors import InputError
+from ttdjax.methods.choice import choose_paths
+from ttdjax.methods.closed_forms import PhaseOnly
 from ttdjax.metrics.multiuser import sum_rate
 from ttdjax.metrics.power import energy_efficiency, power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
@@ -19,9 +22,6 @@ from ttdjax.model.random_links import clustered_channel, random_channel
 from ttdjax.model.sub_connected import SubConnected
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
-from ttdjax.numerics.checks import as_count, require
-from ttdjax.solvers.choice import choose_paths
-from ttdjax.solvers.closed_forms import PhaseOnly
 from ttdjax.studies.sampling import Sampler
 from ttdjax.studies.sweeps import monte_carlo
 

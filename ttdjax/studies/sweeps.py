@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, UInt32
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import Traced, trace
+from ttdjax.checks import require_size
+from ttdjax.methods.closed_forms import ClosedForm
+from ttdjax.methods.method import MethodLike
 from ttdjax.model.system import System
 from ttdjax.model.targets import TargetLike
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.checks import is_traced, require_size
-from ttdjax.numerics.compiling import at_either_precision
-from ttdjax.numerics.tracing import Traced, trace
 from ttdjax.objectives.base import ObjectiveLike
-from ttdjax.solvers.closed_forms import ClosedForm
-from ttdjax.solvers.method import MethodLike
 from ttdjax.studies.engine.loop import Progress, run
 from ttdjax.studies.engine.study import checked_study
 from ttdjax.studies.sampling import check_drawn, draw

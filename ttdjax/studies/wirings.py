@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ttdjax.methods.closed_forms import Centered
+from ttdjax.methods.design import design
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
 from ttdjax.model.network import amplitudes, n_devices
 from ttdjax.model.system import System, divisors
 from ttdjax.model.wavefront import ideal_delays
 from ttdjax.model.wiring import Hybrid, Parallel, Serial, TwoLayer
-from ttdjax.solvers.closed_forms import Centered
-from ttdjax.solvers.design import design
 
 MOST_TTDS = 1024
 

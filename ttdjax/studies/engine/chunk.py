@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.tracing import Traced
+from ttdjax.methods.method import FAULTS, Designs
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape
-from ttdjax.numerics.batching import map_batch
-from ttdjax.numerics.tracing import Traced
-from ttdjax.solvers.method import FAULTS, Designs
 from ttdjax.studies.engine.moments import Moments
 from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS
 

@@ -15,12 +15,12 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ttdjax.numerics.batching import block_plan
-from ttdjax.numerics.compiling import compiler_options, unseen
-from ttdjax.numerics.fingerprint import fingerprint
-from ttdjax.numerics.jaxprs import nested, once_per_jaxpr
-from ttdjax.numerics.memory import memory_limit
-from ttdjax.numerics.tracing import Traced
+from ttdjax._runtime.batching import block_plan
+from ttdjax._runtime.compiling import compiler_options, fresh_numpy_views
+from ttdjax._runtime.fingerprint import fingerprint
+from ttdjax._runtime.jaxprs import nested, once_per_jaxpr
+from ttdjax._runtime.memory import memory_limit
+from ttdjax._runtime.tracing import Traced
 from ttdjax.studies.engine.chunk import AXIS
 
 _SAME, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
@@ -68,7 +68,9 @@ class Call(NamedTuple):
 
     @property
     def arrays(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return unseen(list(filter(eqx.is_array, jax.tree.leaves(self.shared)))), self.sharded
+        return fresh_numpy_views(
+            list(filter(eqx.is_array, jax.tree.leaves(self.shared)))
+        ), self.sharded
 
     @property
     def signature(self) -> tuple[Any, ...]:

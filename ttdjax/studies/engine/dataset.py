@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ttdjax.methods.method import FAULTS
+from ttdjax.model.printing import shown
 from ttdjax.model.wiring import Wiring, name_of
 from ttdjax.numerics import band
-from ttdjax.numerics.printing import shown
-from ttdjax.solvers.method import FAULTS
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.engine.record import versions
 from ttdjax.studies.engine.study import Study

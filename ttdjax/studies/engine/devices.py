@@ -8,12 +8,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ttdjax._runtime.batching import items_per_chunk, warn_if_long
+from ttdjax._runtime.cost import cost_of
+from ttdjax._runtime.fingerprint import is_key
+from ttdjax.methods.method import Designs
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.system import System
-from ttdjax.numerics.batching import items_per_chunk, warn_if_long
-from ttdjax.numerics.cost import cost_of
-from ttdjax.numerics.fingerprint import is_key
-from ttdjax.solvers.method import Designs
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.compiled import Call, Compiler
 from ttdjax.studies.engine.programs import Programs

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ttdjax._runtime.memory import planning_alike
+from ttdjax.checks import as_count
 from ttdjax.errors import InputError
-from ttdjax.numerics.checks import as_count
-from ttdjax.numerics.memory import planning_alike
-from ttdjax.solvers.method import FAULTS
+from ttdjax.methods.method import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
 from ttdjax.studies.engine.devices import Runner

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttdjax._runtime.fingerprint import without_keys
 from ttdjax.model.wiring import Parallel
-from ttdjax.numerics.fingerprint import without_keys
 
 USERS = "user"
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
+from ttdjax._runtime.jaxprs import one_of
+from ttdjax._runtime.tracing import Traced, trace, with_table_apart
 from ttdjax.errors import InputError
+from ttdjax.methods.design import design_batch
+from ttdjax.methods.method import Designs, Method, as_method
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
 from ttdjax.model.wavefront import local_direction
-from ttdjax.numerics.fingerprint import Fingerprint, fingerprint
-from ttdjax.numerics.jaxprs import one_of
-from ttdjax.numerics.tracing import Traced, trace, with_table_apart
-from ttdjax.solvers.design import design_batch
-from ttdjax.solvers.method import Designs, Method, as_method
 from ttdjax.studies.engine.study import Metric, Study
 from ttdjax.studies.sampling import draw, with_errors
 

@@ -15,14 +15,14 @@ import optax
 import xarray as xr
 
 import ttdjax
+from ttdjax._runtime.batching import block_plan
+from ttdjax._runtime.fingerprint import fingerprint
+from ttdjax._runtime.tracing import trace
 from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.numerics.batching import block_plan
-from ttdjax.numerics.fingerprint import fingerprint
-from ttdjax.numerics.tracing import trace
 from ttdjax.studies.engine.plain_data import USERS, describe
 from ttdjax.studies.engine.programs import Programs, distinct
 from ttdjax.studies.engine.study import Study

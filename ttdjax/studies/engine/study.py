@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttdjax._runtime.fingerprint import is_key
+from ttdjax.checks import as_count
 from ttdjax.errors import InputError, require_choice
+from ttdjax.methods.method import as_method
+from ttdjax.methods.rounding import ROUNDINGS
 from ttdjax.model.devices import checked_errors
 from ttdjax.model.losses import Losses
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape
-from ttdjax.numerics.checks import as_count
-from ttdjax.numerics.fingerprint import is_key
 from ttdjax.objectives.base import as_objective, require_scalar
-from ttdjax.solvers.method import as_method
-from ttdjax.solvers.rounding import ROUNDINGS
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
 

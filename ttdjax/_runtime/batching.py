@@ -1,0 +1,142 @@
+"""Mapping a function of one item over any batch shape, in blocks that stay in the cache."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.custom_batching
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree, Shaped
+
+from ttdjax._runtime.cost import Cost, cost_of
+from ttdjax._runtime.hoisting import hoisted
+from ttdjax._runtime.jaxprs import evaluate, one_of, stage
+from ttdjax._runtime.memory import memory_limit, require_memory
+
+
+class _Device(NamedTuple):
+    block_bytes: float
+    chunk_bytes: float
+    operations_a_second: float
+
+
+# A CPU is fastest when a block's temporaries stay in its cache; an accelerator when it is full.
+_CPU = _Device(2.0**24, 2.0**25, 1e10)
+_ACCELERATOR = _Device(2.0**29, 2.0**30, 2e11)
+# The compiler orders the work differently from the trace, and may then keep more alive.
+_HEADROOM = 2
+_CHUNK_SECONDS = 2
+_LONG_SECONDS = 120
+
+
+def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, ...]]) -> PyTree:
+    """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
+
+    The function is traced once, for one item, and the trace says how many fit in a block. Costly
+    work that no item affects is done once.
+    """
+    shape = jnp.broadcast_shapes(*(batch for _, batch in operands))
+    count = math.prod(shape)
+    jaxpr, constants, shapes = stage(function, *(one_of(*operand) for operand in operands))
+    _require_room(cost_of(jaxpr), count)
+    table = []
+    if count > 1 and (parts := hoisted(jaxpr, 0)):
+        table, jaxpr = jax.core.eval_jaxpr(parts.table, constants), parts.rest
+
+    def one(*trees: PyTree) -> PyTree:
+        return evaluate(jaxpr, constants, shapes, [*table, *jax.tree.leaves(trees)])
+
+    def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
+        item = jnp.shape(leaf)[len(batch) :]
+        if count == 1:
+            return jnp.asarray(leaf).reshape(item)
+        return jnp.broadcast_to(leaf, shape + item).reshape(count, *item)
+
+    items = [jax.tree.map(lambda x, b=batch: flat(x, b), tree) for tree, batch in operands]
+    if count == 1:  # Under `vmap`, loops take longer to trace and to compile.
+        return jax.tree.map(lambda x: jnp.reshape(x, shape + jnp.shape(x)), one(*items))
+    block = _block_size(count, _largest_block(cost_of(jaxpr)))
+    results = jax.vmap(one)(*items) if block == count else _in_blocks(one, items, count, block)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def _in_blocks(function: Callable[..., Any], items: list[PyTree], count: int, block: int) -> PyTree:
+    def split(leaf: Array) -> Array:
+        item = leaf.shape[1:]
+        if padding := -count % block:
+            # Repeating the last item spares compiling a second body for the remainder.
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (padding, *item))])
+        return leaf.reshape(len(leaf) // block, block, *item)
+
+    results = jax.lax.map(lambda xs: jax.vmap(function)(*xs), jax.tree.map(split, items))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], results)
+
+
+def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
+    """How many items one device takes through all `programs` between two reports."""
+    costs = [cost_of(program) for program in programs]
+    for cost in costs:
+        _require_room(cost, 1)
+        warn_if_long(cost, "Each sample")
+    held, device = max(sum(cost.output for cost in costs), 1), _device()
+    seconds = max(sum(cost.operations for cost in costs), 1) / device.operations_a_second
+    best = min(device.chunk_bytes / held, _CHUNK_SECONDS / seconds) if wanted is None else wanted
+    return max(int(min(best, memory_limit() / 8 / held)), 1)
+
+
+def block_plan() -> str:
+    """What decides the sizes of blocks, and so the trace of whatever maps a batch."""
+    return f"{jax.default_backend()}, {_ceiling():.0f} bytes"
+
+
+def _device() -> _Device:
+    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+
+
+def _ceiling() -> float:
+    """The most that a block may take on its worst branch."""
+    return min(_ACCELERATOR.block_bytes, memory_limit() / 2) / _HEADROOM
+
+
+def _largest_block(cost: Cost) -> int:
+    return max(int(min(_device().block_bytes / (cost.usual + 1), _ceiling() / (cost.peak + 1))), 1)
+
+
+def _require_room(cost: Cost, count: int) -> None:
+    require_memory(cost.peak, "One target")
+    require_memory((count - 1) * cost.output + cost.peak, f"A batch of {count:,}")
+
+
+def warn_if_long(cost: Cost, what: str) -> None:
+    """Say so before it compiles, if it is to run for minutes."""
+    seconds = cost.operations / _device().operations_a_second
+    if seconds > _LONG_SECONDS:
+        warnings.warn(
+            f"{what} will take minutes: very roughly {float(f'{seconds / 60:.1g}'):,.0f}. Ctrl-C "
+            "ends it. Fewer antennas, targets, steps or starts shorten it; so does "
+            "Refine(search_sweeps=0) on coarse hardware.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+def _block_size(count: int, largest: int) -> int:
+    """The size near `largest` that needs the least padding, which costs a copy of the batch."""
+    if count <= largest:
+        return count
+    return min(range(largest, largest // 2, -1), key=lambda size: -count % size)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest `x` under every enclosing `vmap`, so that a branch on it stays a real branch."""
+    return x
+
+
+@batch_max.def_vmap
+def _reduce_mapped_axis(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(x, initial=0)), False

@@ -1,0 +1,176 @@
+"""A user's function as what it computes now.
+
+`jit` judges a function by its identity, so it goes stale when a global changes, and compiles again
+for every new lambda. Tracing takes milliseconds: we do it at every call, and judge by the result.
+"""
+
+import contextlib
+import dataclasses
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import PyTree
+
+from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
+from ttdjax._runtime.hoisting import hoisted
+from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage
+from ttdjax.errors import InputError
+
+_NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyedStatic:
+    """A value that `jit` tells from another by `key` alone."""
+
+    key: Any
+    value: Any = dataclasses.field(compare=False, repr=False)
+
+
+class Traced(eqx.Module):
+    """A function for arguments of fixed shapes. Its constants are inputs, so they may change."""
+
+    constants: list[Any]
+    program: KeyedStatic = eqx.field(static=True)
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.program.value[0]
+
+    @property
+    def shapes(self) -> PyTree:
+        """The shapes and types of the result."""
+        return self.program.value[1]
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        """Of the computation and of its constants, which must be concrete."""
+        return fingerprint(self.program.key[0], self.constants)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        leaves = zip([*self.constants, *jax.tree.leaves(arguments)], self.jaxpr.invars, strict=True)
+        inputs = [_as_type(leaf, variable.aval) for leaf, variable in leaves]
+        return evaluate(self.jaxpr, [], self.shapes, inputs)
+
+
+def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
+    """What `function` computes at this moment, for arguments shaped like `examples`."""
+    with explaining_numpy(what):
+        jaxpr, constants, shapes = stage(function, *one_of(examples, ()))
+    jaxpr, constants = _with_constants_as_inputs(jaxpr, constants)
+    key = (fingerprint(jaxpr), jax.tree.structure(shapes))
+    return Traced(constants, KeyedStatic(key, (jaxpr, shapes)))
+
+
+def with_table_apart(whole: Traced, shared: PyTree, *item: PyTree) -> tuple[Traced | None, Traced]:
+    """Any costly work on `shared` alone, and the rest as a function of `shared, table, *item`."""
+    parts = hoisted(whole.jaxpr, len(whole.constants) + len(jax.tree.leaves(shared)))
+    if parts is None:
+        return None, whole
+
+    def traced(jaxpr: Jaxpr, shapes: PyTree, *examples: PyTree) -> Traced:
+        return trace("It", Traced(whole.constants, KeyedStatic(None, (jaxpr, shapes))), *examples)
+
+    table = traced(parts.table, [x.aval for x in parts.table.outvars], shared)
+    return table, traced(parts.rest, whole.shapes, shared, table.shapes, *item)
+
+
+def with_gradient_rules(traced: Traced) -> Traced:
+    """Also tell apart functions that differ only in their own rules for derivatives."""
+    if not _has_custom_rule(traced.jaxpr):
+        return traced
+
+    def total(*inputs: Any) -> Any:
+        return sum(map(jnp.sum, jax.core.eval_jaxpr(traced.jaxpr, [], *inputs)))
+
+    inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in traced.jaxpr.invars]  # pyright: ignore[reportAttributeAccessIssue]
+    gradient = stage(eqx.filter_grad(lambda inputs: total(*inputs)), inputs)[:2]
+    known = [x for x in gradient[1] if not isinstance(x, jax.core.Tracer)]
+    key = (fingerprint(traced.program.key[0], gradient[0], known), traced.program.key[1])
+    return Traced(traced.constants, KeyedStatic(key, traced.program.value))
+
+
+def is_foreign(tree: PyTree) -> bool:
+    """Whether it holds code from outside ttdjax, whose meaning may change between calls."""
+
+    def foreign(node: Any) -> bool:
+        return callable(node) and not _is_ours(type(node))
+
+    return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
+
+
+def is_overridden(instance: Any, *names: str) -> bool:
+    """Whether a class from outside ttdjax gives it one of these members."""
+    own = [kind for kind in type(instance).__mro__ if not _is_ours(kind)]
+    return any(name in vars(kind) for kind in own for name in names)
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("ttdjax.")
+
+
+@contextlib.contextmanager
+def explaining_numpy(what: str) -> Iterator[None]:
+    """Say what to do where a function wants the values of its traced arguments."""
+    try:
+        yield
+    except _NEEDS_VALUES as error:
+        ours = str(Path(__file__).parent.parent)
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if "-packages" not in f.filename and ours not in f.filename]
+        where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+        raise InputError(
+            f"{what} needs the value of an argument{where}, as NumPy, float() and `if` do. Its "
+            "arguments are traced, so that it can be compiled for a batch: use jax.numpy and "
+            "jnp.where. Code that must stay in NumPy can run in jax.pure_callback, without a "
+            "gradient; or compute precoders beforehand, and give those as the method."
+        ) from error
+
+
+def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    variables = list(jaxpr.constvars)
+    # Copied, because JAX reuses its conversion of an array for as long as anything holds it,
+    # even after the array was changed in place.
+    values = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
+
+    def as_input(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):  # pyright: ignore[reportAttributeAccessIssue]
+            return atom
+        variables.append(Var(atom.aval))
+        values.append(np.array(atom.val, atom.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
+        return variables[-1]
+
+    # A known exponent compiles to much faster code.
+    equations = [
+        x if x.primitive.name == "pow" else x.replace(invars=list(map(as_input, x.invars)))
+        for x in jaxpr.eqns
+    ]
+    outputs = list(map(as_input, jaxpr.outvars))
+    names = jaxpr.debug_info.with_unknown_names()
+    return Jaxpr((), [*variables, *jaxpr.invars], outputs, equations, jaxpr.effects, names), values
+
+
+def _has_custom_rule(jaxpr: Jaxpr) -> bool:
+    """What is inside a `jit` is frozen anyway."""
+    return any(
+        equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        or (equation.primitive.name != "jit" and any(map(_has_custom_rule, nested(equation))))
+        for equation in jaxpr.eqns
+    )
+
+
+def _as_type(leaf: Any, aval: Any) -> Any:
+    return leaf if getattr(leaf, "dtype", None) == aval.dtype else jnp.asarray(leaf, aval.dtype)

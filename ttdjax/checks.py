@@ -1,0 +1,94 @@
+"""Checks of arguments. Types and shapes are always checked; values only where they are concrete."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.memory import require_memory
+from ttdjax.errors import InputError
+
+# Concrete fields stay in NumPy: they keep all their digits, touch no device, and are still traced
+# by `jit`, so a new value causes no new compilation.
+if TYPE_CHECKING:
+    Scalar = Values = Array
+else:
+    Scalar = np.floating | Float[Array | np.ndarray, "..."]
+    Values = np.inexact | Inexact[Array | np.ndarray, "..."]
+
+
+def as_count(name: str, value: object, least: int = 1) -> int:
+    """Return a whole number of at least `least` as an int. It may be written like 5e3."""
+    if is_traced(value):
+        raise InputError(f"{name} is a count, which cannot be traced. Loop over it in Python.")
+    is_whole = isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0
+    if not is_whole or (count := int(value)) < least:  # pyright: ignore[reportArgumentType]
+        raise InputError(f"{name} = {value!r} must be a whole number of at least {least}.")
+    return count
+
+
+def count_field(name: str, default: int | None, least: int = 1, kw_only: bool = False) -> Any:
+    """Declare a module's static count, checked by `as_count`. A default of `None` may stay so."""
+
+    def convert(value: object) -> int | None:
+        return None if value is None and default is None else as_count(name, value, least)
+
+    return eqx.field(static=True, default=default, converter=convert, kw_only=kw_only)
+
+
+def require_key(key: Any) -> None:
+    """Refuse a seed in place of a key."""
+    if not isinstance(key, jax.Array):
+        raise InputError(f"key = {key!r:.40} is no JAX key. Use jax.random.key(seed).")
+
+
+def require_size(what: str, count: int) -> None:
+    """Refuse a count of things that are listed on the host, before any trace can measure them."""
+    require_memory(40 * count, f"{what} = {count}")
+
+
+def as_finite(name: str, value: Any, dtype: type = float) -> Any:
+    """Finite numbers as an array; a concrete scalar becomes a NumPy scalar."""
+    if is_traced(value):
+        return jax.numpy.asarray(value).astype(dtype)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
+        kind = "numbers" if dtype is complex else "real numbers"
+        raise InputError(f"{name} = {value!r:.80} must hold plain {kind}, in SI units.")
+    require(name, array, np.isfinite, "is not finite. Remove or replace it")
+    if isinstance(value, jax.Array) and array.dtype.kind == np.dtype(dtype).kind:
+        return value
+    return array.astype(dtype, copy=False)[()]
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: str) -> None:
+    """Name the first concrete entry of `value` for which `holds` is false."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    good = np.asarray(holds(array))
+    if not good.all():
+        index = tuple(int(i) for i in np.argwhere(~good)[0])
+        where = str(list(index)) if index and array.size > 1 else ""
+        raise InputError(
+            f"{name}{where} = {np.broadcast_to(array, good.shape)[index]:.9g} {problem}."
+        )
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that the named shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(
+            f"The batch shapes do not broadcast: {listed}. Make them equal, or add axes of size 1."
+        ) from None

@@ -1,0 +1,163 @@
+"""The iterative baseline: Algorithm 1 of Ratnam et al. (2022)."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import count_field
+from ttdjax.errors import require_choice
+from ttdjax.methods.method import Method
+from ttdjax.metrics import kernels
+from ttdjax.model.network import network_of
+from ttdjax.model.precoder import Precoder, matched
+from ttdjax.model.system import System, band_offsets
+from ttdjax.model.targets import TargetLike
+from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.numerics import band, safe
+from ttdjax.numerics.turns import phasor, wrap
+
+_UPDATES = ("least_squares", "line_search")
+_POINTS_PER_LOBE = 4
+_ZOOMS = 3
+
+
+class JPTA(Method):
+    """Joint phase-time array design: alternate over delays, phases and a free phase per subcarrier.
+
+    It is published for parallel TTDs. On other wirings we fit each round's delays by least squares.
+
+    Attributes:
+        iterations: Rounds of the alternation.
+        update: How a round finds each delay: `"least_squares"` from the slope of the unwrapped
+            phase, or `"line_search"` over the range.
+    """
+
+    iterations: int = count_field("iterations", 10)
+    update: str = eqx.field(static=True, default="least_squares")
+
+    def __check_init__(self) -> None:
+        require_choice("update", self.update, _UPDATES)
+
+    def sized_for(self, *systems: System) -> "JPTA":
+        reaches = [network_of(system).reach * system.bandwidth for system in systems]
+        if self.update != "line_search" or is_traced(reaches):
+            return self
+        lobes = max(min(float(x), s.n_subcarriers) for x, s in zip(reaches, systems, strict=True))
+        points = 2 ** math.ceil(math.log2(max(_POINTS_PER_LOBE * lobes, 64)))
+        return _SizedJPTA(self.iterations, self.update, points)
+
+    def search_points(self, system: System) -> int:
+        """The size of the line search's first grid."""
+        return _POINTS_PER_LOBE * system.n_subcarriers
+
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        n_points = self.search_points(system) if self.update == "line_search" else None
+        return _alternate(system, wavefront(system, target), self.iterations, n_points)
+
+
+class _SizedJPTA(JPTA):
+    points: int = eqx.field(static=True, default=64)
+
+    def sized_for(self, *systems: System) -> JPTA:
+        return self
+
+    def search_points(self, system: System) -> int:
+        return self.points
+
+
+@at_either_precision
+@eqx.filter_jit
+def _alternate(system: System, front: Wavefront, iterations: int, n_points: int | None) -> Precoder:
+    """With a line search over `n_points`, or else by least squares."""
+    table = kernels.subcarrier_table(system, front)
+    network = network_of(system, system.carrier)
+    half_range = network.reach / 2
+    offsets = band_offsets(system)
+
+    # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
+    def iterate(
+        state: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        free = state[2]
+        if n_points is None:
+            delays = _fit_slopes(system, front, free)
+        else:
+            delays = _search(system, front, table, free, n_points)
+        delays = network.fit_centered(delays)
+        weights = phasor(jnp.outer(front.subarray - delays, offsets) + free[None])
+        phasors = safe.unit(_correlate(table, weights)).conj()
+        shift = jnp.maximum(
+            jnp.minimum(delays.mean(), half_range + delays.min()), delays.max() - half_range
+        )
+        delays, phasors = delays - shift, phasors * phasor(shift)
+        response = kernels.combine(system, table, phasors, front.subarray - delays)
+        return (delays, phasors, -safe.angle_in_turns(response)), None
+
+    start = (
+        jnp.zeros(system.n_ttd),
+        jnp.ones(front.turns.shape, complex),
+        jnp.zeros_like(offsets),
+    )
+    (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=iterations)
+    seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
+    return matched(system, front, seconds, safe.angle_in_turns(phasors) + wrap(delays.min()))
+
+
+def _correlate(
+    table: Complex[Array, "#ttd element subcarrier"], weights: Complex[Array, "ttd subcarrier"]
+) -> Complex[Array, "ttd element"]:
+    if table.shape[0] == 1:
+        return safe.complex_matmul(weights, table[0].T)
+    return jnp.sum(table * weights[:, None], axis=-1)
+
+
+def _fit_slopes(
+    system: System, front: Wavefront, free: Float[Array, " subcarrier"]
+) -> Float[Array, " ttd"]:
+    """The least-squares slope of the unwrapped phase: a weighted sum of its wrapped steps."""
+    count = system.n_subcarriers
+    if count == 1:
+        return jnp.zeros(system.n_ttd)
+    spacing = system.bandwidth / system.carrier / count
+    steps = (front.cycles * spacing)[:, :, None] + jnp.diff(free)[None, None]
+    steps = steps if front.drift is None else steps + jnp.diff(front.drift)
+    grid = band.subcarriers(count)
+    weights = -np.cumsum(grid)[:-1] / (count * np.sum(grid**2))
+    return wrap(safe.matmul(wrap(steps).mean(axis=1), weights)) / spacing
+
+
+def _search(
+    system: System,
+    front: Wavefront,
+    table: Complex[Array, "#ttd element subcarrier"],
+    free: Float[Array, " subcarrier"],
+    n_points: int,
+) -> Float[Array, " ttd"]:
+    """For each TTD the delay with the largest correlation: on a grid, then on finer ones."""
+    offsets = band_offsets(system)
+    period = system.n_subcarriers * system.carrier / system.bandwidth
+    limit = jnp.minimum(network_of(system, system.carrier).reach, period) / 2
+
+    def best_around(
+        delays: Float[Array, " ttd"], moves: Float[Array, " move"]
+    ) -> Float[Array, " ttd"]:
+        wanted = table * phasor(jnp.outer(front.subarray - delays, offsets) + free[None])[:, None]
+        sums = safe.complex_matmul(
+            wanted.reshape(-1, len(offsets)), phasor(-jnp.outer(offsets, moves))
+        )
+        scores = jnp.sqrt(safe.power(sums)).reshape(system.n_ttd, -1, len(moves)).sum(axis=1)
+        candidates = delays[:, None] + moves[None]
+        best = jnp.argmax(jnp.where(abs(candidates) <= limit * (1 + 1e-6), scores, -1), axis=1)
+        return safe.clip(delays + moves[best], -limit, limit)
+
+    delays = best_around(jnp.zeros(system.n_ttd), jnp.linspace(-1, 1, n_points) * limit)
+    for zoom in range(_ZOOMS):
+        reach = 2 * limit / (n_points - 1) / 8**zoom
+        delays = best_around(delays, jnp.linspace(-1, 1, 17) * reach)
+    return delays

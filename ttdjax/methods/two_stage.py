@@ -1,0 +1,91 @@
+"""A baseline for the near field: the two-stage robust design of Wang, Mu and Liu (2023)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax.checks import count_field
+from ttdjax.methods.method import Method
+from ttdjax.metrics import kernels
+from ttdjax.metrics.matrices import delay_phasors
+from ttdjax.model.network import network_of
+from ttdjax.model.precoder import Precoder, matched
+from ttdjax.model.system import System, band_offsets
+from ttdjax.model.targets import TargetLike
+from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.numerics import safe
+from ttdjax.numerics.turns import phasor, wrapped_product
+
+_N_DELAYS, _SETTLED = 1001, 1e-4
+
+
+class TwoStage(Method):
+    """Alternate between all phases and one delay after another, for the mean gain of one beam.
+
+    It starts from each subarray's centre delay. A delay is the best of 1001 in its range, with the
+    carrier's phase. On wirings other than parallel we fit each round's delays by least squares.
+
+    Attributes:
+        iterations: The most rounds. It stops once the gain changes by less than 1e-4 of itself.
+    """
+
+    iterations: int = count_field("iterations", 40)
+
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        front = wavefront(system, target)
+        turns, delays = _search(*jax.lax.stop_gradient((system, front)), self.iterations)
+        reach = network_of(system).reach
+        return matched(
+            system, front, safe.divide(delays, jax.lax.stop_gradient(reach)) * reach, turns
+        )
+
+
+@eqx.filter_jit
+def _search(system: System, front: Wavefront, iterations: int) -> tuple[Array, Array]:
+    """The phases left at the carrier, and the delays."""
+    network = network_of(system)
+    grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
+    candidates = delay_phasors(system, grid)
+    ahead = phasor(jnp.outer(front.subarray, band_offsets(system)))
+    terms = kernels.subcarrier_table(system, front) * ahead[:, None] / system.n_antennas
+
+    def improved(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, weights, delays, gain, _ = state
+        delayed = delay_phasors(system, delays)
+        response = ((weights[..., None] * terms).sum(axis=1) * delayed).sum(axis=0)
+        weights = safe.unit(
+            (terms * (delayed * safe.unit(response).conj()[None])[:, None]).sum(-1)
+        ).conj()
+        subarrays = (weights[..., None] * terms).sum(axis=1)
+
+        def best(response: Array, own: tuple[Array, Array]) -> tuple[Array, Float[Array, ""]]:
+            subarray, others = own[0], response - own[0] * own[1]
+            # |others + subarray c|^2, in real numbers and without forming the sum.
+            cross = 2 * subarray * others.conj()
+            level = (safe.power(others) + safe.power(subarray))[None]
+            powers = level + cross.real[None] * candidates.real - cross.imag[None] * candidates.imag
+            index = jnp.argmax(jnp.sqrt(abs(powers)).sum(axis=1))
+            return others + subarray * candidates[index], grid[index]
+
+        response, chosen = jax.lax.scan(
+            best, (subarrays * delayed).sum(axis=0), (subarrays, delayed)
+        )
+        delays = network.fit(chosen)
+        weights = weights * phasor(_turns(system, delays) - _turns(system, chosen))
+        return count + 1, weights, delays, jnp.sqrt(safe.power(response)).mean(), gain
+
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return (state[0] < iterations) & (abs(state[3] - state[4]) >= _SETTLED * state[3])
+
+    centers = front.subarray - safe.smallest(front.subarray)
+    weights = jnp.broadcast_to(phasor(centers)[:, None], front.turns.shape)
+    start = (0, weights, network.fit(centers / system.carrier), jnp.zeros(()), jnp.ones(()))
+    _, weights, delays, *_ = jax.lax.while_loop(goes_on, improved, start)
+    return safe.angle_in_turns(weights) - _turns(system, delays), delays
+
+
+def _turns(system: System, delays: Float[Array, " ttd"]) -> Float[Array, "ttd 1"]:
+    return wrapped_product(system.carrier, delays)[:, None]

@@ -1,0 +1,31 @@
+"""Values and modules in one line, with their numbers. Equinox would print only the shapes."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.units import format_quantity
+
+
+def shown(value: Any, kind: str | None = None) -> str:
+    """A number with a unit of its `kind`; of an array, its range."""
+    if isinstance(value, eqx.Module):
+        fields = ((x.name, getattr(value, x.name)) for x in dataclasses.fields(value))
+        parts = (
+            f"{name}={shown(x, 'time' if name == 't_max' else None)}"
+            for name, x in fields
+            if x is not None
+        )
+        return f"{type(value).__name__}({', '.join(parts)})"
+    if not eqx.is_array(value) or is_traced(value) or not value.size:
+        return eqx.tree_pformat(value)
+    low, high = (
+        format_quantity(x, kind) if kind else f"{x:.4g}"
+        for x in (float(np.min(value)), float(np.max(value)))
+    )
+    return (low if low == high else f"{low} to {high}") + (
+        f" {list(value.shape)}" if value.shape else ""
+    )

@@ -1,0 +1,92 @@
+"""Refining one target: race the starts, fit the hardware, and keep the best."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ttdjax.methods.method import is_finite
+from ttdjax.model.precoder import Precoder, Residual
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget
+from ttdjax.model.wavefront import wavefronts
+from ttdjax.numerics.trees import join, pick, stack
+from ttdjax.objectives.base import Score, Scores
+from ttdjax.refine.climb import Climb, Climber
+from ttdjax.refine.merit import Scales, is_usable, worst
+from ttdjax.refine.problem import Plan, Problem
+from ttdjax.refine.repair import repaired
+from ttdjax.refine.seeds import CENTERED, INITIAL, Seeds
+
+_SETTLED = 1e-3
+
+
+class Outcome(NamedTuple):
+    """The best design, and what its derivatives need."""
+
+    precoder: Precoder
+    value: Score
+    violation: Score
+    history: Float[Array, " _"]
+    converged: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    scales: Scales
+    multipliers: tuple[Scores, ...]
+
+
+def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Outcome:
+    """The best design found, by the exact objective on what the hardware can be set to."""
+    problem = Problem(plan, system, target, wavefronts(system, target))
+    probes, eligible = _probes(plan, seeds)
+    climb = problem.climb(probes)
+    winner = _winner(problem, climb, seeds.starts)
+    if plan.constraints:
+        found = stack([repaired(problem, climb, winner)])
+    else:
+        found = problem.fitted(climb, winner)
+
+    # Those found come first, so that they win where the objective's offset has swamped its digits.
+    designs, n_found = join(found, probes), len(found.delays)
+    verdicts = problem.judge(designs)
+    scales = Scales.of(pick(verdicts, slice(n_found, None)))
+    usable = jax.vmap(lambda x, verdict: is_finite(x).all() & is_usable(verdict))(designs, verdicts)
+    finite = usable[:n_found].any()
+    best = scales.best(verdicts, usable & np.array([True] * n_found + eligible))
+    best = jnp.where(finite, best, n_found + INITIAL)
+    recent = winner.history[-max(2, plan.steps // 4 + 1) :]
+    moved = jnp.ptp(recent) if plan.keeps_history and plan.steps > 1 else jnp.inf
+    return Outcome(
+        pick(designs, best),
+        verdicts.value[best],
+        worst(tuple(-margin[best] for margin in verdicts.margins)),
+        winner.history,
+        jnp.asarray(moved <= _SETTLED * scales.value),
+        finite,
+        climb.merit.scales,
+        winner.multipliers,
+    )
+
+
+def _winner(problem: Problem, climb: Climb, starts: Residual) -> Climber:
+    plan = problem.plan
+    if plan.heat is not None:
+        return climb.race(starts, plan.heat)
+    ends = climb.each(starts, plan.roams)
+    if len(starts.delays) == 1:
+        return pick(ends, 0)
+    unrounded = jax.vmap(lambda x: problem.precoder(climb.box.to_residual(x), problem.continuous))
+    return pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
+
+
+def _probes(plan: Plan, seeds: Seeds) -> tuple[Precoder, list[bool]]:
+    """Designs that show the objective's range, and which of them may be returned."""
+    eligible = [True] * len(seeds.given.delays)
+    eligible[CENTERED] = len(seeds.starts.delays) > 1
+    if not (plan.keeps_history or plan.constraints or not plan.optimizer.follows_progress):
+        return seeds.given, eligible
+    centered = pick(seeds.given, CENTERED)
+    noise = np.random.default_rng(0).uniform(0, 2 * np.pi, centered.phases.shape)
+    scattered = Precoder(centered.phases + noise, centered.delays)
+    return join(seeds.given, stack([scattered])), [*eligible, False]
