@@ -1,16 +1,17 @@
 """Strict settings for all tests, doctests included."""
 
 import atexit
-import functools
 import gc
 import os
-from pathlib import Path
+import sys
+from types import SimpleNamespace
 
+import beartype
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
-from jaxtyping import _decorator, install_import_hook
+from jaxtyping import install_import_hook
 
 # Most of the tests' time is compilation, which these cut to a third. Set XLA_FLAGS, even to
 # nothing, to test the optimised code that users run, as .ci/run does for the kernels.
@@ -27,22 +28,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 # Traces are many small objects that live on.
 gc.set_threshold(100_000, 20, 20)
 
-# Checks every shape annotation of the layers that compute, at each call.
-_CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-_CHECKED = ("model", "metrics", "objectives", "methods", "refine", "sizing")
-_CHECKED += tuple(
-    f"numerics.{file.stem}"
-    for file in Path(__file__).parent.glob("ttdjax/numerics/*.py")
-    if "from jaxtyping import Array" in file.read_text()
-)
-install_import_hook([f"ttdjax.{name}" for name in _CHECKED], _CHECKER)
-# A nested function's checker would be generated anew at every call of the function around it.
-_generate = _decorator._make_fn_with_signature
-_generate_once = functools.cache(_generate)
-_decorator._apply_typechecker = functools.cache(_decorator._apply_typechecker)
-_decorator._make_fn_with_signature = lambda name, qualname, *rest, output: (
-    _generate_once if "<locals>" in qualname else _generate
-)(name, qualname, *rest, output=output)
+
+def check_shapes(function):
+    """Check the annotations that give shapes. Other wrong input must reach our own messages."""
+    named = function.__annotations__.items()
+    function.__annotations__ = {k: x for k, x in named if "jaxtyping." in repr(x)}
+    return _BEARTYPE(function)
+
+
+# The hook finds its checker by name.
+sys.modules["shapes"] = SimpleNamespace(check=check_shapes)
+_BEARTYPE = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+_CHECKED = ("model", "metrics", "objectives", "methods", "refine", "sizing", "numerics")
+install_import_hook([f"ttdjax.{name}" for name in _CHECKED], "shapes.check")
 
 # XLA copies each operation's stack whenever it inlines a call, and pytest's stacks are deep.
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -8,6 +8,7 @@ nav:
   - Tutorials:
       - tutorials/own-method.md
       - tutorials/own-objective.md
+      - tutorials/tables-and-hints.md
       - tutorials/traced-paths.md
   - Manual:
       - conventions.md
@@ -49,4 +50,4 @@ plugins:
             show_bases: false
             show_root_heading: true
             heading_level: 3
-            filters: ["!^_", "!^(sized_for|traced_for|over_batch|table_for|with_table|search_points|layout|extent|check|beam_score|unwanted|highest)$"]
+            filters: ["!^_", "!^(layout|extent|check|beam_score|unwanted|highest)$"]

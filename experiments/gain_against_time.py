@@ -23,8 +23,9 @@ FAMILIES = {
     "two_stage": {"": tj.TwoStage()},
     "codebook": {"": tj.Codebook(tj.Refine())},
     "refine": {
-        f" {starts}x{steps}" if starts else " default": tj.Refine(starts=starts, steps=steps)
-        for starts, steps in ((2, 3), (None, None), (16, 100))
+        " 2x3": tj.Refine(starts=2, steps=3, screening_steps=3, early_stop=False),
+        " default": tj.Refine(),
+        " 16x100": tj.Refine(starts=16, steps=100, screening_steps=100, early_stop=False),
     },
 }
 

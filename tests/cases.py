@@ -123,7 +123,8 @@ def peers_users(name, **fields):
     sizes = {"n_antennas": int(own["n_antennas"]), "n_ttd": int(own["n_ttd"])} | fields
     system = tj.System(**sizes, t_max=own["t_max"], carrier=100e9, bandwidth=10e9, n_subcarriers=10)
     paths = (tj.Point(own["position"]), 0 * own["delays"], own["gains"], own["delays"])
-    users = tj.MultiUser(tj.Channel(*paths, spectrum=own["spectrum"], n_receive=1, n_chains=1))
+    sizes = {"n_receive": 1, "n_chains": 1, "allow_aliasing": True}
+    users = tj.MultiUser(tj.Channel(*paths, spectrum=own["spectrum"], **sizes))
     return system, users, own
 
 
@@ -132,4 +133,8 @@ def peers_clusters():
     with np.load(DATA / "peers" / "clustered.npz") as file:
         own = dict(file)
     paths = (own[name] for name in ("departure", "arrival", "gains", "delays"))
-    return tj.System(256, 16, 1.275e-9, 100e9, 10e9, 128), tj.Channel(*paths, n_chains=4), own
+    return (
+        tj.System(256, 16, 1.275e-9, 100e9, 10e9, 128),
+        tj.Channel(*paths, n_chains=4, allow_aliasing=True),
+        own,
+    )

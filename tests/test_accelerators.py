@@ -6,6 +6,7 @@ import re
 import sys
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,17 +131,17 @@ def test_a_study_of_slow_designs_has_small_chunks_and_lowers_for_cuda(backend, m
     lowered = []
 
     def stop_at_the_totals(self, call):
-        def program(arrays):
-            return compiled._on_mesh(self._mesh, call.static, *arrays)
-
-        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(call.arrays)
+        leaves, structure = jax.tree.flatten(call.shared)
+        arrays, rest = eqx.partition(tuple(leaves), eqx.is_array)
+        static = call.function, call.whole, structure, rest
+        program = jax.jit(lambda *inputs: compiled._on_mesh(self._mesh, static, *inputs))
+        exported = jax.export.export(program, platforms=["cuda"])(arrays, call.sharded)
         lowered.append(exported.out_avals[0].shape)
         if call.whole:
             raise KeyboardInterrupt
         zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in exported.out_avals]
-        return compiled.Outcome(jax.tree.unflatten(exported.out_tree, zeros), 0.0, 0.0)
+        return compiled.Timed(jax.tree.unflatten(exported.out_tree, zeros), 0.0, 0.0)
 
-    monkeypatch.setattr(compiled.Compiler, "begin", lambda *_: False)
     monkeypatch.setattr(compiled.Compiler, "run", stop_at_the_totals)
     with pytest.raises(KeyboardInterrupt):
         tj.studies.monte_carlo(tj.System(n_subcarriers=127), {"own": tj.Refine.thorough()}, 10**6)

@@ -64,6 +64,10 @@ CASES = {
     "array_gain": lambda i: tj.array_gain(*i.beam),
     "array_gain/point": lambda i: tj.array_gain(i.system, i.precoder, i.point),
     "array_gain/perfect": lambda i: tj.array_gain(BASE, tj.design(BASE, 0.0), i.psi - 0.83),
+    "array_response": lambda i: tj.array_response(*i.beam),
+    "matched": lambda i: tj.analog_matrix(
+        i.system, tj.matched(i.system, i.point, i.precoder.delays, i.precoder.phases)
+    ),
     "beam_pattern": lambda i: tj.beam_pattern(i.system, i.chains, i.direction),
     "ideal_delays": lambda i: tj.ideal_delays(i.system, i.direction),
     "swept_beam": lambda i: tj.array_gain(*i.beam[:2], tj.swept_beam(i.system, i.psi, i.snr / 9)),
@@ -144,6 +148,7 @@ def test_first_and_second_derivative(name, float64, monkeypatch):
 
 def test_the_table_has_every_public_function():
     on_the_host = ("io.", "plot.", "studies.", "bounds.", "itu_absorption", "sizing.min_ttds")
+    on_the_host += ("pure", "objectives.Hints")
     functions = {
         name
         for name, value in public_objects()

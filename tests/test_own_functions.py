@@ -203,7 +203,9 @@ def test_numpy_code_is_told_what_to_do(call):
 
 def test_delays_that_float32_cannot_hold_are_reported():
     def channel(delay):
-        return tj.Channel([0.1, 0.5], [0.0, 0.3], [1, 1], [delay, delay + 3e-9])
+        return tj.Channel(
+            [0.1, 0.5], [0.0, 0.3], [1, 1], [delay, delay + 3e-9], allow_aliasing=True
+        )
 
     precoder = tj.design(SMALL, channel(0))
     for call in (

@@ -13,8 +13,11 @@ PINNED = set((DATA / "public_surface.txt").read_text().splitlines())
 MEMBERS = {
     "System": ["antennas_per_ttd", "frequencies", "replace"],
     "Refine": ["solve", "thorough"],
-    "objectives.Objective": ["score", "smooth"],
-    "wiring.Wiring": ["passes", "ranges"],
+    "objectives.Objective": ["score", "smooth", "hints"],
+    "objectives.Hints": ["replace"],
+    "Method": ["__call__", "prepare", "design_batch", "whole_link"],
+    "wiring.Wiring": ["passes", "ranges", "both_ways"],
+    "Designs": ["precoder", "failed", "clipped", "infeasible"],
     "Codebook": ["psi"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
@@ -64,7 +67,8 @@ def python_surface():
             )
         only_returned = name in ("InputError", "Refinement", "io.Paths")
         if inspect.isclass(value) and not only_returned:
-            yield from arguments(name, value.__init__.__get__(object()))
+            is_tuple = issubclass(value, tuple)
+            yield from arguments(name, value if is_tuple else value.__init__.__get__(object()))
         elif inspect.isfunction(value):
             yield from arguments(name, value)
         for member in MEMBERS.get(name, ()):

@@ -77,11 +77,15 @@ def test_what_cannot_take_effect_is_refused():
     class Sector(tj.Codebook):
         psi = property(lambda self: np.linspace(0, 0.5, self.size))
 
+    with pytest.raises(tj.InputError, match="Sector cannot have its own psi"):
+        Sector(tj.Centered())
+
+
+def test_a_wiring_that_runs_both_ways_keeps_its_own_ranges():
     class Short(tj.wiring.SerialBothWays):
         def ranges(self, n_ttd, t_max):
             return t_max / 10
 
-    with pytest.raises(tj.InputError, match="Sector cannot have its own psi"):
-        Sector(tj.Centered())
-    with pytest.raises(tj.InputError, match="Short changes the passes or ranges"):
-        Short()
+    own = SMALL.replace(wiring=Short())
+    same = SMALL.replace(wiring=tj.wiring.SerialBothWays(), t_max=SMALL.t_max / 10)
+    np.testing.assert_allclose(*(tj.design(x, LINKS).delays for x in (own, same)), atol=1e-17)

@@ -1,4 +1,4 @@
-"""Wideband beamforming with phase shifters and true-time delays, in JAX."""
+"""ttdjax designs wideband beams with phase shifters and true-time delays, in JAX."""
 
 import lazy_loader
 

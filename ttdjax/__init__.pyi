@@ -1,4 +1,5 @@
 from . import bounds, io, objectives, plot, sizing, studies, wiring
+from ._runtime.tracing import pure
 from .errors import InputError
 from .methods.alternating import Alternating
 from .methods.choice import choose_paths
@@ -6,8 +7,9 @@ from .methods.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .methods.codebook import Codebook
 from .methods.design import design
 from .methods.jpta import JPTA
+from .methods.method import Designs, Method
 from .methods.two_stage import TwoStage
-from .metrics.gain import array_gain, beam_pattern
+from .metrics.gain import array_gain, array_response, beam_pattern
 from .metrics.matrices import (
     analog_matrix,
     channel_matrix,
@@ -22,7 +24,7 @@ from .model.arrays import CustomArray, LinearArray, PlanarArray
 from .model.channel import Channel, MultiUser
 from .model.devices import device_delays, perturb
 from .model.losses import Losses
-from .model.precoder import Precoder
+from .model.precoder import Precoder, matched
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
 from .model.random_links import clustered_channel, near_field_users, random_channel
 from .model.sub_connected import SubConnected
@@ -42,10 +44,12 @@ __all__ = [
     "ClosedForm",
     "Codebook",
     "CustomArray",
+    "Designs",
     "Direction",
     "InputError",
     "LinearArray",
     "Losses",
+    "Method",
     "MultiUser",
     "PerSubcarrier",
     "PhaseOnly",
@@ -61,6 +65,7 @@ __all__ = [
     "achievable_rate",
     "analog_matrix",
     "array_gain",
+    "array_response",
     "beam_pattern",
     "bounds",
     "channel_matrix",
@@ -76,6 +81,7 @@ __all__ = [
     "ideal_matrix",
     "io",
     "itu_absorption",
+    "matched",
     "multiuser_precoder",
     "near_field_users",
     "objectives",
@@ -84,6 +90,7 @@ __all__ = [
     "phase_matrix",
     "plot",
     "power_draw",
+    "pure",
     "random_channel",
     "sizing",
     "split_beam",

@@ -1,4 +1,4 @@
-"""`python -m ttdjax`."""
+"""This lets `python -m ttdjax` run the command line."""
 
 from ttdjax.cli.app import main
 

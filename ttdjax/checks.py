@@ -1,18 +1,20 @@
-"""Checks of arguments. Types and shapes are always checked; values only where they are concrete."""
+"""The types and shapes of arguments are always checked, and their values if they are concrete."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import require_memory
 from ttdjax.errors import InputError
 
+# What a user may give where an array of numbers is wanted.
+Numbers = ArrayLike | Sequence[Any]
 # Concrete fields stay in NumPy: they keep all their digits, touch no device, and are still traced
 # by `jit`, so a new value causes no new compilation.
 if TYPE_CHECKING:
@@ -32,13 +34,16 @@ def as_count(name: str, value: object, least: int = 1) -> int:
     return count
 
 
-def count_field(name: str, default: int | None, least: int = 1, kw_only: bool = False) -> Any:
-    """Declare a module's static count, checked by `as_count`. A default of `None` may stay so."""
+def count_field(
+    name: str, default: int | None, least: int = 1, optional: bool = False, **options: bool
+) -> Any:
+    """Declare a module's static count, checked by `as_count`. It may be `None` if so declared."""
 
     def convert(value: object) -> int | None:
-        return None if value is None and default is None else as_count(name, value, least)
+        may_lack = optional or default is None
+        return None if value is None and may_lack else as_count(name, value, least)
 
-    return eqx.field(static=True, default=default, converter=convert, kw_only=kw_only)
+    return eqx.field(static=True, default=default, converter=convert, **options)
 
 
 def require_key(key: Any) -> None:
@@ -52,8 +57,8 @@ def require_size(what: str, count: int) -> None:
     require_memory(40 * count, f"{what} = {count}")
 
 
-def as_finite(name: str, value: Any, dtype: type = float) -> Any:
-    """Finite numbers as an array; a concrete scalar becomes a NumPy scalar."""
+def as_finite(name: str, value: object, dtype: type = float) -> Values:
+    """Return finite numbers as an array; a concrete scalar becomes a NumPy scalar."""
     if is_traced(value):
         return jax.numpy.asarray(value).astype(dtype)
     try:
@@ -66,7 +71,7 @@ def as_finite(name: str, value: Any, dtype: type = float) -> Any:
     require(name, array, np.isfinite, "is not finite. Remove or replace it")
     if isinstance(value, jax.Array) and array.dtype.kind == np.dtype(dtype).kind:
         return value
-    return array.astype(dtype, copy=False)[()]
+    return array.astype(dtype, copy=False)[()]  # pyright: ignore[reportReturnType]
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: str) -> None:
@@ -84,7 +89,7 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: 
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that the named shapes broadcast to."""
+    """Return the shape that the named shapes broadcast to."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -1,11 +1,14 @@
-"""The one error for bad input, the wording that its messages share, and a cluster's error."""
+"""Bad input raises one kind of error, and doubtful input gives one kind of warning."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class InputError(ValueError):
-    """A value, file or setting that cannot be used. The message says why, and how to mend it."""
+    """A value, file or setting cannot be used. The message says why, and how to mend it."""
 
 
 class LostProcessError(RuntimeError):
@@ -26,3 +29,10 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     close = difflib.get_close_matches(str(value).lower(), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def warn(message: str) -> None:
+    """Give a `RuntimeWarning` that points at the line where the user's code entered ours."""
+    ours, frames = str(Path(__file__).parent), inspect.stack(0)
+    depth = max(index for index, frame in enumerate(frames) if frame.filename.startswith(ours))
+    warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)

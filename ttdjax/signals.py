@@ -1,4 +1,4 @@
-"""Ending on SIGTERM, which schedulers send, as tidily as on Ctrl-C."""
+"""Schedulers send SIGTERM, which this module makes as tidy an ending as Ctrl-C."""
 
 import contextlib
 import signal

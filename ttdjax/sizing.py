@@ -1,4 +1,4 @@
-"""How much hardware a linear array needs (section IV of Nguyen and Kim).
+"""These rules say how much hardware a linear array needs (section IV of Nguyen and Kim).
 
 `psi_max` is the largest `|sin(AoD)|` to serve. Gains are those of `ClosedForm` with continuous
 values. Spacings other than half a wavelength scale `psi`.
@@ -9,10 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Values, as_finite, require
+from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
 from ttdjax.model.system import System, band_offsets, check_system, divisors
@@ -30,8 +30,8 @@ __all__ = [
 ]
 
 
-def max_antennas(system: System, psi_max: Any = 1.0, *, backoff: Any = 1.0) -> Values:
-    r"""The largest `n_antennas` whose delays fit in `t_max`: equation (27), not rounded.
+def max_antennas(system: System, psi_max: Numbers = 1.0, *, backoff: ArrayLike = 1.0) -> Values:
+    r"""Return the largest `n_antennas` whose delays fit in `t_max`: equation (27), not rounded.
 
     $$N_t \le \frac{M}{2M - 1}\Big(1 + \frac{4 f_c t_\max}{\varrho\,\psi_\max}\Big)$$
 
@@ -46,8 +46,8 @@ def max_antennas(system: System, psi_max: Any = 1.0, *, backoff: Any = 1.0) -> V
     return system.n_ttd / (2 * system.n_ttd - 1) * (1 + 4 * system.carrier * system.t_max / psi)
 
 
-def min_t_max(system: System, psi_max: Any = 1.0, *, backoff: Any = 1.0) -> Values:
-    r"""The smallest `t_max`, in seconds, that clips no delay: equation (29).
+def min_t_max(system: System, psi_max: Numbers = 1.0, *, backoff: ArrayLike = 1.0) -> Values:
+    r"""Return the smallest `t_max`, in seconds, that clips no delay: equation (29).
 
     $$t_\max \ge \varrho\,\psi_\max \frac{(2M - 1) N - 1}{4 f_c}$$
     """
@@ -55,14 +55,14 @@ def min_t_max(system: System, psi_max: Any = 1.0, *, backoff: Any = 1.0) -> Valu
     return _scan(system, psi_max, backoff) * longest / (4 * system.carrier)
 
 
-def max_backoff(system: System, psi_max: Any = 1.0) -> Float[Array, "..."]:
-    """The largest factor on `psi_max`, at most 1, for which `t_max` clips no delay (Remark 5)."""
+def max_backoff(system: System, psi_max: Numbers = 1.0) -> Float[Array, "..."]:
+    """Return the largest factor on `psi_max`, up to 1, at which no delay is clipped (Remark 5)."""
     needed = min_t_max(system, psi_max)
     return jnp.where(needed <= system.t_max, 1.0, system.t_max / jnp.maximum(needed, 1e-18))
 
 
-def unclipped_gain(system: System, psi: Any) -> Float[Array, "*batch subcarrier"]:
-    r"""The gain where no delay is clipped, equation (30): only squint within a subarray is left.
+def unclipped_gain(system: System, psi: Numbers) -> Float[Array, "*batch subcarrier"]:
+    r"""Return the gain if no delay is clipped, and only subarrays squint: equation (30).
 
     $$g_k = \left|\frac{\sin N \Delta_k}{N \sin \Delta_k}\right|, \qquad
     \Delta_k = \frac{\pi}{2}\frac{f_k - f_c}{f_c}\psi$$
@@ -72,8 +72,8 @@ def unclipped_gain(system: System, psi: Any) -> Float[Array, "*batch subcarrier"
     return _dirichlet(jnp, system.antennas_per_ttd, turns)
 
 
-def gain_loss_bound(system: System, psi: Any) -> Float[Array, "*batch subcarrier"]:
-    r"""How far below `unclipped_gain` clipping can take each subcarrier: equation (31).
+def gain_loss_bound(system: System, psi: Numbers) -> Float[Array, "*batch subcarrier"]:
+    r"""Return how far below `unclipped_gain` clipping can take each subcarrier: equation (31).
 
     $$\frac{M - M'}{M}\,(g_k + 1), \qquad M' \text{ delays unclipped}$$
     """
@@ -84,8 +84,10 @@ def gain_loss_bound(system: System, psi: Any) -> Float[Array, "*batch subcarrier
     return clipped.mean(axis=-1, keepdims=True) * (gain + 1)
 
 
-def min_ttds(system: System, psi_max: Any = 1.0, min_gain: Any = 0.9, exact: bool = False) -> int:
-    r"""The fewest TTDs that keep every subcarrier at `min_gain`, given enough delay range.
+def min_ttds(
+    system: System, psi_max: Numbers = 1.0, min_gain: ArrayLike = 0.9, exact: bool = False
+) -> int:
+    r"""Return the fewest TTDs that keep every subcarrier at `min_gain`, given enough delay range.
 
     Theorem 2 gives the smallest divisor of `n_antennas` at or above
 
@@ -103,9 +105,8 @@ def min_ttds(system: System, psi_max: Any = 1.0, min_gain: Any = 0.9, exact: boo
     psi, floor = _scan(system, psi_max), _floor(min_gain)
     if is_traced(system, psi, floor) or np.ndim(psi) or np.ndim(floor):
         raise InputError("min_ttds returns a count, so it takes single, untraced values.")
-    edge = (
-        band.subcarriers(system.n_subcarriers)[-1] * float(system.bandwidth) / float(system.carrier)
-    )
+    relative_bandwidth = float(system.bandwidth) / float(system.carrier)
+    edge = band.subcarriers(system.n_subcarriers)[-1] * relative_bandwidth
     turns = float(edge * psi) / 2
 
     def suffices(per_ttd: int) -> bool:
@@ -118,8 +119,8 @@ def min_ttds(system: System, psi_max: Any = 1.0, min_gain: Any = 0.9, exact: boo
     return next(m for m in divisors(system.n_antennas) if suffices(system.n_antennas // m))
 
 
-def min_ttds_large_k(system: System, psi_max: Any = 1.0, min_gain: Any = 0.9) -> Values:
-    r"""Theorem 2 for many subcarriers (Remark 7), not rounded: linear in the bandwidth.
+def min_ttds_large_k(system: System, psi_max: Numbers = 1.0, min_gain: ArrayLike = 0.9) -> Values:
+    r"""Return Theorem 2 for many subcarriers (Remark 7), unrounded. It is linear in the bandwidth.
 
     $$M \approx \frac{\pi N_t \psi_\max}{4 f_c \sqrt{6 (1 - g_0)}}\, B$$
     """

@@ -1,4 +1,4 @@
-"""Quantities as people write them, such as `320ps` or `140 GHz`. Imports nothing heavy."""
+"""This module reads quantities such as `320ps` or `140 GHz`. It imports nothing heavy."""
 
 import math
 import re
@@ -37,7 +37,7 @@ _QUANTITY = re.compile(
 
 
 def unit_factor(units: dict[str, float], spelling: str) -> float | None:
-    """What `units` holds for a unit in any case and spelling, or `None`."""
+    """Return what `units` holds for a unit in any case and spelling, or `None`."""
     folded = spelling.casefold()
     return {name.casefold(): factor for name, factor in units.items()}.get(
         SPELLINGS.get(folded, folded)
@@ -45,7 +45,7 @@ def unit_factor(units: dict[str, float], spelling: str) -> float | None:
 
 
 def parse_quantity(name: str, value: object, kind: str) -> float:
-    """A number with an optional unit, in SI. A bare one is SI too, but an angle needs a unit."""
+    """Parse a number and its unit into SI. A bare one is SI too, but an angle needs a unit."""
     units = UNITS[kind]
     text = str(value).strip().replace("\N{MINUS SIGN}", "-")
     example = f"2.5{next(iter(units))}" if units else "0.5"
@@ -64,7 +64,7 @@ def parse_quantity(name: str, value: object, kind: str) -> float:
 
 
 def parse_count(name: str, value: object) -> int:
-    """A whole number, also written like 1e6."""
+    """Parse a whole number, which may be written like 1e6."""
     number = parse_quantity(name, str(value).replace("_", ""), "number")
     if not number.is_integer():
         raise InputError(f"{name} = {value!r} must be a whole number.")
@@ -72,24 +72,24 @@ def parse_count(name: str, value: object) -> int:
 
 
 def parse_list(name: str, text: str, kind: str) -> list[float]:
-    """Quantities separated by commas."""
+    """Parse quantities that are separated by commas."""
     return [parse_quantity(name, part, kind) for part in text.split(",")]
 
 
 def fitting_unit(value: float, kind: str) -> str:
-    """The largest unit in which `value` is at least 1; failing that, the usual one."""
+    """Return the largest unit in which `value` is at least 1; failing that, the usual one."""
     fitting = [name for name, factor in UNITS[kind].items() if abs(value) >= factor * 0.99995]
     return max(fitting, key=UNITS[kind].__getitem__, default=next(iter(UNITS[kind])))
 
 
 def format_quantity(value: float, kind: str, digits: int = 4) -> str:
-    """A value in SI, with a fitting unit."""
+    """Format a value in SI with a fitting unit."""
     unit = fitting_unit(value, kind)
     return f"{float(f'{value / UNITS[kind][unit]:.{digits}g}'):g} {unit}"
 
 
 def format_si(value: object, unit: str | None) -> str:
-    """Seconds and hertz with a fitting prefix; anything else as it is."""
+    """Format seconds and hertz with a fitting prefix, and anything else as it is."""
     if unit in SI_KINDS and isinstance(value, float):
         return format_quantity(value, SI_KINDS[unit])
     return str(value)

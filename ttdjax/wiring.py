@@ -1,4 +1,4 @@
-"""Ways to connect the TTDs, for `System(wiring=...)`."""
+"""These are the ways to connect the TTDs, for `System(wiring=...)`."""
 
 from ttdjax.model.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 

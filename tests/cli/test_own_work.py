@@ -1,6 +1,9 @@
 """A user's methods and designs on the command line."""
 
 import io
+import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -10,9 +13,8 @@ import scipy.io
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import DATA, SMALL, SMALL_FLAGS, compilations
+from tests.cases import DATA, SMALL, SMALL_FLAGS
 from ttdjax.cli.app import main
-from ttdjax.io import cache
 
 OWN = """import ttdjax as tj
 from neighbour_of_own import SCALE
@@ -143,44 +145,38 @@ def test_a_few_targets_get_a_row_and_a_beam_each(run):
     )
 
 
-def test_the_cache_is_never_stale_and_its_damage_costs_only_time(run, own, tmp_path, monkeypatch):
-    """JAX's own cache is on too, and holds these programs after the first command."""
-    monkeypatch.setenv("TTDJAX_CACHE", str(tmp_path / "cache"))
+@pytest.mark.slow
+def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
     folder = tmp_path / "cache" / "programs"
 
-    def gain(*flags):
-        return run(f"{COMPARE} --json --methods own.py:Half", *flags)["methods"]["Half"][
-            "mean_gain"
-        ]
+    def compare(*flags):
+        """Return the gain, the count of programs that came from the cache, and all that is said."""
+        settings = {"TTDJAX_CACHE": str(folder.parent), "JAX_LOG_COMPILES": "1"}
+        command = [*COMPARE.split(), "--json", "--methods", "own.py:Half", *flags]
+        done = subprocess.run(
+            [sys.executable, "-m", "ttdjax", *command],
+            env=os.environ | settings,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        gain = json.loads(done.stdout)["methods"]["Half"]["mean_gain"]
+        return gain, done.stderr.count("cache hit for 'jit__on_mesh'"), done.stderr
 
-    assert gain("--no-cache") == theorem_gain(13e-12) and not folder.exists()
-    first, entries = gain(), {path: path.stat().st_ino for path in folder.iterdir()}
-    assert len(entries) == 4 and folder.stat().st_mode & 0o077 == 0
-    with compilations() as seen, monkeypatch.context() as patch:
-        patch.setattr(cache.ProgramCache, "put", lambda *_: seen.append("put"))
-        assert (gain(), seen) == (first, [])
-    for path in entries:
+    assert compare("--no-cache")[0] == theorem_gain(13e-12) and not folder.exists()
+    first, hits, _ = compare()
+    assert hits == 0 and folder.stat().st_mode & 0o077 == 0
+    assert compare()[:2] == (first, 4)
+    own.write_text(OWN.replace("SCALE *", "0 * system.t_max + 1e-11 + 0 *"))
+    assert compare()[0] == theorem_gain(10e-12)
+    own.write_text(OWN)
+    for path in folder.glob("*/*-cache"):
         path.write_bytes(path.read_bytes()[:-9] + b"different")
-    assert gain() == first and all(path.stat().st_ino != inode for path, inode in entries.items())
-    for edit, t_max in (("0.25 *", 6.5e-12), ("0 * system.t_max + 1e-11 + 0 *", 10e-12)):
-        own.write_text(OWN.replace("SCALE *", edit))
-        assert gain() == theorem_gain(t_max)
+    assert compare()[:2] == (first, 0)
     folder.chmod(0o777)
-    assert cache.user_cache() is None
-
-
-def test_the_cache_is_bounded_and_follows_the_librarys_source(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "LARGEST_BYTES", 2500)
-    store = cache.ProgramCache(tmp_path)
-    (tmp_path / "notes.txt").write_bytes(bytes(5000))
-    for key in "abcd":
-        store.put(key, bytes(1000))
-    assert len(list(tmp_path.iterdir())) == 3 and (tmp_path / "notes.txt").exists()
-    kept = next(key for key in "abcd" if store.get(key))
-    assert cache.ProgramCache(tmp_path).get(kept)
-    read = Path.read_bytes
-    monkeypatch.setattr(Path, "read_bytes", lambda x: read(x) + b"#" * (x.name == "turns.py"))
-    assert cache.ProgramCache(tmp_path).get(kept) is None
+    gain, hits, said = compare()
+    assert (gain, hits) == (first, 0) and "others can write" in said
 
 
 def test_a_name_that_the_console_cannot_show(run, monkeypatch):

@@ -27,25 +27,25 @@ def counting_method():
     return counted, calls
 
 
-@pytest.mark.parametrize("is_own", [False, True], ids=["alone", "in_an_own_method"])
-def test_a_study_fills_the_table_once_for_each_system(is_own):
+def test_a_study_fills_the_table_once_for_each_system():
     counted, calls = counting_method()
-    book = tj.Codebook(counted, 128)
-    method = (lambda system, psi: tj.design(system, psi, book)) if is_own else book
-    methods = {"book": method, "plain": tj.Centered()}
+    methods = {"book": tj.Codebook(counted, 128), "plain": tj.Centered()}
     found = tj.studies.sweep(SMALL, {"t_max": [9e-12, 26e-12]}, methods, 300, chunk_size=100)
     assert len(calls) == 2 * 128 and abs(found.mean_gain_difference).max() < 1e-4
 
 
-def test_a_batch_fills_it_once_in_an_own_method(monkeypatch):
+def test_a_prepared_table_serves_many_calls_and_only_its_system(monkeypatch):
     monkeypatch.setattr(batching, "_block_size", lambda count, _: min(count, 4))
     counted, calls = counting_method()
     book = tj.Codebook(counted, 8)
-    found = tj.design(SMALL, book.psi, lambda system, psi: book(system, psi))
-    np.testing.assert_allclose(
-        found.delays, tj.design(SMALL, book.psi, tj.Centered()).delays, atol=1e-16
-    )
+    table = book.prepare(SMALL)
+    for method in (table, lambda system, psi: table(system, psi)):
+        found = tj.design(SMALL, book.psi, method)
+        expected = tj.design(SMALL, book.psi, tj.Centered())
+        np.testing.assert_allclose(found.delays, expected.delays, atol=1e-16)
     assert len(calls) == 8
+    with pytest.raises(tj.InputError, match="filled for another system"):
+        tj.design(SMALL.replace(t_max=9e-12), 0.5, table)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_a_study_fills_it_once_as_a_start_too(improve):
 def test_a_study_says_so_before_it_fills_a_long_table(monkeypatch):
     monkeypatch.setattr(batching, "_LONG_SECONDS", 1e-3)
     counted, calls = counting_method()
-    with pytest.raises(RuntimeWarning, match="The table of 'book' will take minutes"):
+    with pytest.raises(RuntimeWarning, match="will take minutes"):
         tj.studies.monte_carlo(SMALL, {"book": tj.Codebook(counted, 128)}, 100)
     assert not calls
 

@@ -70,9 +70,8 @@ def test_ideal_precoder_reaches_the_bound_and_no_method_exceeds_it(allocation, f
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
 def test_masked_paths_equal_fewer_chains(allocation, float64):
     masked = channel_of(5, n_paths=2)
-    short = tj.Channel(
-        masked.departure[:2], masked.arrival[:2], masked.gains[:2], masked.delays[:2]
-    )
+    paths = (masked.departure[:2], masked.arrival[:2], masked.gains[:2], masked.delays[:2])
+    short = tj.Channel(*paths, allow_aliasing=True)
     rates = [
         tj.achievable_rate(SMALL, tj.design(SMALL, c), c, SNR, allocation=allocation)
         for c in (masked, short)

@@ -48,11 +48,11 @@ def test_blocks_change_nothing(count):
 def test_our_compiler_options_yield_to_the_users_flags_and_to_a_callers_program(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert not compiler_options()
-    assert not compiler_options(is_groundwork=True)
+    assert not compiler_options(runs_briefly=True)
     monkeypatch.setenv("XLA_FLAGS", "")
     assert compiler_options()
     # XLA refuses an option that its version does not know.
-    double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options(is_groundwork=True))
+    double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options(runs_briefly=True))
     assert double(1.0) == 2
     # JAX refuses options on a nested program, even one whose arguments are all constants.
     inside = jax.jit(lambda: tj.design(SMALL, 0.5).delays)()

@@ -10,20 +10,22 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
-from ttdjax._runtime import calls
+from ttdjax._runtime import compiling
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def optimising():
-    return eqx.filter_jit(calls._announced, compiler_options={"xla_backend_optimization_level": 1})
+    return eqx.filter_jit(
+        compiling._announced, compiler_options={"xla_backend_optimization_level": 1}
+    )
 
 
 @pytest.fixture
 def optimised(optimising, monkeypatch):
     """The tests compile without optimisation, which the longest searches cannot afford."""
-    monkeypatch.setattr(calls, "_program", lambda **_: optimising)
+    monkeypatch.setattr(compiling, "_program", lambda _: optimising)
 
 
 def gain_of(system, psi, method, rounding="compensated"):

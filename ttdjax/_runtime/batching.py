@@ -1,21 +1,18 @@
-"""Mapping a function of one item over any batch shape, in blocks that stay in the cache."""
+"""This module maps a function of one item over any batch, in blocks that stay in the cache."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
-import jax.custom_batching
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.cost import Cost, cost_of
-from ttdjax._runtime.hoisting import hoisted
 from ttdjax._runtime.jaxprs import evaluate, one_of, stage
 from ttdjax._runtime.memory import memory_limit, require_memory
+from ttdjax.errors import warn
 
 
 class _Device(NamedTuple):
@@ -36,19 +33,15 @@ _LONG_SECONDS = 120
 def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, ...]]) -> PyTree:
     """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
 
-    The function is traced once, for one item, and the trace says how many fit in a block. Costly
-    work that no item affects is done once.
+    The function is traced once, for one item, and the trace says how many fit in a block.
     """
     shape = jnp.broadcast_shapes(*(batch for _, batch in operands))
     count = math.prod(shape)
     jaxpr, constants, shapes = stage(function, *(one_of(*operand) for operand in operands))
     _require_room(cost_of(jaxpr), count)
-    table = []
-    if count > 1 and (parts := hoisted(jaxpr, 0)):
-        table, jaxpr = jax.core.eval_jaxpr(parts.table, constants), parts.rest
 
     def one(*trees: PyTree) -> PyTree:
-        return evaluate(jaxpr, constants, shapes, [*table, *jax.tree.leaves(trees)])
+        return evaluate(jaxpr, constants, shapes, jax.tree.leaves(trees))
 
     def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]
@@ -77,7 +70,7 @@ def _in_blocks(function: Callable[..., Any], items: list[PyTree], count: int, bl
 
 
 def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
-    """How many items one device takes through all `programs` between two reports."""
+    """Count the items that one device takes through all `programs` between two reports."""
     costs = [cost_of(program) for program in programs]
     for cost in costs:
         _require_room(cost, 1)
@@ -89,7 +82,7 @@ def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
 
 
 def block_plan() -> str:
-    """What decides the sizes of blocks, and so the trace of whatever maps a batch."""
+    """Describe what decides the sizes of blocks, and so the trace of whatever maps a batch."""
     return f"{jax.default_backend()}, {_ceiling():.0f} bytes"
 
 
@@ -98,7 +91,7 @@ def _device() -> _Device:
 
 
 def _ceiling() -> float:
-    """The most that a block may take on its worst branch."""
+    """Return the most that a block may take on its worst branch."""
     return min(_ACCELERATOR.block_bytes, memory_limit() / 2) / _HEADROOM
 
 
@@ -115,28 +108,15 @@ def warn_if_long(cost: Cost, what: str) -> None:
     """Say so before it compiles, if it is to run for minutes."""
     seconds = cost.operations / _device().operations_a_second
     if seconds > _LONG_SECONDS:
-        warnings.warn(
+        warn(
             f"{what} will take minutes: very roughly {float(f'{seconds / 60:.1g}'):,.0f}. Ctrl-C "
             "ends it. Fewer antennas, targets, steps or starts shorten it; so does "
-            "Refine(search_sweeps=0) on coarse hardware.",
-            RuntimeWarning,
-            stacklevel=1,
+            "Refine(search_sweeps=0) on coarse hardware."
         )
 
 
 def _block_size(count: int, largest: int) -> int:
-    """The size near `largest` that needs the least padding, which costs a copy of the batch."""
+    """Choose the size near `largest` with the least padding, which costs a copy of the batch."""
     if count <= largest:
         return count
     return min(range(largest, largest // 2, -1), key=lambda size: -count % size)
-
-
-@jax.custom_batching.custom_vmap
-def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """The largest `x` under every enclosing `vmap`, so that a branch on it stays a real branch."""
-    return x
-
-
-@batch_max.def_vmap
-def _reduce_mapped_axis(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(x, initial=0)), False

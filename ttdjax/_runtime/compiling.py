@@ -1,31 +1,74 @@
-"""How the library's entry points are compiled."""
+"""This module says how the library's entry points are compiled."""
 
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ttdjax._runtime.batching import warn_if_long
+from ttdjax._runtime.cost import cost_of
+from ttdjax._runtime.jaxprs import is_traced, stage
 
-def compiler_options(*, is_groundwork: bool = False) -> dict[str, Any]:
-    """What compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def compiled(
+    function: Callable[Arguments, Result], *, runs_briefly: bool = False
+) -> Callable[Arguments, Result]:
+    """Jit a stage of a design. Outside any trace it gets our options, and warns if it is long.
+
+    A stage that `runs_briefly` gives up some of its speed to compile sooner.
+    """
+    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        # In a caller's trace even a constant is traced, and JAX refuses options there.
+        if is_traced(arguments, jax.device_put(0)):
+            return nested(*arguments, **keywords)
+        return _program(runs_briefly)(nested, *fresh_numpy_views(arguments), **keywords)
+
+    return call
+
+
+def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a lowered program with our options."""
+    return lowered.compile(compiler_options())
+
+
+def compiler_options(runs_briefly: bool = False) -> dict[str, Any]:
+    """Return what compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    if is_groundwork and jax.__version_info__ < (0, 11):
+    if runs_briefly and jax.__version_info__ < (0, 11):
         # The older emitters take half as long. They would slow a climb, but hardly its starts.
         options["xla_cpu_use_fusion_emitters"] = False
-    flags = os.environ.get("XLA_FLAGS", "")
-    is_chosen = any(name in flags for name in options)
+    is_chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
     return options if jax.default_backend() == "cpu" and not is_chosen else {}
 
 
 def fresh_numpy_views(tree: PyTree) -> PyTree:
-    """New views of NumPy arrays: JAX keeps to the precision at which it first traced each one."""
-    return jax.tree.map(lambda x: x.view() if type(x) is np.ndarray else x, tree)
+    """Return new views of NumPy arrays, since JAX keeps each at the precision of its first use."""
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
 
 
-def at_either_precision(jitted: Callable[..., Any]) -> Callable[..., Any]:
-    """Lets one system or target serve in float32 and in float64."""
+def at_either_precision(jitted: Callable[..., Result]) -> Callable[..., Result]:
+    """Let a jitted function take the same system or target in float32 and in float64."""
     return functools.wraps(jitted)(lambda *arguments: jitted(*fresh_numpy_views(arguments)))
+
+
+@functools.cache
+def _program(runs_briefly: bool) -> Callable[..., PyTree]:
+    options: PyTree = {"compiler_options": compiler_options(runs_briefly)}
+    return eqx.filter_jit(_announced, **options)
+
+
+def _announced(function: Callable[..., PyTree], *arguments: PyTree, **keywords: PyTree) -> PyTree:
+    """Call `function`, and warn first if it is estimated to take over two minutes."""
+    warn_if_long(cost_of(stage(lambda: function(*arguments, **keywords))[0]), "This")
+    return function(*arguments, **keywords)

@@ -1,4 +1,4 @@
-"""What a program needs in memory and in time, read from its trace."""
+"""This module reads from a program's trace what it needs in memory and in time."""
 
 import math
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice", "s
 
 
 class Cost(NamedTuple):
-    """The needs of one run, as if the compiler fused nothing.
+    """These are the needs of one run, as if the compiler fused nothing.
 
     Attributes:
         peak: The most bytes alive at once, on the worst branch, the results included.

@@ -1,4 +1,4 @@
-"""A digest of what a program computes, whatever its source and its names."""
+"""A fingerprint is a digest of what a program computes, whatever its source and its names."""
 
 import hashlib
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ _IGNORED = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rul
 
 
 class Fingerprint(NamedTuple):
-    """Equal for equal programs.
+    """Equal programs have equal fingerprints.
 
     Attributes:
         digest: The same in every process.
@@ -27,7 +27,7 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(*parts: Any) -> Fingerprint:
-    """Of jaxprs, concrete arrays, fingerprints and plain values, also in lists."""
+    """Digest jaxprs, concrete arrays, fingerprints and plain values, also in lists."""
     hasher, opaque = hashlib.sha256(), []
 
     def add(part: Any) -> None:
@@ -56,12 +56,12 @@ def fingerprint(*parts: Any) -> Fingerprint:
 
 
 def is_key(array: Any) -> bool:
-    """Whether it is a typed PRNG key, which NumPy cannot hold."""
+    """Tell whether it is a typed PRNG key, which NumPy cannot hold."""
     return isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def without_keys(array: Any) -> Any:
-    """A PRNG key as its integers, and any other array as it is."""
+    """Return a PRNG key as its integers, and any other array as it is."""
     return jax.random.key_data(array) if is_key(array) else array
 
 

@@ -1,4 +1,4 @@
-"""Staging a function as a jaxpr, and walking the programs nested in one."""
+"""These helpers stage a function as a jaxpr, and walk the programs nested in one."""
 
 import functools
 import weakref
@@ -19,7 +19,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def stage(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[Any], Any]:
-    """The program for arguments shaped like `examples`, its constants and its result's shapes."""
+    """Return the program for arguments like `examples`, its constants and its result's shapes."""
     # A new lambda, because JAX would answer for a function that it has seen from its cache.
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
     return closed.jaxpr, list(closed.consts), shapes
@@ -32,7 +32,7 @@ def evaluate(jaxpr: Jaxpr, constants: list[Any], shapes: PyTree, inputs: list[An
 
 
 def one_of(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
-    """The shapes and types of one item of a batch."""
+    """Return the shapes and types of one item of a batch."""
 
     def item(leaf: Any) -> jax.ShapeDtypeStruct:
         typed = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
@@ -42,7 +42,7 @@ def one_of(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
 
 
 def nested(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    """The bodies and branches of an equation."""
+    """Yield the bodies and branches of an equation."""
     for parameter in equation.params.values():
         for part in parameter if isinstance(parameter, tuple) else (parameter,):
             if isinstance(part, ClosedJaxpr):

@@ -1,4 +1,4 @@
-"""The memory limit, and refusing work that cannot fit in it."""
+"""This module finds the memory limit, and refuses work that cannot fit in it."""
 
 import contextlib
 import contextvars
@@ -19,7 +19,7 @@ _AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", 
 
 
 def memory_limit() -> float:
-    """Bytes that one computation may take: as set by the user, else half of what is available."""
+    """Return the bytes that one computation may take: as the user set, or half of all there is."""
     if (agreed := _AGREED.get()) is not None:
         return agreed
     setting = os.environ.get(LIMIT_VARIABLE)
@@ -63,7 +63,7 @@ def _available_bytes() -> float:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's groups and of their parents, in either version of cgroups."""
+    """Yield the limits of this process's cgroups and their parents, in either version."""
     for line in _read(_ROOT / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
@@ -76,7 +76,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def _address_space_left() -> Iterator[int]:
-    """What `ulimit -v` leaves: JAX reserves gigabytes before it computes anything."""
+    """Yield what `ulimit -v` leaves: JAX reserves gigabytes before it computes anything."""
     if sys.platform == "win32":
         return
     import resource

@@ -1,4 +1,4 @@
-"""A user's function as what it computes now.
+"""This module freezes a user's function as what it computes now.
 
 `jit` judges a function by its identity, so it goes stale when a global changes, and compiles again
 for every new lambda. Tracing takes milliseconds: we do it at every call, and judge by the result.
@@ -6,10 +6,12 @@ for every new lambda. Tracing takes milliseconds: we do it at every call, and ju
 
 import contextlib
 import dataclasses
+import inspect
 import traceback
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,10 +22,12 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
-from ttdjax._runtime.hoisting import hoisted
 from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage
 from ttdjax.errors import InputError
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PURE: weakref.WeakSet[Callable[..., Any]] = weakref.WeakSet()
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -34,14 +38,14 @@ _NEEDS_VALUES = (
 
 @dataclasses.dataclass(frozen=True)
 class KeyedStatic:
-    """A value that `jit` tells from another by `key` alone."""
+    """This is a value that `jit` tells from another by `key` alone."""
 
     key: Any
     value: Any = dataclasses.field(compare=False, repr=False)
 
 
 class Traced(eqx.Module):
-    """A function for arguments of fixed shapes. Its constants are inputs, so they may change."""
+    """This is a function for fixed shapes. Its constants are inputs, so they may change."""
 
     constants: list[Any]
     program: KeyedStatic = eqx.field(static=True)
@@ -52,13 +56,19 @@ class Traced(eqx.Module):
 
     @property
     def shapes(self) -> PyTree:
-        """The shapes and types of the result."""
+        """These are the shapes and types of the result."""
         return self.program.value[1]
 
     @property
     def fingerprint(self) -> Fingerprint:
-        """Of the computation and of its constants, which must be concrete."""
+        """This digests the computation and its constants, which must be concrete."""
         return fingerprint(self.program.key[0], self.constants)
+
+    def reads(self, skipped: int, count: int) -> bool:
+        """Tell whether it uses any of the `count` input leaves after the first `skipped`."""
+        inputs = self.jaxpr.invars[len(self.constants) + skipped :][:count]
+        used = [*self.jaxpr.outvars, *(x for step in self.jaxpr.eqns for x in step.invars)]
+        return any(x is own for x in used for own in inputs)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves = zip([*self.constants, *jax.tree.leaves(arguments)], self.jaxpr.invars, strict=True)
@@ -67,7 +77,7 @@ class Traced(eqx.Module):
 
 
 def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
-    """What `function` computes at this moment, for arguments shaped like `examples`."""
+    """Return what `function` computes at this moment, for arguments shaped like `examples`."""
     with explaining_numpy(what):
         jaxpr, constants, shapes = stage(function, *one_of(examples, ()))
     jaxpr, constants = _with_constants_as_inputs(jaxpr, constants)
@@ -75,21 +85,32 @@ def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
     return Traced(constants, KeyedStatic(key, (jaxpr, shapes)))
 
 
-def with_table_apart(whole: Traced, shared: PyTree, *item: PyTree) -> tuple[Traced | None, Traced]:
-    """Any costly work on `shared` alone, and the rest as a function of `shared, table, *item`."""
-    parts = hoisted(whole.jaxpr, len(whole.constants) + len(jax.tree.leaves(shared)))
-    if parts is None:
-        return None, whole
+def pure(function: Function) -> Function:
+    """Declare that a function or method reads nothing but its arguments, `self` among them.
 
-    def traced(jaxpr: Jaxpr, shapes: PyTree, *examples: PyTree) -> Traced:
-        return trace("It", Traced(whole.constants, KeyedStatic(None, (jaxpr, shapes))), *examples)
+    Any other is traced anew at each call of `design`, in case a global has changed, which takes
+    milliseconds. A pure one is left to `jit`, which knows it by its identity.
 
-    table = traced(parts.table, [x.aval for x in parts.table.outvars], shared)
-    return table, traced(parts.rest, whole.shapes, shared, table.shapes, *item)
+    Examples:
+        >>> import ttdjax as tj
+        >>> @tj.pure
+        ... def squinting(system, target):
+        ...     return tj.matched(system, target, delays=0.0)
+        >>> tj.design(tj.System(), 0.5, squinting).phases.shape
+        (16, 16)
+    """
+    _PURE.add(function)
+    return function
+
+
+def is_pure(function: Callable[..., Any]) -> bool:
+    """Tell whether a function, a bound method or a module's `__call__` was declared `pure`."""
+    called = type(function).__call__ if isinstance(function, eqx.Module) else function
+    return inspect.isfunction(code := getattr(function, "__func__", called)) and code in _PURE
 
 
 def with_gradient_rules(traced: Traced) -> Traced:
-    """Also tell apart functions that differ only in their own rules for derivatives."""
+    """Extend the key, so that functions differ if only their rules for derivatives do."""
     if not _has_custom_rule(traced.jaxpr):
         return traced
 
@@ -101,25 +122,6 @@ def with_gradient_rules(traced: Traced) -> Traced:
     known = [x for x in gradient[1] if not isinstance(x, jax.core.Tracer)]
     key = (fingerprint(traced.program.key[0], gradient[0], known), traced.program.key[1])
     return Traced(traced.constants, KeyedStatic(key, traced.program.value))
-
-
-def is_foreign(tree: PyTree) -> bool:
-    """Whether it holds code from outside ttdjax, whose meaning may change between calls."""
-
-    def foreign(node: Any) -> bool:
-        return callable(node) and not _is_ours(type(node))
-
-    return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
-
-
-def is_overridden(instance: Any, *names: str) -> bool:
-    """Whether a class from outside ttdjax gives it one of these members."""
-    own = [kind for kind in type(instance).__mro__ if not _is_ours(kind)]
-    return any(name in vars(kind) for kind in own for name in names)
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("ttdjax.")
 
 
 @contextlib.contextmanager
@@ -153,18 +155,14 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr
         values.append(np.array(atom.val, atom.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
         return variables[-1]
 
-    # A known exponent compiles to much faster code.
-    equations = [
-        x if x.primitive.name == "pow" else x.replace(invars=list(map(as_input, x.invars)))
-        for x in jaxpr.eqns
-    ]
+    equations = [x.replace(invars=list(map(as_input, x.invars))) for x in jaxpr.eqns]
     outputs = list(map(as_input, jaxpr.outvars))
     names = jaxpr.debug_info.with_unknown_names()
     return Jaxpr((), [*variables, *jaxpr.invars], outputs, equations, jaxpr.effects, names), values
 
 
 def _has_custom_rule(jaxpr: Jaxpr) -> bool:
-    """What is inside a `jit` is frozen anyway."""
+    """Look for a custom derivative outside any `jit`, whose contents are frozen anyway."""
     return any(
         equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
         or (equation.primitive.name != "jit" and any(map(_has_custom_rule, nested(equation))))

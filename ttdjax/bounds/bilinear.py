@@ -1,4 +1,4 @@
-"""An upper bound on a bilinear form whose arguments have no entry above 1 in size, in NumPy."""
+"""This module bounds a bilinear form whose arguments have no entry above 1 in size, in NumPy."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _TINY = 1e-30
 
 
 def largest_form(left: np.ndarray, cores: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """For each core, at least the largest `|x @ left.T @ core @ right @ y| / n` with such `x`, `y`.
+    """Bound `|x @ left.T @ core @ right @ y| / n` from above for each core, over such `x` and `y`.
 
     `left` and `right` have orthonormal rows of length `n`. Any positive scales of mean 1 give a
     bound: the largest singular value, once rows and columns are divided by their roots. The best
@@ -26,13 +26,13 @@ def largest_form(left: np.ndarray, cores: np.ndarray, right: np.ndarray) -> np.n
 
 
 def _through(near: np.ndarray, cores: np.ndarray, far: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """The sums on the far side, when the near side's entries undo the phases of its own."""
+    """Return the sums on the far side, when the near side's entries undo the phases of its own."""
     entries = sums.conj() / (abs(sums) + _TINY)
     return ((entries @ near.T)[:, None] @ cores)[:, 0] @ far
 
 
 def _root(modes: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """A square matrix with the same Gram matrix as the scaled modes."""
+    """Return a square matrix with the same Gram matrix as the scaled modes."""
     scales = abs(sums) + _FLOOR * abs(sums).mean(axis=1, keepdims=True) + _TINY
     inverses = scales.mean(axis=1, keepdims=True) / scales
     # Row by row, since all products of the modes could fill the memory.

@@ -1,4 +1,4 @@
-"""What no design can exceed. docs/bound.md has the proof, whose steps the comments name."""
+"""No design can exceed this bound. docs/bound.md has the proof, whose steps the comments name."""
 
 import functools
 import itertools
@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-4
 
 
 def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
-    """A number that no design's mean gain toward `target` can exceed, nor its worst subcarrier's.
+    """Return a number that no design's mean or worst gain toward `target` can exceed.
 
     It holds for any array, wiring, loss and grids; [the proof](bound.md) says how tight it is. It
     takes about a second for each target with 16 TTDs. The work is done on the host in float64, also
@@ -45,17 +45,12 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
         raise InputError(
             "The bound is for one beam, not a PerSubcarrier. Give psi, a Direction or a Point."
         )
-    plain = (
-        system if system.wiring._for_chains(1) is None else system.replace(wiring=None, losses=None)
-    )
+    plain = system.replace(wiring=None, losses=None) if system.wiring.both_ways else system
     kept = amplitudes(plain, jnp.zeros(system.n_ttd))
     # From here on, delays count in lobes: units of 1 / bandwidth.
     ideal = ideal_delays(system, beams) * system.bandwidth
-    inputs = (
-        ideal,
-        longest_leads(system) * system.bandwidth,
-        jnp.ones(system.n_ttd) if kept is None else kept,
-    )
+    kept = jnp.ones(system.n_ttd) if kept is None else kept
+    inputs = ideal, longest_leads(system) * system.bandwidth, kept
     _require_room(system.n_subcarriers * system.antennas_per_ttd)
     each = functools.partial(_of_batch, band.subcarriers(system.n_subcarriers))
     if not is_traced(inputs):
@@ -98,7 +93,7 @@ def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.
 
 
 class _Subarray(NamedTuple):
-    """A subarray's weighted responses, the few strong modes that give them, and what is left."""
+    """This holds a subarray's weighted responses, the few modes that give them, and the rest."""
 
     factors: np.ndarray
     modes: np.ndarray
@@ -178,12 +173,9 @@ def _in_pairs(
     for i, j in itertools.combinations(range(count), 2):
         gap = (i - j) * (even[1] - even[0]) if is_even else centers[i] - centers[j]
         own = 2 * kept[i] * kept[j] * overlaps(i % len(factors), j % len(factors), gap)
-        possible = is_folded | (
-            (steps <= leads[i, j] + 2 * step) & (-steps <= leads[j, i] + 2 * step)
-        )
-        rewards[i, j] = np.where(possible, own, -count)[
-            int(n_steps) + 1 - sizes[j] : int(n_steps) + sizes[i]
-        ]
+        fits = (steps <= leads[i, j] + 2 * step) & (-steps <= leads[j, i] + 2 * step)
+        window = slice(int(n_steps) + 1 - sizes[j], int(n_steps) + sizes[i])
+        rewards[i, j] = np.where(is_folded | fits, own, -count)[window]
     sweeps = int(np.clip(_MOST_IN_ALL / pairs / (n_steps + 60) ** 2, 5, _MOST_SWEEPS))
     # Step 4.
     total = best_labelling_bound(sizes, rewards, sweeps)

@@ -1,4 +1,4 @@
-"""An upper bound on the best labelling of a pairwise Markov field, in NumPy."""
+"""This module bounds the best labelling of a pairwise Markov field from above, in NumPy."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,7 +10,7 @@ _SETTLED = 1e-5
 
 
 def best_labelling_bound(sizes: list[int], rewards: Rewards, most_sweeps: int) -> float:
-    """By edge-wise message passing (MPLP, Globerson and Jaakkola, 2007).
+    """Find the bound by edge-wise message passing (MPLP, Globerson and Jaakkola, 2007).
 
     Any messages give a bound, since they only move reward between a pair and its two nodes. It is
     summed anew from them in float64, so its truth does not rest on the iteration.

@@ -1,1 +1,1 @@
-"""The command line. Nothing here imports JAX before a command runs."""
+"""This is the command line. Nothing here imports JAX before a command runs."""

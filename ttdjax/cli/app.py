@@ -1,4 +1,4 @@
-"""The commands, and how each way of ending becomes a message and an exit status."""
+"""This module lists the commands, and turns each way of ending into a message and a status."""
 
 import contextlib
 import gc
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
     if status and arguments is None:
         # An orderly exit would wait for a running computation, and for the other processes.
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # The reader of a pipe may have left.
             sys.stdout.flush()
         os._exit(status)
     return status

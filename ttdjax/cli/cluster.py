@@ -1,4 +1,4 @@
-"""Joining several processes, and ending cleanly when one is lost."""
+"""This module joins several processes, and ends cleanly when one is lost."""
 
 import contextlib
 import ctypes

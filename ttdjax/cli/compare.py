@@ -1,4 +1,4 @@
-"""`ttdjax compare`."""
+"""`ttdjax compare` scores several methods on the same targets."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,11 +7,7 @@ import ttdjax as tj
 from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.given import DesignFiles, Fit, stated_targets, with_designs
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, NO_ERRORS, ErrorFlags, SystemFlags, system_summary
-from ttdjax.cli.methods import (
-    USUAL_METHODS,
-    Rounding,
-    named_methods,
-)
+from ttdjax.cli.methods import USUAL_METHODS, Rounding, named_methods
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import (
@@ -82,16 +78,13 @@ def compare(
         if targets is None and samples is None and (targets := stated_targets(design)) is not None:
             names = [f"design {index}" for index in range(batch_shape(targets)[0])]
         n_samples = _BOUNDED_SAMPLES if bound and targets is None and samples is None else n_samples
-        batch = (
-            (n_samples or DEFAULT_SAMPLES,) if targets is None else batch_shape(as_target(targets))
-        )
+        n_drawn = n_samples or DEFAULT_SAMPLES
+        batch = (n_drawn,) if targets is None else batch_shape(as_target(targets))
 
         def every_target() -> Any:
-            return (
-                tj.studies.draw_targets(system, n_samples, seed=seed)
-                if targets is None
-                else targets
-            )
+            if targets is not None:
+                return targets
+            return tj.studies.draw_targets(system, n_samples, seed=seed)
 
         chosen, goal = named_methods(methods.split(","), objective)
         chosen = with_designs(chosen, design, [system], batch, fit, lambda _: every_target())
@@ -115,11 +108,8 @@ def compare(
             if "target" in results.dims:
                 results = results.assign_coords(target=("target", names, results.target.attrs))
                 results = with_beams(results, system, targets) if run.out else results
-            results = (
-                with_upper_bound(results, system, every_target(), options["progress"])
-                if bound
-                else results
-            )
+            if bound:
+                results = with_upper_bound(results, system, every_target(), options["progress"])
             return results.assign_attrs(path_counts(paths))
 
         def report(results: "Dataset") -> None:
@@ -128,11 +118,8 @@ def compare(
                 return print_json(summary(results, "upper") | bounds)
             drawn = f"random AoD(s), seed {seed}" if targets is None else None
             drawn = drawn or ("draw(s) for the given targets" if errors.build() else None)
-            heading = [
-                system_summary(system),
-                *errors.summary(),
-                targets_summary(results.n_targets, paths, drawn),
-            ]
+            aims = targets_summary(results.n_targets, paths, drawn)
+            heading = [system_summary(system), *errors.summary(), aims]
             _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
 
         run.run(study, report, look, save_targets, every_target)

@@ -1,4 +1,4 @@
-"""`ttdjax design`."""
+"""`ttdjax design` gives the settings for one target, or a table of beams."""
 
 import contextlib
 import math
@@ -89,11 +89,9 @@ def design(
                 table = tj.design(system, psi, chosen, rounding)
             tj.io.save_design(out, system, table, overwrite=overwrite, psi=psi)
             tell(f"Saved {codebook} beams in {out}")
-            return (
+            if json:
                 print_json({"method": name, "psi": psi, **design_arrays(system, table)})
-                if json
-                else None
-            )
+            return None
         with stdout_kept_clean():
             precoder = tj.design(system, targets[0], chosen, rounding)
         gain = tj.array_gain(system, precoder, targets[0])

@@ -1,4 +1,4 @@
-"""The flags for the look of figures and tables."""
+"""These flags set the look of figures and tables."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -25,7 +25,7 @@ class FigureFlags:
 
     @property
     def wording(self) -> dict[str, Any]:
-        """What figures and tables both take."""
+        """Return the options that figures and tables both take."""
         pairs = (text.partition("=") for text in self.label or ())
         return {"db": self.db, "labels": {name.strip(): text for name, _, text in pairs}}
 

@@ -1,4 +1,4 @@
-"""The folder that `--out` names: whose it is, and what goes into it."""
+"""This module decides whose the `--out` folder is, and what goes into it."""
 
 import contextlib
 import functools
@@ -42,7 +42,7 @@ def claimed_folder(folder: Path, overwrite: bool, for_run: bool = True) -> Itera
 
 
 def is_run_file(name: str) -> bool:
-    """Whether a run may write a file of this name into its folder."""
+    """Tell whether a run may write a file of this name into its folder."""
     return name in (CHECKPOINT, *_DATA_FILES) or bool(_FIGURE.fullmatch(name))
 
 
@@ -103,7 +103,7 @@ def _signature(stem: str) -> str:
 
 
 def _is_signed(path: Path) -> bool:
-    """Whether we wrote it under this name. A user's figure may be named like one of ours."""
+    """Tell whether we wrote it under this name. A user's figure may be named like one of ours."""
     if not path.is_file() or path.stat().st_size > _LARGEST_FIGURE:
         return False
     return _signature(path.stem).encode() in path.read_bytes()

@@ -1,4 +1,4 @@
-"""Designs made elsewhere: reading them, and holding them to what they were made for."""
+"""This module reads designs made elsewhere, and holds them to what they were made for."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -99,9 +99,8 @@ def _check_targets(
 
     def across_the_array(target: "AnyTarget", shape: tuple[int, ...]) -> np.ndarray:
         """Return each direction's y and z in the array's frame; a line sees only y, its psi."""
-        flat = target[
-            np.unravel_index(np.arange(np.prod(batch_shape(target))), batch_shape(target))
-        ]
+        shape = batch_shape(target)
+        flat = target[np.unravel_index(np.arange(np.prod(shape)), shape)]
         found = np.asarray(jax.vmap(lambda one: local_direction(system, one))(flat))
         return found.reshape(*shape, 3)[..., 1 : 2 if system.array.is_linear else 3]
 
@@ -141,7 +140,7 @@ def _check_system(file: Path, stated: dict[str, Any], systems: list["tj.System"]
 
 
 def _is_same(first: object, second: object) -> bool:
-    """Whether two settings agree, as far as float32 can tell."""
+    """Tell whether two settings agree, as far as float32 can tell."""
     if isinstance(first, float) and isinstance(second, float):
         return abs(first - second) <= 1e-6 * abs(first)
     return first == second

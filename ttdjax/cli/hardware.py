@@ -1,4 +1,4 @@
-"""The flags that describe the system."""
+"""These flags describe the system."""
 
 import contextlib
 from dataclasses import dataclass
@@ -64,7 +64,7 @@ class SystemFlags:
     """Yaw, pitch and roll, such as 30deg,10deg,0deg (default that of a traced array)."""
 
     def build(self, carrier: float | None = None) -> "tj.System":
-        """The system. `carrier` takes the place of the flag's and of the default."""
+        """Build the system. `carrier` takes the place of the flag's and of the default."""
         kinds = {
             "t_max": "time",
             "delay_step": "time",
@@ -95,9 +95,8 @@ class SystemFlags:
         if geometry.keys() - {"orientation"}:
             raise InputError("--positions places every antenna. Leave out --spacing and the rows.")
         positions = tj.io.read_positions(self.positions, unit=self.position_unit)
-        return tj.System(
-            **{"n_antennas": len(positions)} | fields, array=tj.CustomArray(positions, **geometry)
-        )
+        fields.setdefault("n_antennas", len(positions))
+        return tj.System(**fields, array=tj.CustomArray(positions, **geometry))
 
 
 @Parameter(name="*", group=Group("Random errors", sort_key=1.5))
@@ -109,12 +108,12 @@ class ErrorFlags:
     """Of each delay device, such as 0.25ps."""
 
     def build(self) -> dict[str, float]:
-        """The arguments of a study."""
+        """Return the arguments of a study."""
         kinds = {"phase_std": "angle", "delay_std": "time"}
         return {x: parse_quantity(x, text, kinds[x]) for x, text in _given(self, *kinds).items()}
 
     def summary(self) -> list[str]:
-        """A line for the heading, if there are errors."""
+        """Return a line for the heading, if there are errors."""
         given = [f"{name} {text}" for name, text in _given(self, "phase_std", "delay_std").items()]
         return [f"Random errors: {', '.join(given)}"] if given else []
 
@@ -153,7 +152,7 @@ def _flag(value: float, kind: str) -> str:
 
 
 def uniform_array(geometry: dict[str, Any]) -> "tj.LinearArray | tj.PlanarArray":
-    """A planar array where `geometry` has rows, else a line."""
+    """Return a planar array where `geometry` has rows, else a line."""
     if "rows" in geometry:
         return tj.PlanarArray(**geometry)
     if "subarray_rows" in geometry:
@@ -162,14 +161,14 @@ def uniform_array(geometry: dict[str, Any]) -> "tj.LinearArray | tj.PlanarArray"
 
 
 def at_precision(precision: Precision | None) -> Any:
-    """A context that computes in float32 or float64; `None` keeps JAX's setting."""
+    """Return a context that computes in float32 or float64; `None` keeps JAX's setting."""
     import jax
 
     return contextlib.nullcontext() if precision is None else jax.enable_x64(precision == "double")
 
 
 def system_summary(system: "tj.System") -> str:
-    """The system in one line."""
+    """Describe the system in one line."""
     from ttdjax.model.wiring import name_of
 
     parts = [

@@ -1,4 +1,4 @@
-"""The flags that say which links a rate is taken over."""
+"""These flags say which links a rate is taken over."""
 
 import functools
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class LinkFlags:
         return next(x for x in (self.users, self.n_chains, 4) if x is not None)
 
     def of_one_chain(self, system: "tj.System") -> "tj.System":
-        """--n-antennas counts the whole aperture."""
+        """Return one chain's system, since --n-antennas counts the whole aperture."""
         if not self.sub_connected:
             return system
         if self.chains < 1 or system.n_antennas % (self.chains * system.n_ttd):
@@ -68,7 +68,7 @@ class LinkFlags:
     def source(
         self, system: "tj.System", paths: "tj.io.Paths | None", table: Any, snr: float, seed: int
     ) -> dict[str, Any]:
-        """The `sampler` or the `targets` of a study."""
+        """Return the `sampler` or the `targets` of a study."""
         from ttdjax.studies import rate_curves
 
         alone = self.users is None

@@ -1,4 +1,4 @@
-"""Methods, designs and objectives by name."""
+"""This module finds methods, designs and objectives by name."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -29,7 +29,7 @@ _OBJECTIVES = ("mean_gain", "min_gain", "frobenius")
 def named_methods(
     names: Iterable[str], objective: str | None, folder: Path = Path(), **more_objectives: Any
 ) -> tuple[dict[str, Any], Any]:
-    """The methods, and the objective if one is named. `refine` maximises it."""
+    """Return the methods, and the objective if one is named. `refine` maximises it."""
     code, methods, sources = OwnCode(folder), {}, {}
     for source in map(str.strip, names):
         if names_code(source):

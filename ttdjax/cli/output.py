@@ -1,4 +1,4 @@
-"""Tables and JSON on standard output; everything else on standard error."""
+"""Tables and JSON go to standard output, and everything else to standard error."""
 
 import contextlib
 import json
@@ -32,7 +32,7 @@ _QUIET_SECONDS = 30
 
 
 def tell(message: str) -> None:
-    """A line for the person, which stays out of piped output."""
+    """Print a line for the person, which stays out of piped output."""
     print(message, file=sys.stderr)
 
 
@@ -53,7 +53,7 @@ def stdout_kept_clean() -> Iterator[None]:
 def print_table(
     heading: Sequence[str], columns: Sequence[str], rows: Iterable[Sequence[str]]
 ) -> None:
-    """Some lines and a table. A narrow terminal wraps it, but never cuts a number."""
+    """Print some lines and a table. A narrow terminal wraps it, but never cuts a number."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, column in enumerate(columns):
         table.add_column(column, justify="right" if index else "left")
@@ -66,7 +66,7 @@ def print_table(
 
 
 def print_json(document: dict[str, Any]) -> None:
-    """Strict JSON: what has no value, such as the interval of one sample, is null."""
+    """Print strict JSON: what has no value, such as the interval of one sample, is null."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else value
@@ -80,7 +80,7 @@ def print_json(document: dict[str, Any]) -> None:
 
 
 def with_interval(mean: Any, half_width: Any, digits: int = 4, sign: str = "") -> str:
-    """`0.9052 +-0.0031`, without the interval where there is none."""
+    """Format a mean like `0.9052 +-0.0031`, without the interval where there is none."""
     mean, width = float(mean), float(half_width)
     form = f".{digits}f" if mean == 0 or 1e-3 < abs(mean) < 1e6 or sign else f".{digits - 1}e"
     text, interval = f"{mean:{sign}z{form}}", f"{width:{form}}"
@@ -91,7 +91,7 @@ def with_interval(mean: Any, half_width: Any, digits: int = 4, sign: str = "") -
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log, a line now and then."""
+    """Show a bar on a terminal and, in a log, a line now and then."""
     console = Console(stderr=True)
     calls: list[float] = []
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

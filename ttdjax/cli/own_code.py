@@ -1,4 +1,4 @@
-"""Functions from a user's file, and where in it an error arose."""
+"""This module loads functions from a user's file, and finds where in it an error arose."""
 
 import runpy
 import sys
@@ -13,19 +13,19 @@ _RUN_NAME = "<own code>"
 
 
 def names_code(name: str) -> bool:
-    """Whether it is like `FILE.py:FUNCTION`, or tries to be."""
+    """Tell whether it is like `FILE.py:FUNCTION`, or tries to be."""
     return name.lower().endswith(".py") or name.rpartition(":")[0].lower().endswith(".py")
 
 
 class OwnCode:
-    """Runs each file once. Files are found from `folder`."""
+    """This runs each file once. Files are found from `folder`."""
 
     def __init__(self, folder: Path = Path()) -> None:
         self._folder = folder
         self._names: dict[Path, dict[str, Any]] = {}
 
     def load(self, name: str, what: str = "function") -> tuple[str, Any]:
-        """The function's name, and the function."""
+        """Return the function's name, and the function."""
         file, function = (name, "") if name.lower().endswith(".py") else name.rsplit(":", 1)
         path = self._folder / Path(file).expanduser()
         if not path.is_file():
@@ -35,16 +35,13 @@ class OwnCode:
         names = self._names[path]
         if not function:
             raise InputError(f"{name} names no {what}. Write {name}:{what.upper()}.")
-        require_choice(
-            f"{what} in {file}:",
-            function,
-            [k for k, x in names.items() if callable(x) or hasattr(x, "passes")],
-        )
+        usable = [k for k, x in names.items() if callable(x) or hasattr(x, "passes")]
+        require_choice(f"{what} in {file}:", function, usable)
         return function, names[function]
 
 
 def place_of(error: BaseException | None) -> str | None:
-    """The innermost line of a user's file on the way to the error."""
+    """Return the innermost line of a user's file on the way to the error."""
     while error is not None:
         frames = traceback.walk_tb(error.__traceback__)
         own = [

@@ -1,4 +1,4 @@
-"""`ttdjax plot`."""
+"""`ttdjax plot` draws the figures of saved results."""
 
 from pathlib import Path
 

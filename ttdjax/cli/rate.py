@@ -1,4 +1,4 @@
-"""`ttdjax rate`."""
+"""`ttdjax rate` compares the rates of methods against the SNR."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,11 +15,7 @@ from ttdjax.cli.hardware import (
     system_summary,
 )
 from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
-from ttdjax.cli.methods import (
-    USUAL_METHODS,
-    Rounding,
-    named_methods,
-)
+from ttdjax.cli.methods import USUAL_METHODS, Rounding, named_methods
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
@@ -76,18 +72,15 @@ def rate(
             at_most_one(paths=traced.paths, **{name: value})
         if (scheme if links.users is None else allocation) is not None:
             raise InputError("--scheme is for several users (--n-users), and --allocation for one.")
-        allocation, scheme = (
-            allocation or "equal",
-            None if links.users is None else scheme or "regularized",
-        )
+        allocation = allocation or "equal"
+        scheme = None if links.users is None else scheme or "regularized"
         decibels = sorted(set(parse_list("snr", snr or "", "level")))
         ratios = rate_curves.linear(decibels)
         whole, paths = traced.load(hardware, seed)
         system = links.of_one_chain(whole)
         table, medium = _absorption(links.absorption, system)
-        source = links.source(
-            system, paths, table, 10 ** (sum(decibels) / len(decibels) / 10), seed
-        )
+        middle = 10 ** (sum(decibels) / len(decibels) / 10)
+        source = links.source(system, paths, table, middle, seed)
         if paths is None:
             source["n_samples"] = (
                 _DEFAULT_SAMPLES if samples is None else parse_count("samples", samples)
@@ -130,11 +123,8 @@ def rate(
             if run.json:
                 extras = {"snr_db": decibels, "digital_rate": bound.values, "absorption": medium}
                 extras["digital_rate_ci"] = results.digital_rate_ci.values
-                return print_json(
-                    summary(results, "digital_rate")
-                    | extras
-                    | {"allocation": allocation, "scheme": scheme}
-                )
+                settings = {"allocation": allocation, "scheme": scheme}
+                return print_json(summary(results, "digital_rate") | extras | settings)
             channels = targets_summary(results.n_targets, paths, f"random channel(s), seed {seed}")
             what = f"Sum rate of {links.users} users ({scheme})" if scheme else "Rate"
             heading = [
@@ -169,9 +159,8 @@ def _print_table(results: "Dataset", heading: list[str]) -> None:
     for name in results["design"].values.tolist():
         own = results.sel(design=name)
         value = [with_interval(own.objective, own.objective_ci)] if scored else []
-        rows.append(
-            [name, *cells(own, "rate"), f"{float(own.energy_efficiency[-1]) / 1e9:.2f}", *value]
-        )
+        efficiency = f"{float(own.energy_efficiency[-1]) / 1e9:.2f}"
+        rows.append([name, *cells(own, "rate"), efficiency, *value])
     levels = [f"{level:g} dB" for level in results.snr_db.values]
     rows.append(["fully digital", *cells(results, "digital_rate")])
     print_table(heading, ["method", *levels, "Gbit/J", *["objective"] * scored], rows)

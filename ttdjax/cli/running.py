@@ -1,4 +1,4 @@
-"""Running a study: its flags, its checkpoint and the folder that it fills."""
+"""This module runs a study, with its flags, its checkpoint and the folder that it fills."""
 
 import contextlib
 import json
@@ -71,8 +71,7 @@ class RunFlags:
         """
         import jax
 
-        from ttdjax.io.cache import user_cache
-        from ttdjax.studies.engine.compiled import kept_in
+        from ttdjax._runtime.cache import keeping_programs
         from ttdjax.studies.engine.processes import together
 
         folder, leads, exported = self.out, jax.process_index() == 0, None
@@ -84,8 +83,8 @@ class RunFlags:
                     self._check_targets_file(targets_file)
                     exported = targets()
             checkpoint = None if folder is None else tj.io.Checkpoint(folder / CHECKPOINT)
-            cache = None if self.no_cache else user_cache()
-            with kept_in(cache), stdout_kept_clean(), progress_bar() as progress:
+            cache = contextlib.nullcontext() if self.no_cache else keeping_programs()
+            with cache, stdout_kept_clean(), progress_bar() as progress:
                 results = study(
                     chunk_size=self.chunk_size, checkpoint=checkpoint, progress=progress
                 )
@@ -107,7 +106,7 @@ class RunFlags:
         if is_in_out and is_run_file(path.name.lower()):
             raise InputError(f"--save-targets {path} is a file of --out. Choose another name.")
 
-    def _export(self, path: Path, targets: object) -> None:
+    def _export(self, path: Path, targets: Any) -> None:
         tj.io.save_targets(path, targets, overwrite=self.overwrite)
         tell(f"Saved the targets in {path}")
 
@@ -116,7 +115,7 @@ DEFAULT_RUN = RunFlags()
 
 
 def summary(results: "Dataset", *left_out: str) -> dict[str, Any]:
-    """What the JSON of every study holds: its settings, and each method's variables."""
+    """Return what the JSON of every study holds: its settings, and each method's variables."""
     configuration = json.loads(results.attrs["configuration"])
     methods = {}
     for method in results["design"].values.tolist():

@@ -1,4 +1,4 @@
-"""`ttdjax size`."""
+"""`ttdjax size` says how much hardware an array needs."""
 
 import dataclasses
 import math
@@ -85,11 +85,8 @@ def _print_answer(system: "tj.System", budget: dict[str, Any]) -> None:
         f"Goal: gain {budget['min_gain']:g} on every subcarrier, up to {angle(scan)}, "
         f"{budget['n_chains']} RF chains"
     )
-    print_table(
-        [system_summary(system), goal],
-        ["", "TTDs a chain", "range needed", "gain with it", "power"],
-        rows,
-    )
+    columns = ["", "TTDs a chain", "range needed", "gain with it", "power"]
+    print_table([system_summary(system), goal], columns, rows)
     _print_wirings(budget)
     verdict, reached = "enough" if device["sufficient"] else "NOT enough", device["worst_gain"]
     print(
@@ -115,17 +112,10 @@ def _print_wirings(budget: dict[str, Any]) -> None:
         if "n_groups" in own:
             ranges += f", {own['n_groups']} of {format_quantity(own['group_t_max'], 'time')}"
         meets = "no" if not own["sufficient"] else "yes" if own["both_sides"] else "on one side"
-        numbers = [
-            f"{own['loss_db']:.1f} dB",
-            f"{own['worst_gain']:.4f}",
-            meets,
-            f"{own['power']:.2f} W",
-        ]
+        loss, power = f"{own['loss_db']:.1f} dB", f"{own['power']:.2f} W"
+        numbers = [loss, f"{own['worst_gain']:.4f}", meets, power]
         rows.append([name, str(own["n_devices"]), ranges, *numbers])
     if rows:
         columns = ["wiring", "devices", "range of each", "loss", "worst gain", "meets it", "power"]
-        print_table(
-            [f"Ways to wire {budget['exact']['n_ttd']} subarrays, with their delays centered:"],
-            columns,
-            rows,
-        )
+        title = f"Ways to wire {budget['exact']['n_ttd']} subarrays, with their delays centered:"
+        print_table([title], columns, rows)

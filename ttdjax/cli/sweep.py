@@ -1,4 +1,4 @@
-"""`ttdjax sweep`."""
+"""`ttdjax sweep` runs the study that a TOML file describes."""
 
 import itertools
 from pathlib import Path
@@ -59,10 +59,8 @@ def sweep(
         system = tj.System(**fields, **device_fields(devices, own, wirings), array=array)
         methods, goal = named_methods(names, objective, study.parent)
         files = [study.parent / name for name in settings.get("designs", ())]
-        systems = (
-            system_at(system, dict(zip(axes, x, strict=True)))
-            for x in itertools.product(*axes.values())
-        )
+        points = itertools.product(*axes.values())
+        systems = (system_at(system, dict(zip(axes, x, strict=True))) for x in points)
         count = (
             len(settings["psi"]) if "psi" in settings else settings.get("samples", DEFAULT_SAMPLES)
         )
@@ -72,23 +70,12 @@ def sweep(
             return settings.get("psi") or tj.studies.draw_targets(system, count, seed=seed)
 
         methods = with_designs(methods, files, systems, (count,), fit, targets)
-        shared = {
-            key: settings[key]
-            for key in ("seed", "rounding", "phase_std", "delay_std")
-            if key in settings
-        }
+        keys = ("seed", "rounding", "phase_std", "delay_std")
+        shared = {key: settings[key] for key in keys if key in settings}
+        shared |= {"n_samples": settings.get("samples"), "targets": settings.get("psi")}
 
         def compute(**options: Any) -> "Dataset":
-            return tj.studies.sweep(
-                system,
-                axes,
-                methods,
-                settings.get("samples"),
-                targets=settings.get("psi"),
-                objective=goal,
-                **shared,
-                **options,
-            )
+            return tj.studies.sweep(system, axes, methods, objective=goal, **shared, **options)
 
         def report(results: "Dataset") -> None:
             if run.json:

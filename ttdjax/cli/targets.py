@@ -1,4 +1,4 @@
-"""The flags that say where the beams go."""
+"""These flags say where the beams go."""
 
 import dataclasses
 import math
@@ -30,7 +30,7 @@ class TargetFlags:
     """A near-field point x,y,z from the array's centre, such as 2m,1m,0m."""
 
     def build(self) -> Any:
-        """A batch of targets, since values may be listed with commas; `None` without any flag."""
+        """Return a batch of targets, since values may be listed with commas, or `None` if none."""
         at_most_one(aod=self.aod, psi=self.psi, point=self.point)
         if self.zenith is not None and self.aod is None:
             raise InputError("--zenith needs --aod.")
@@ -49,13 +49,10 @@ class TargetFlags:
         return None if self.psi is None else parse_list("psi", self.psi, "number")
 
     def names(self) -> list[str]:
-        """Each target as the user wrote it."""
+        """Return each target as the user wrote it."""
         if self.aod is None:
-            return (
-                [f"({self.point})"]
-                if self.point
-                else [f"psi = {x.strip()}" for x in (self.psi or "").split(",")]
-            )
+            listed = [f"psi = {x.strip()}" for x in (self.psi or "").split(",")]
+            return [f"({self.point})"] if self.point else listed
         azimuths, zeniths = self.aod.split(","), (self.zenith or "").split(",")
         count = max(len(azimuths), len(zeniths))
         pairs = zip((azimuths * count)[:count], (zeniths * count)[:count], strict=True)
@@ -100,12 +97,8 @@ class PathFlags:
     """What a column such as aod_el holds."""
 
     def load(self, hardware: SystemFlags, seed: int) -> "tuple[tj.System, tj.io.Paths | None]":
-        """The system at the file's carrier, and the paths if there are any."""
-        options = {
-            name: value
-            for name, value in vars(self).items()
-            if name != "paths" and value is not None
-        }
+        """Return the system at the file's carrier, and the paths if there are any."""
+        options = {name: x for name, x in vars(self).items() if name != "paths" and x is not None}
         if self.paths is None:
             if options:
                 raise InputError(f"--{next(iter(options)).replace('_', '-')} needs --paths.")
@@ -156,14 +149,14 @@ def at_most_one(**flags: Any) -> None:
 
 
 def path_counts(paths: "tj.io.Paths | None") -> dict[str, int]:
-    """What was read, for the JSON and the saved results."""
+    """Return what was read, for the JSON and the saved results."""
     if paths is None:
         return {}
     return {"n_paths": len(paths.user), "n_users_without_path": paths.n_users_without_path}
 
 
 def targets_summary(count: int, paths: "tj.io.Paths | None", drawn: str | None) -> str:
-    """The targets in one line; `drawn` says what was drawn, if anything."""
+    """Describe the targets in one line. `drawn` says what was drawn, if anything."""
     if paths is not None:
         without = f"{paths.n_users_without_path:,} more without a path"
         return f"{len(paths.users):,} users with {len(paths.user):,} paths; {without}"

@@ -1,4 +1,4 @@
-"""Wirings and losses by name, for flags and study files alike."""
+"""This module finds wirings and losses by name, for flags and study files alike."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ SETTINGS = ("wiring", "n_groups", "group_t_max", "device_db", "db_per_ns", "equa
 
 
 def named_wiring(name: str, settings: dict[str, Any], code: OwnCode) -> Any:
-    """`settings` may hold those of two layers."""
+    """Return the wiring of this name. `settings` may hold those of two layers."""
     from ttdjax.model.wiring import NAMED
 
     if names_code(name):
@@ -25,7 +25,7 @@ def named_wiring(name: str, settings: dict[str, Any], code: OwnCode) -> Any:
 def device_fields(
     settings: dict[str, Any], code: OwnCode, wirings: list[str] | None = None
 ) -> dict[str, Any]:
-    """The fields of a `System` that `SETTINGS` give. A sweep brings its own `wirings`."""
+    """Return the fields of a `System` that `SETTINGS` give. A sweep brings its own `wirings`."""
     names = wirings or [settings.get("wiring", "parallel")]
     if settings.keys() & {"n_groups", "group_t_max"} and not any(
         "layer" in x.lower() for x in names

@@ -1,4 +1,4 @@
-"""Readers and writers. Writes are atomic, and replace a file only when told to."""
+"""These are the readers and writers. Writes are atomic, and replace a file only when told to."""
 
 import lazy_loader
 

@@ -1,4 +1,4 @@
-"""Named arrays in `.npz` files and in MATLAB files of any version. Never loads a pickle."""
+"""This module reads named arrays from `.npz` and any MATLAB files. It never loads a pickle."""
 
 import math
 import struct
@@ -20,7 +20,7 @@ _MATRIX, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 
 
 
 class Grid(list):
-    """The items of a MATLAB cell with several rows and columns, column by column."""
+    """These are the items of a MATLAB cell with several rows and columns, column by column."""
 
     n_rows: int = 1
 
@@ -34,7 +34,7 @@ def _cell(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
 
 
 def container_of(path: Path) -> str:
-    """`npz`, `npy`, `xlsx`, `mat`, `hdf5` or `text`, by the file's first bytes."""
+    """Return `npz`, `npy`, `xlsx`, `mat`, `hdf5` or `text`, by the file's first bytes."""
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith(b"PK") and zipfile.is_zipfile(path):
@@ -65,7 +65,7 @@ def require_unpackable(size: int) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """The variables. A struct is a dict; a cell or an array of structs is a list."""
+    """Read the variables. A struct becomes a dict, and a cell or an array of structs a list."""
     container = container_of(path)
     if container == "npz":
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -103,7 +103,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_matlab(path: Path) -> None:
-    """SciPy trusts the sizes and types in a file: wrong ones can crash the process."""
+    """Refuse wrong sizes and types in a file. SciPy trusts them, and can crash the process."""
     require_unpackable(path.stat().st_size)
     data = memoryview(path.read_bytes())
     if data[126:128] not in (b"IM", b"MI"):
@@ -151,7 +151,7 @@ def _check_matrix(parts: list[tuple[int, memoryview]], order: str) -> None:
 
 
 class _Hdf5:
-    """MATLAB 7.3 keeps its arrays transposed, and its cells as references."""
+    """This reads MATLAB 7.3, which keeps its arrays transposed and its cells as references."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file, self._unpacked = file, 0

@@ -1,4 +1,4 @@
-"""Writing atomically, and turning a failure to read or write into a message."""
+"""This module writes atomically, and turns a failure to read or write into a message."""
 
 import contextlib
 import csv
@@ -7,14 +7,13 @@ import itertools
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 
 Location = str | os.PathLike
 
@@ -35,7 +34,7 @@ def check_writable(path: Path, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def writing(path: Location, overwrite: bool) -> Iterator[Path]:
-    """A draft to write to, which takes the place of `path` only once it is whole."""
+    """Yield a draft to write to, which takes the place of `path` only once it is whole."""
     path = Path(path)
     check_writable(path, overwrite)
     with _draft_of(path) as draft:
@@ -79,15 +78,11 @@ def _locked(path: Path) -> Iterator[None]:
             f"Another run is using {path}. Wait for it to end, or choose another place."
         ) from None
     except OSError as error:
-        warnings.warn(
-            f"Cannot lock {path}: {error.strerror}. Start no second run on it.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+        warn(f"Cannot lock {path}: {error.strerror}. Start no second run on it.")
     try:
         yield
     finally:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # A marker that stays locks nothing.
             marker.unlink()
         lock.release()
 
@@ -100,7 +95,7 @@ def _draft_of(path: Path) -> Iterator[Path]:
             try:
                 yield draft
             finally:
-                with contextlib.suppress(OSError):
+                with contextlib.suppress(OSError):  # It is gone once it has its name.
                     draft.unlink()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -122,7 +117,7 @@ def _in_folder(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         yield
     finally:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # That is how a folder says that it holds something.
             for part in new:
                 part.rmdir()
 
@@ -139,7 +134,7 @@ def reading(path: Location, what: str, mend: str = "Check or save it again") -> 
 
 @contextlib.contextmanager
 def explaining(name: str, what: str, mend: str) -> Iterator[None]:
-    """Like `reading`, for anything with a name."""
+    """Do as `reading` does, for anything with a name."""
     try:
         yield
     except InputError as error:
@@ -148,16 +143,13 @@ def explaining(name: str, what: str, mend: str) -> Iterator[None]:
         ) from None
     # Parsers of binary formats raise nearly any type for a damaged file.
     except Exception as error:
-        cause = (
-            f"it lacks {error}"
-            if isinstance(error, KeyError)
-            else str(error) or type(error).__name__
-        )
+        cause = str(error) or type(error).__name__
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else cause
         raise InputError(f"{name} cannot be read as {what}: {cause}. {mend}.") from None
 
 
 def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
-    """The file's suffix in lower case, which must be one of `suffixes`."""
+    """Return the file's suffix in lower case, which must be one of `suffixes`."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path.name} has no known ending. Use {', '.join(suffixes)}.")
     return path.suffix.lower()
@@ -175,11 +167,8 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     """Write a table in which no text can become a spreadsheet formula."""
 
     def inert(cell: Any) -> Any:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@"))
-            else cell
-        )
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@"))
+        return f"'{cell}" if is_formula else cell
 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)

@@ -1,4 +1,4 @@
-"""One reader for ray-traced paths in any format."""
+"""One reader takes ray-traced paths in any format."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from ttdjax.checks import as_count, as_finite, require
 from ttdjax.errors import InputError, require_choice
-from ttdjax.io.files import explaining, reading
+from ttdjax.io.files import Location, explaining, reading
 from ttdjax.io.tables.headers import HOW_TO_MAP
 from ttdjax.io.tables.variables import channel_matrix_in, flattened
 from ttdjax.io.tracers import (
@@ -41,7 +41,7 @@ _LIMITS = {"amplitude": (0, 1e30), "delay": (0, 0.1), "zenith": (-1e-4, np.pi + 
 
 
 def read_paths(
-    source: Any,
+    source: Location | object,
     *,
     carrier: float | None = None,
     transmitter: int | None = None,

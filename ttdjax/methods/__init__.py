@@ -1,1 +1,1 @@
-"""The design methods, and rounding to finite hardware."""
+"""These are the design methods, and the rounding to finite hardware."""

@@ -1,6 +1,7 @@
-"""A baseline for channels: the alternating minimisation of Gao et al."""
+"""The alternating minimisation of Gao et al. is the baseline for channels."""
 
-from typing import Any
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,14 +10,16 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ttdjax._runtime.batching import map_batch
-from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.compiling import compiled
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
-from ttdjax.methods.method import Designs, Improver, as_method, is_finite, replaced
-from ttdjax.metrics.matrices import channel_matrix, delay_phasors
+from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
+from ttdjax.methods.rounding import shifted_into_range
+from ttdjax.metrics.matrices import channel_matrix
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.signal import delay_phasors, dense, weights
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import safe
@@ -29,14 +32,15 @@ from ttdjax.numerics.small_matrices import (
     inverse_root,
     product,
 )
-from ttdjax.numerics.turns import phasor, wrapped_product
+from ttdjax.numerics.turns import wrapped_product
+from ttdjax.subclassing import replaced
 
 _N_DELAYS, _ROUNDS = 1024, 30
 
 Tall = Complex[Array, "subcarrier antenna _"]
 
 
-class Alternating(Improver):
+class Alternating(Method):
     r"""Fit all RF chains of a `Channel` to its fully digital precoder $D$, by turns.
 
     $$W_k = F_k^+ D_k, \qquad G_k = D_k W_k^+$$
@@ -50,91 +54,82 @@ class Alternating(Improver):
         init: The start: any method or given precoders. `None` is random, with a fixed seed.
     """
 
+    whole_link: ClassVar[bool] = True
     iterations: int = count_field("iterations", _ROUNDS)
-    init: Any = eqx.field(default=None, kw_only=True)
+    init: MethodLike | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.init is not None:
             as_method(self.init, "init")
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        return self.over_batch(system, as_target(target)).precoder
+        return self.design_batch(system, as_target(target)).precoder
 
-    def traced_for(self, system: System, target: AnyTarget) -> "Alternating":
-        init = self.init and as_method(self.init).traced_for(system, target)
-        return replaced(self, init=init)
+    def prepare(self, system: System) -> "Alternating":
+        if self.init is None:
+            return self
+        return replaced(self, init=prepared_part(self, self.init, system))
 
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
         channel = without_data(target)
         if not isinstance(channel, Channel):
             raise InputError(
                 "Alternating designs the chains of a fully connected Channel together. Give one, "
                 "as `ttdjax rate` does for a single receiver."
             )
-        if self.init is None:
-            start, faults = random_settings(system, channel.n_chains), {}
-        else:
-            start, faults = as_method(self.init).over_batch(system, target)
-        precoder = _alternate_each(system, channel, start, self.iterations)
-        return Designs(precoder, faults | {"failed": ~is_finite(precoder)})
-
-    @property
-    def _per_beam(self) -> bool:
-        return False
+        init = random_settings(system, channel.n_chains) if self.init is None else self.init
+        start = prepared(init, system).design_batch(system, target)
+        if self.init is not None:
+            start = shifted_into_range(system, start)
+        precoder = _alternate_each(system, channel, start.precoder, self.iterations)
+        return start._replace(precoder=precoder)
 
 
 def random_settings(system: System, n_chains: int, seed: int = 0, spread: float = 1) -> Precoder:
-    """The same at every call. The delays lie about the middle, within that share of their reach."""
+    """Draw fixed settings, whose delays lie about the middle within that share of their reach."""
     rng, shape = np.random.default_rng(seed), (n_chains, system.n_ttd)
     phases = rng.uniform(0, 2 * np.pi, (*shape, system.antennas_per_ttd))
-    return Precoder(
-        phases,
-        jnp.asarray(0.5 + spread * (rng.random(shape) - 0.5), float) * network_of(system).reach,
-    )
+    shares = jnp.asarray(0.5 + spread * (rng.random(shape) - 0.5), float)
+    return Precoder(phases, shares * network_of(system).reach)
 
 
 def alternate(
     system: System, channel: Channel, start: Precoder, iterations: int = _ROUNDS
 ) -> Precoder:
-    """For one channel."""
+    """Run the alternation for one channel."""
     network, digital = network_of(system), _digital(system, channel)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates, shape = delay_phasors(system, grid).T, start.phases.shape
+    lossless = replaced(system, losses=None)  # The published method knows no loss.
 
-    def improved(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        weights, delayed = state[0], delay_phasors(system, state[1])
-        analog = (
-            (weights[..., None] * delayed[:, :, None]).reshape(shape[0], system.n_antennas, -1).T
-        )
+    def improved(precoder: Precoder, _: None) -> tuple[Precoder, None]:
+        columns = jax.vmap(lambda own: dense(system, weights(lossless, own)))(precoder)
+        analog = jax.lax.collapse(columns, 1, 3).T
         mixer = product(_inverse(_overlaps(analog, analog)), _overlaps(analog, digital))
         undo = product(_inverse(product(adjoint(mixer), mixer)), adjoint(mixer))
         undo = safe.scale(undo, safe.power(mixer).sum(axis=(0, 1), keepdims=True))
         goal = product(digital.transpose(1, 2, 0), undo).swapaxes(0, 1).reshape(*shape, -1)
-        weights = safe.unit((goal * delayed.conj()[:, :, None]).sum(axis=-1))
-        sums = (goal.conj() * weights[..., None]).sum(axis=2)
+        delayed = jax.vmap(lambda own: delay_phasors(system, own))(precoder.delays)
+        shifters = safe.unit((goal * delayed.conj()[:, :, None]).sum(axis=-1))
+        sums = (goal.conj() * shifters[..., None]).sum(axis=2)
         scores = safe.matmul(sums.real, candidates.real) - safe.matmul(sums.imag, candidates.imag)
         chosen = grid[jnp.argmax(scores, axis=-1)]
         delays = network.fit(chosen)
         moved = wrapped_product(system.carrier, delays) - wrapped_product(system.carrier, chosen)
-        return (weights * phasor(moved)[..., None], delays), None
+        turns = safe.angle_in_turns(shifters) + moved[..., None]
+        return Precoder(2 * jnp.pi * turns, delays), None
 
-    first = (phasor(start.phases / (2 * jnp.pi)), start.delays)
-    weights, delays = jax.lax.scan(improved, first, length=iterations)[0]
-    return Precoder(2 * jnp.pi * safe.angle_in_turns(weights), delays)
+    return jax.lax.scan(improved, start, length=iterations)[0]
 
 
-@at_either_precision
-@eqx.filter_jit
+@compiled
 def _alternate_each(system: System, channel: Channel, start: Precoder, iterations: int) -> Precoder:
-    return map_batch(
-        lambda own, first: alternate(system, own, first, iterations),
-        (channel, channel.batch_shape),
-        (start, start.batch_shape[:-1]),
-    )
+    one, batch = partial(alternate, system, iterations=iterations), channel.batch_shape
+    return map_batch(one, (channel, batch), (start, start.batch_shape[:-1]))
 
 
 def _digital(system: System, channel: Channel) -> Tall:
-    """The strongest right singular vectors of H. Those of no power stay zero."""
+    """Return the strongest right singular vectors of H. Those of no power stay zero."""
     columns = channel_matrix(system, channel).conj().mT
     columns = safe.scale(columns, safe.divide(1, abs(columns).max()))
     values, vectors = eigh_descending(_overlaps(columns, columns))
@@ -148,9 +143,8 @@ def _overlaps(first: Tall, second: Tall) -> Matrices:
 
 
 def _inverse(gram: Matrices) -> Matrices:
-    """With a small ridge, which makes it a pseudo-inverse."""
+    """Invert with a small ridge, which makes it a pseudo-inverse."""
     size = diagonal(gram).real.sum(axis=0)[None, None] + 1e-15
-    root = inverse_root(
-        gram + safe.scale(identity_like(gram), 8 * float(jnp.finfo(gram.dtype).eps) * size)
-    )
+    ridge = 8 * float(jnp.finfo(gram.dtype).eps) * size
+    root = inverse_root(gram + safe.scale(identity_like(gram), ridge))
     return product(root, adjoint(root))

@@ -1,32 +1,32 @@
-"""Choosing the paths that the RF chains aim at."""
+"""This module chooses the paths that the RF chains aim at."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.metrics.links import check_link
-from ttdjax.metrics.matrices import delay_phasors, receive_factor
+from ttdjax.metrics.matrices import receive_factor
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
+from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.sub_connected import SubConnected, unwrapped, whole_array
-from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import WithData, without_data
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget, Target, WithData, without_data
 from ttdjax.numerics import safe
-from ttdjax.numerics.turns import phasor
+from ttdjax.subclassing import replaced
 
 _EVERY, _LEAST_SUBCARRIERS = 8, 16
 
 
-def choose_paths(system: System, channel: Any, snr: Any) -> Any:
-    """The same channel, ordered so that the chains aim at the best paths.
+def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
+    """Return the same channel, ordered so that the chains aim at the best paths.
 
     The strongest rays often share a cluster, and so a beam. This adds the path whose `ClosedForm`
     beam raises the rate most, at equal power and on every eighth subcarrier, until each chain has
@@ -46,19 +46,18 @@ def choose_paths(system: System, channel: Any, snr: Any) -> Any:
     return WithData(chosen, channel.data) if isinstance(channel, WithData) else chosen
 
 
-def has_choice(target: Any) -> bool:
-    """Whether it is a channel with more paths than chains."""
+def has_choice(target: AnyTarget) -> bool:
+    """Tell whether it is a channel with more paths than chains."""
     link = unwrapped(target)[0]
     return isinstance(link, Channel) and link.gains.shape[-1] > link.n_chains
 
 
 def _for_choosing(system: System, n_parts: int) -> System:
-    """A beam is judged apart from its chain. Where chains differ, it gets the reach of them all."""
-    if n_parts == 1 and system.wiring._for_chains(1) is None:
+    """Return the system to judge a beam on. Where chains differ, it has the reach of them all."""
+    if n_parts == 1 and not system.wiring.both_ways:
         return system
-    return whole_array(system, n_parts).replace(
-        wiring=None, t_max=n_parts * network_of(system).reach
-    )
+    reach = n_parts * network_of(system).reach
+    return whole_array(system, n_parts).replace(wiring=None, t_max=reach)
 
 
 @at_either_precision
@@ -74,14 +73,18 @@ def _reordered(system: System, channel: Channel, snr: Float[Array, ""]) -> Chann
 def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array, " path"]:
     stride = min(max(system.n_subcarriers // _LEAST_SUBCARRIERS, 1), _EVERY)
     kept, count = slice(stride // 2, None, stride), len(channel.gains)
-    fronts = jax.vmap(lambda path: wavefront(system, path))(channel.departure)
-    designs = jax.vmap(lambda path: ClosedForm()(system, path))(channel.departure)
+
+    def on_subcarriers(signal: Signal) -> Array:
+        return jax.lax.collapse(dense(system, signal, kept), 0, 2).T
+
+    def of_path(path: AnyTarget) -> tuple[Array, Array]:
+        beam = weights(replaced(system, losses=None), ClosedForm()(system, path))
+        return on_subcarriers(steering(system, path)), on_subcarriers(beam)
+
     # From here on the subcarrier is the first axis, and the path the second.
-    delayed = jnp.moveaxis(delay_phasors(system, designs.delays)[..., kept], -1, 0)
-    beams = jax.lax.collapse(phasor(designs.phases / (2 * jnp.pi))[None] * delayed[..., None], 2)
-    turns = fronts.turns[None] + fronts.cycles[None] * band_offsets(system)[kept, None, None, None]
-    weights = jnp.moveaxis(receive_factor(system, channel)[..., kept], -1, 0)
-    matrix = jax.vmap(safe.complex_matmul)(weights, phasor(jax.lax.collapse(turns, 2)))
+    toward, beams = jax.vmap(of_path, out_axes=1)(channel.departure)
+    factors = jnp.moveaxis(receive_factor(system, channel)[..., kept], -1, 0)
+    matrix = jax.vmap(safe.complex_matmul)(factors, toward)
     share = jnp.sqrt(snr / min(channel.n_chains, channel.n_receive)) / system.n_antennas
     seen = safe.scale(jax.vmap(safe.complex_matmul)(beams, matrix.mT), share)
     beams = beams / system.n_antennas**0.5
@@ -93,15 +96,13 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
         lengths = safe.power(beams).sum(axis=-1) + 1e3 * float(jnp.finfo(beams.dtype).eps)
         rates = jnp.log1p(safe.power(seen).sum(axis=-1) / lengths).mean(axis=0)
         best = jnp.argmax(jnp.where(taken, -2, jnp.where(channel.gains != 0, rates, -1)))
-        beam, heard = (
-            safe.scale(x[:, best], lengths[:, best, None] ** -0.5)[:, None] for x in (beams, seen)
-        )
+        unit = lengths[:, best, None] ** -0.5
+        beam, heard = (safe.scale(x[:, best], unit)[:, None] for x in (beams, seen))
         overlaps = (beams * beam.conj()).sum(axis=-1, keepdims=True)
         beams, seen = beams - overlaps * beam, seen - overlaps * heard
         root = jnp.sqrt(1 + safe.power(heard).sum(axis=-1, keepdims=True))
-        along = safe.scale(
-            (seen * heard.conj()).sum(axis=-1, keepdims=True), 1 / (root * (1 + root))
-        )
+        along = (seen * heard.conj()).sum(axis=-1, keepdims=True)
+        along = safe.scale(along, 1 / (root * (1 + root)))
         return (beams, seen - along * heard, taken.at[best].set(True)), best
 
     start = jax.lax.stop_gradient((beams, seen, jnp.zeros(count, bool)))

@@ -1,7 +1,8 @@
-"""The methods that are one formula each."""
+"""These methods are one formula each."""
 
 import jax.numpy as jnp
 
+from ttdjax._runtime.tracing import pure
 from ttdjax.methods.method import Method
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
@@ -9,17 +10,19 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import TargetLike
 from ttdjax.model.wavefront import anchor, is_mirrored, wavefront
 from ttdjax.numerics import safe
+from ttdjax.numerics.turns import wrap
 
 
 class PhaseOnly(Method):
-    """No delays; phases matched at the carrier. It shows the beam squint of equation (4)."""
+    """Match the phases at the carrier, with no delays. This shows the squint of equation (4)."""
 
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        return matched(system, wavefront(system, target), jnp.zeros(system.n_ttd))
+        return matched(system, target, delays=0.0)
 
 
 class ClosedForm(Method):
-    r"""Theorem 1 of Nguyen and Kim: the least-squares fit to the ideal phases within `t_max`.
+    r"""Fit the ideal phases by least squares within `t_max`: Theorem 1 of Nguyen and Kim.
 
     $$t_m = \mathrm{clip}(\bar\tau_m,\, 0,\, t_\max), \qquad
     \phi_{mn} = 2\pi f_c (t_m - \tau_{mn})$$
@@ -31,28 +34,30 @@ class ClosedForm(Method):
     the possible ones nearest to the formula's, by least squares and less any common delay.
     """
 
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         cycles, turns = anchor(system, front)
         delays = network_of(system).fit((front.subarray + cycles) / system.carrier)
-        return matched(system, front, delays, -turns)
+        return matched(system, target, delays, offsets=-2 * jnp.pi * turns)
 
 
 class Centered(Method):
-    r"""Theorem 1 with the delays centred in their range, since gain ignores a common delay.
+    r"""Centre the delays of Theorem 1 in their range, since the gain ignores a common delay.
 
     $$t_m = \mathrm{clip}(\bar\tau_m - \bar\tau + t_\max / 2,\, 0,\, t_\max)$$
     """
 
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         network = network_of(system)
         ideal = (front.subarray - front.subarray.mean()) / system.carrier + network.reach / 2
-        return matched(system, front, network.fit(ideal))
+        return matched(system, target, network.fit(ideal))
 
 
 class DPP(Method):
-    r"""The delay-phase precoding of Dai and Tan, as Remark 3 of the paper states it.
+    r"""This is the delay-phase precoding of Dai and Tan, as Remark 3 of the paper states it.
 
     $$t_m = \min\big((m + 1) N \psi / 2 f_c,\, t_\max\big), \qquad \phi_{mn} = -\pi n \psi$$
 
@@ -61,6 +66,7 @@ class DPP(Method):
     span: our extension, which is the formula above on a line.
     """
 
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         front = wavefront(system, target)
         mirrored = is_mirrored(system, front)
@@ -72,5 +78,5 @@ class DPP(Method):
         ideal = (first + cycles + lead) / system.carrier
         delays = network_of(system).fit(ideal)
         # Matched to the unclipped delays, as rounded, so that long ones keep their phase.
-        phases = matched(system, front, ideal, -turns - lead).phases
+        phases = matched(system, target, ideal, -2 * jnp.pi * wrap(turns + lead)).phases
         return Precoder(phases, delays)

@@ -1,18 +1,22 @@
-"""Any method at the speed of a formula, from a table over `psi`."""
+"""A table over `psi` gives any method the speed of a formula."""
 
+from typing import NoReturn
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float
 
 from ttdjax._runtime.batching import map_batch
-from ttdjax._runtime.tracing import is_overridden
+from ttdjax._runtime.compiling import compiled
+from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import count_field, require_size
 from ttdjax.errors import InputError
-from ttdjax.methods.design import design_batch
-from ttdjax.methods.method import Designs, Method, MethodLike, as_method, replaced
+from ttdjax.methods.method import Designs, Method, MethodLike, as_method, has_own_call, prepared
+from ttdjax.methods.rounding import fitted
 from ttdjax.model.precoder import Precoder, matched, to_residual
-from ttdjax.model.system import System
+from ttdjax.model.system import System, without_grids
 from ttdjax.model.targets import (
     AnyTarget,
     PerSubcarrier,
@@ -24,6 +28,7 @@ from ttdjax.model.targets import (
     without_data,
 )
 from ttdjax.model.wavefront import local_direction, wavefront
+from ttdjax.numerics.turns import wrap
 
 
 class Codebook(Method):
@@ -49,55 +54,74 @@ class Codebook(Method):
     def __check_init__(self) -> None:
         as_method(self.method)
         require_size("size", self.size)
-        if is_overridden(self, "psi"):
+        if type(self).psi is not Codebook.psi:
             raise InputError(f"{type(self).__name__} cannot have its own psi. Raise size instead.")
 
     @property
     def psi(self) -> Float[np.ndarray, " size"]:
-        """The grid: even steps from -1 to 1."""
+        """The grid runs in even steps from -1 to 1."""
         return np.linspace(-1, 1, self.size)
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        return self.over_batch(system, as_target(target)).precoder
+        return self.design_batch(system, as_target(target)).precoder
 
-    def sized_for(self, *systems: System) -> "Codebook":
-        return replaced(self, method=as_method(self.method).sized_for(*systems))
+    def prepare(self, system: System) -> Method:
+        """Fill the table. The result serves any number of calls of `design`, on this system."""
+        return self if has_own_call(self) else self._table(system)
 
-    def traced_for(self, system: System, target: AnyTarget | None) -> "Codebook":
-        method = as_method(self.method).traced_for(_before_rounding(system), as_target(self.psi))
-        return replaced(self, method=method)
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
+        return self._table(system).design_batch(system, target)
 
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        _require_far_line(system, target)
-        table = self._table(system)
-
-        def one(beam: AnyTarget) -> Designs:
-            place = (local_direction(system, beam)[1] + 1) / 2 * (self.size - 1)
-            turns, delays, faults = jax.tree.map(lambda x: x[jnp.round(place).astype(int)], table)
-            return Designs(matched(system, wavefront(system, beam), delays, turns), faults)
-
-        beams = beams_of(target)
-        return map_batch(one, (beams, batch_shape(beams)))
-
-    def _table(self, system: System) -> PyTree:
-        # A direct call, also as a start, comes here untraced.
-        psi, method = jnp.asarray(self.psi, float), self.traced_for(system, None).method
-        precoders, faults = design_batch(
-            _before_rounding(system), psi, as_method(method), "compensated"
-        )
-        turns = jax.vmap(lambda x, own: to_residual(system, wavefront(system, x), own).turns)
-        return turns(psi, precoders), precoders.delays, faults
+    def _table(self, system: System) -> "_Table":
+        if not system.array.is_linear:
+            _refuse(system.array)
+        # A target's own phases are rounded in the end. Rounding the table's too would cost twice.
+        unrounded, psi = without_grids(system, system.delay_step), jnp.asarray(self.psi, float)
+        designs = prepared(self.method, unrounded).design_batch(unrounded, psi)
+        return _Table(system, psi, fitted(unrounded, designs, "compensated"))
 
 
-def _before_rounding(system: System) -> System:
-    """A target's own phases are rounded in the end. Rounding the table's too would cost twice."""
-    return system.replace(phase_bits=None)
+class _Table(Method):
+    system: System
+    psi: Float[Array, " size"]
+    entries: Designs
+
+    def prepare(self, system: System) -> Method:
+        if not is_traced(system, self.system) and not eqx.tree_equal(system, self.system):
+            raise InputError(
+                "This table was filled for another system. Prepare the Codebook again."
+            )
+        return self
+
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        return self.design_batch(system, as_target(target)).precoder
+
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
+        if isinstance(geometry := without_data(beams_of(target)), Point | PerSubcarrier):
+            _refuse(geometry)
+        return _looked_up(system, beams_of(target), self.psi, self.entries)
 
 
-def _require_far_line(system: System, target: AnyTarget) -> None:
-    geometry = without_data(beams_of(target)) if system.array.is_linear else system.array
-    if not system.array.is_linear or isinstance(geometry, Point | PerSubcarrier):
-        raise InputError(
-            f"A Codebook is a table over psi, which does not describe a {type(geometry).__name__}. "
-            "Use its method directly."
-        )
+@compiled
+def _looked_up(
+    system: System, beams: AnyTarget, psi: Float[Array, " size"], entries: Designs
+) -> Designs:
+    def offsets_of(own: Float[Array, ""], precoder: Precoder) -> Float[Array, "ttd element"]:
+        return 2 * jnp.pi * wrap(to_residual(system, wavefront(system, own), precoder).turns)
+
+    offsets = jax.vmap(offsets_of)(psi, entries.precoder)
+    flags = [jnp.broadcast_to(flag, psi.shape) for flag in entries[1:]]
+
+    def one(beam: AnyTarget) -> Designs:
+        index = jnp.round((local_direction(system, beam)[1] + 1) / 2 * (len(psi) - 1)).astype(int)
+        precoder = matched(system, beam, entries.precoder.delays[index], offsets[index])
+        return Designs(precoder, *(flag[index] for flag in flags))
+
+    return map_batch(one, (beams, batch_shape(beams)))
+
+
+def _refuse(geometry: object) -> NoReturn:
+    raise InputError(
+        f"A Codebook is a table over psi, which does not describe a {type(geometry).__name__}. "
+        "Use its method directly."
+    )

@@ -1,18 +1,33 @@
-"""The entry point of every method."""
+"""Every method is run through `design`: prepare it, map it, fit the hardware, and report."""
 
-from typing import Any
+import numpy as np
 
-import equinox as eqx
-
-from ttdjax.errors import require_choice
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.methods.closed_forms import ClosedForm
-from ttdjax.methods.method import Designs, Method, MethodLike, as_method, report, run_method
-from ttdjax.methods.rounding import ROUNDINGS, realize
+from ttdjax.methods.method import Designs, MethodLike, prepared
+from ttdjax.methods.rounding import ROUNDINGS, fitted
 from ttdjax.model.channel import check_resolution
+from ttdjax.model.devices import lost_digits
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets import TargetLike, as_target
 
+# For each flag of `Designs`, what went wrong and what to do about it.
+FAULTS = {
+    "failed": (
+        "The objective, its gradient or the method's result is not finite (NaN or infinite)",
+        "Look for a logarithm, root or division at zero.",
+    ),
+    "clipped": (
+        "The delays span more than t_max and the wiring allow, and were clipped",
+        "That costs gain: on parallel TTDs, keep the longest within t_max of the shortest.",
+    ),
+    "infeasible": (
+        "The constraints are not met",
+        "Refine.solve gives the violation. Loosen them, or try Refine.thorough or finer hardware.",
+    ),
+}
 _THEOREM_1 = ClosedForm()
 
 
@@ -22,13 +37,13 @@ def design(
     method: MethodLike = _THEOREM_1,
     rounding: str = "compensated",
 ) -> Precoder:
-    """Settings for the hardware: delays that its devices can give, and phases in `[0, 2 pi)`.
+    """Return settings for the hardware: delays that it can give, and phases in `[0, 2 pi)`.
 
     Args:
         system: The hardware and the band.
         target: `psi = sin(AoD)` or a target object, of any batch shape. A `Channel` or `MultiUser`
             gets a precoder for each RF chain, on an axis after its batch axes.
-        method: A built-in method, or a function `(system, target) -> Precoder` of one target.
+        method: A `Method`, or a function `(system, target) -> Precoder` of one target.
             Given precoders are only fitted to the hardware. Delays outside the range are
             shifted into it together, which costs no gain; if they span more, a warning says so.
         rounding: `"compensated"` rounds the delays and moves their error into the phases before
@@ -44,19 +59,27 @@ def design(
     require_choice("rounding", rounding, ROUNDINGS)
     target = as_target(target)
     check_resolution(system, target)
-    method = as_method(method).sized_for(system).traced_for(system, target)
-    precoder, faults = run_method(design_batch, system, target, method, rounding)
-    report(system, precoder, faults)
-    return precoder
+    designs = fitted(system, prepared(method, system).design_batch(system, target), rounding)
+    report(system, designs)
+    return designs.precoder
 
 
-@eqx.filter_jit
-def design_batch(
-    system: System, target: AnyTarget, method: Method, rounding: str, groundwork: Any = None
-) -> Designs:
-    """`design` for checked arguments and a sized, traced method, with its faults returned."""
-    if groundwork is None:
-        precoder, faults = method.over_batch(system, target)
-    else:
-        precoder, faults = method._after_groundwork(system, target, groundwork)
-    return Designs(realize(system, precoder, rounding), faults)
+def report(system: System, designs: Designs) -> None:
+    """Raise if every design failed, and warn of every other fault.
+
+    Traced faults go unreported: a call to the host would keep the program from being exported,
+    or cached between runs.
+    """
+    if problem := lost_digits(system, designs.precoder):
+        warn(problem)
+    for name, (problem, mend) in FAULTS.items():
+        flags = getattr(designs, name)
+        if is_traced(flags) or not len(found := np.argwhere(flags := np.asarray(flags))):
+            continue
+        if name == "failed":
+            if len(found) == flags.size:
+                raise InputError(f"{problem} for every target. {mend}")
+            mend = f"The other targets are unaffected, and Refine leaves these at a start. {mend}"
+        where = ", ".join(str(index) for index in found[:5].tolist())
+        count = f" for {len(found)} of {flags.size} targets, first at {where}" if flags.ndim else ""
+        warn(f"{problem}{count}. {mend}")

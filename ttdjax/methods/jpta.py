@@ -1,4 +1,4 @@
-"""The iterative baseline: Algorithm 1 of Ratnam et al. (2022)."""
+"""Algorithm 1 of Ratnam et al. (2022) is the iterative baseline."""
 
 import math
 
@@ -10,17 +10,20 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import pure
 from ttdjax.checks import count_field
 from ttdjax.errors import require_choice
 from ttdjax.methods.method import Method
 from ttdjax.metrics import kernels
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
+from ttdjax.model.signal import Factored, residual_steering, steering
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import TargetLike
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import phasor, wrap
+from ttdjax.subclassing import replaced
 
 _UPDATES = ("least_squares", "line_search")
 _POINTS_PER_LOBE = 4
@@ -28,7 +31,7 @@ _ZOOMS = 3
 
 
 class JPTA(Method):
-    """Joint phase-time array design: alternate over delays, phases and a free phase per subcarrier.
+    """Joint phase-time array design alternates over delays, phases and each subcarrier's phase.
 
     It is published for parallel TTDs. On other wirings we fit each round's delays by least squares.
 
@@ -40,45 +43,45 @@ class JPTA(Method):
 
     iterations: int = count_field("iterations", 10)
     update: str = eqx.field(static=True, default="least_squares")
+    _n_points: int | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         require_choice("update", self.update, _UPDATES)
 
-    def sized_for(self, *systems: System) -> "JPTA":
-        reaches = [network_of(system).reach * system.bandwidth for system in systems]
-        if self.update != "line_search" or is_traced(reaches):
+    def prepare(self, system: System) -> "JPTA":
+        """Size the line search's first grid by the range, in steps that rarely compile again."""
+        if self.update != "line_search" or is_traced(
+            system.bandwidth, reach := network_of(system).reach
+        ):
             return self
-        lobes = max(min(float(x), s.n_subcarriers) for x, s in zip(reaches, systems, strict=True))
-        points = 2 ** math.ceil(math.log2(max(_POINTS_PER_LOBE * lobes, 64)))
-        return _SizedJPTA(self.iterations, self.update, points)
+        lobes = min(float(reach * system.bandwidth), system.n_subcarriers)
+        needed = max(_POINTS_PER_LOBE * lobes, 64)
+        return replaced(self, _n_points=2 ** math.ceil(math.log2(needed)))
 
-    def search_points(self, system: System) -> int:
-        """The size of the line search's first grid."""
-        return _POINTS_PER_LOBE * system.n_subcarriers
-
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        n_points = self.search_points(system) if self.update == "line_search" else None
-        return _alternate(system, wavefront(system, target), self.iterations, n_points)
-
-
-class _SizedJPTA(JPTA):
-    points: int = eqx.field(static=True, default=64)
-
-    def sized_for(self, *systems: System) -> JPTA:
-        return self
-
-    def search_points(self, system: System) -> int:
-        return self.points
+        n_points = self._n_points or _POINTS_PER_LOBE * system.n_subcarriers
+        n_points = n_points if self.update == "line_search" else None
+        return _alternate(system, as_target(target), self.iterations, n_points)
 
 
 @at_either_precision
 @eqx.filter_jit
-def _alternate(system: System, front: Wavefront, iterations: int, n_points: int | None) -> Precoder:
-    """With a line search over `n_points`, or else by least squares."""
-    table = kernels.subcarrier_table(system, front)
+def _alternate(
+    system: System, target: AnyTarget, iterations: int, n_points: int | None
+) -> Precoder:
+    """Run the alternation, with a line search over `n_points` or else by least squares."""
+    front, table = wavefront(system, target), residual_steering(system, target)
     network = network_of(system, system.carrier)
     half_range = network.reach / 2
     offsets = band_offsets(system)
+    # This is the steering's phase from each subcarrier to the next, in turns.
+    spacing = system.bandwidth / system.carrier / system.n_subcarriers
+    shared = (front.subarray * spacing)[:, None, None]
+    if isinstance(steering(system, target), Factored):
+        within = (front.element * spacing)[..., None]
+    else:
+        within = safe.angle_in_turns(table[..., 1:] * table[..., :-1].conj())
 
     # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
     def iterate(
@@ -86,27 +89,23 @@ def _alternate(system: System, front: Wavefront, iterations: int, n_points: int 
     ) -> tuple[tuple[Array, Array, Array], None]:
         free = state[2]
         if n_points is None:
-            delays = _fit_slopes(system, front, free)
+            delays = _fit_slopes(system, shared + within + jnp.diff(free)[None, None])
         else:
             delays = _search(system, front, table, free, n_points)
         delays = network.fit_centered(delays)
         weights = phasor(jnp.outer(front.subarray - delays, offsets) + free[None])
         phasors = safe.unit(_correlate(table, weights)).conj()
-        shift = jnp.maximum(
-            jnp.minimum(delays.mean(), half_range + delays.min()), delays.max() - half_range
-        )
+        shift = jnp.minimum(delays.mean(), half_range + delays.min())
+        shift = jnp.maximum(shift, delays.max() - half_range)
         delays, phasors = delays - shift, phasors * phasor(shift)
-        response = kernels.combine(system, table, phasors, front.subarray - delays)
+        response = kernels.through_table(system, table, phasors, front.subarray - delays)
         return (delays, phasors, -safe.angle_in_turns(response)), None
 
-    start = (
-        jnp.zeros(system.n_ttd),
-        jnp.ones(front.turns.shape, complex),
-        jnp.zeros_like(offsets),
-    )
+    start = jnp.zeros(system.n_ttd), jnp.ones(front.turns.shape, complex), jnp.zeros_like(offsets)
     (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=iterations)
     seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
-    return matched(system, front, seconds, safe.angle_in_turns(phasors) + wrap(delays.min()))
+    turns = safe.angle_in_turns(phasors) + wrap(delays.min())
+    return matched(system, target, seconds, 2 * jnp.pi * turns)
 
 
 def _correlate(
@@ -117,16 +116,12 @@ def _correlate(
     return jnp.sum(table * weights[:, None], axis=-1)
 
 
-def _fit_slopes(
-    system: System, front: Wavefront, free: Float[Array, " subcarrier"]
-) -> Float[Array, " ttd"]:
-    """The least-squares slope of the unwrapped phase: a weighted sum of its wrapped steps."""
+def _fit_slopes(system: System, steps: Float[Array, "ttd element _"]) -> Float[Array, " ttd"]:
+    """Fit the unwrapped phase's slope by least squares: a weighted sum of its wrapped steps."""
     count = system.n_subcarriers
     if count == 1:
         return jnp.zeros(system.n_ttd)
     spacing = system.bandwidth / system.carrier / count
-    steps = (front.cycles * spacing)[:, :, None] + jnp.diff(free)[None, None]
-    steps = steps if front.drift is None else steps + jnp.diff(front.drift)
     grid = band.subcarriers(count)
     weights = -np.cumsum(grid)[:-1] / (count * np.sum(grid**2))
     return wrap(safe.matmul(wrap(steps).mean(axis=1), weights)) / spacing
@@ -139,7 +134,7 @@ def _search(
     free: Float[Array, " subcarrier"],
     n_points: int,
 ) -> Float[Array, " ttd"]:
-    """For each TTD the delay with the largest correlation: on a grid, then on finer ones."""
+    """Find each TTD's delay of the largest correlation: on a grid, and then on finer ones."""
     offsets = band_offsets(system)
     period = system.n_subcarriers * system.carrier / system.bandwidth
     limit = jnp.minimum(network_of(system, system.carrier).reach, period) / 2
@@ -148,9 +143,8 @@ def _search(
         delays: Float[Array, " ttd"], moves: Float[Array, " move"]
     ) -> Float[Array, " ttd"]:
         wanted = table * phasor(jnp.outer(front.subarray - delays, offsets) + free[None])[:, None]
-        sums = safe.complex_matmul(
-            wanted.reshape(-1, len(offsets)), phasor(-jnp.outer(offsets, moves))
-        )
+        turned = phasor(-jnp.outer(offsets, moves))
+        sums = safe.complex_matmul(wanted.reshape(-1, len(offsets)), turned)
         scores = jnp.sqrt(safe.power(sums)).reshape(system.n_ttd, -1, len(moves)).sum(axis=1)
         candidates = delays[:, None] + moves[None]
         best = jnp.argmax(jnp.where(abs(candidates) <= limit * (1 + 1e-6), scores, -1), axis=1)

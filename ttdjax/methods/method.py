@@ -1,152 +1,96 @@
-"""What `design` needs from a method."""
+"""This module says what a method is, and maps one over a batch."""
 
 import abc
-import copy
-import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-from ttdjax._runtime.calls import Call, is_outermost, run
-from ttdjax._runtime.jaxprs import is_traced, one_of
-from ttdjax._runtime.tracing import is_foreign, is_overridden, trace
+from ttdjax._runtime.compiling import compiled
+from ttdjax._runtime.jaxprs import one_of
+from ttdjax._runtime.tracing import is_pure, trace
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
-from ttdjax.methods.rounding import shifted_into_range
-from ttdjax.model.devices import lost_digits
 from ttdjax.model.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
+from ttdjax.subclassing import redefines
 
-# What can go wrong with a design, and what to do about it.
-FAULTS = {
-    "failed": (
-        "The objective, its gradient or the method's result is not finite (NaN or infinite)",
-        "Look for a logarithm, root or division at zero.",
-    ),
-    "clipped": (
-        "The delays span more than t_max and the wiring allow, and were clipped",
-        "That costs gain: on parallel TTDs, keep the longest within t_max of the shortest.",
-    ),
-    "infeasible": (
-        "The constraints are not met",
-        "Refine.solve gives the violation. Loosen them, or try Refine.thorough or finer hardware.",
-    ),
-}
-Faults = dict[str, Bool[Array, "..."]]
+Flags = Bool[Array, "..."] | bool
+# The target is of whatever kind the user designs for.
+MethodFunction = Callable[[System, Any], Precoder]
 
 
 class Designs(NamedTuple):
-    """A batch of precoders and, for some of `FAULTS`, which of them have it."""
+    """This is a batch of precoders, with flags on those that `design` and studies should report.
+
+    Attributes:
+        precoder: One for each target or, for links, for each RF chain.
+        failed: The method broke down. A precoder that is not finite needs no flag.
+        clipped: Delays had to be cut to the range.
+        infeasible: A constraint is not met.
+    """
 
     precoder: Precoder
-    faults: Faults
+    failed: Flags = False
+    clipped: Flags = False
+    infeasible: Flags = False
 
 
 class Method(eqx.Module):
-    """A way from one target to a precoder, which `design` then fits to the hardware."""
+    """Subclass this for a method that has a table or takes a whole link. Else a function serves.
+
+    Attributes:
+        whole_link: Set it in a subclass to get a `Channel` or `MultiUser` whole, and to return a
+            precoder for each of its RF chains. Otherwise each chain's beam is a call of its own.
+
+    Examples:
+        >>> import jax, ttdjax as tj
+        >>> class SharedDelays(tj.Method):  # All chains take the delays of the first.
+        ...     whole_link = True
+        ...
+        ...     def __call__(self, system, link):
+        ...         return tj.matched(system, link, tj.design(system, link).delays[0])
+        >>> channel = tj.random_channel(jax.random.key(0), tj.System(), shape=10)
+        >>> tj.design(tj.System(), channel, SharedDelays()).batch_shape
+        (10, 4)
+    """
+
+    whole_link: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, system: System, target: Any) -> Precoder: ...
+    def __call__(self, system: System, target: Any) -> Precoder:
+        """Design for one target, in `jax.numpy`. `design` then fits the result to the hardware."""
 
-    def sized_for(self, *systems: System) -> "Method":
-        """A copy whose static sizes suffice for the values of all these systems.
+    def prepare(self, system: System) -> "Method | MethodFunction":
+        """Do the work that no target affects, and return the method or function that uses it.
 
-        Called before tracing. Where a system is traced all the same, sizes hold for any values.
+        `design` calls this once, and a study once for each system. The system has concrete values
+        unless the caller traces it, so NumPy may fill a table, and values may decide sizes.
         """
         return self
 
-    def traced_for(self, system: System, target: AnyTarget) -> "Method":
-        """A copy that holds what its users' functions compute now, for targets like these."""
-        if not is_foreign(self):
-            return self
-        one = one_of(target, batch_shape(target))
-        if self._per_beam:
-            beams = jax.eval_shape(beams_of, one)
-            system, one = one_chain(system), one_of(beams, batch_shape(beams))
-        return _UserMethod(trace("The method", self, system, one), self._per_beam)
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
+        """Design for a whole batch. Redefine this to share stages among targets, or to set flags.
 
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        """A precoder for every beam of `target`."""
-        precoder = for_each(self, system, target, self._per_beam)
-        return Designs(precoder, {"failed": ~is_finite(precoder)})
-
-    @property
-    def _per_beam(self) -> bool:
-        """Whether it designs each RF chain of a link on its own."""
-        return True
-
-    def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
-        """A part of `over_batch` that is worth a program of its own, if there is one."""
-        return None
-
-    def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
-        """The rest, given that part's result."""
-        raise NotImplementedError
+        It is passed over in a further subclass that redefines `__call__` or `solve`.
+        """
+        return _design_each(self, system, target, self.whole_link)
 
 
-class Improver(Method):
-    """A method that starts from `init`, and is sized with it."""
-
-    init: eqx.AbstractVar[Any]
-
-    def sized_for(self, *systems: System) -> "Improver":
-        if self.init is None:
-            return self
-        return replaced(self, init=as_method(self.init).sized_for(*systems))
+MethodLike = Method | Precoder | MethodFunction
 
 
-if TYPE_CHECKING:
-    MethodLike = Method | Precoder | Callable[[System, Any], Precoder]
-else:
-    MethodLike = Any
-
-
-def run_method(
-    jitted: Callable[..., Any], system: System, target: AnyTarget, method: Method, *rest: Any
-) -> Any:
-    """Call it with these and, outside of any trace, with the method's groundwork."""
-    if not is_outermost(system, target, method):
-        return jitted(system, target, method, *rest)
-    return run((jitted, system, target, method, *rest), method._groundwork(system, target))
-
-
-def replaced(method: Method, /, **fields: Any) -> Any:
-    """A changed copy. `dataclasses.replace` calls `__init__`, which a subclass may have changed."""
-    changed = copy.copy(method)
-    vars(changed).update(fields)
-    return changed
-
-
-def for_each(
-    one: Callable[..., Any], system: System, target: AnyTarget, is_per_beam: bool, *own: Any
-) -> Any:
-    """`one(system, target, *own)` for each beam, or else for each whole link."""
-    each = beams_of(target) if is_per_beam else target
-    shape = batch_shape(each)
-    chains = shape if is_per_beam and is_link(target) else ()
-    return map_chains(one, system, chains, *((x, shape) for x in (each, *own)))
-
-
-def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
-    """Whether each precoder of a batch holds only finite numbers."""
-    return jnp.isfinite(precoder.phases.sum(axis=(-2, -1)) + precoder.delays.sum(axis=-1))
-
-
-def as_method(method: Any, name: str = "method") -> Method:
-    """A built-in method as it is; a user's function or a given precoder wrapped as one."""
+def as_method(method: object, name: str = "method") -> Method:
+    """Return a `Method` as it is, and wrap a function or given precoders as one."""
     if isinstance(method, Method):
-        # The parent's way through a batch need not pass through a subclass's own code.
-        is_own = is_overridden(method, "__call__", "solve")
-        return _UserMethod(method, method._per_beam) if is_own else method
+        return method
     if isinstance(method, Precoder):
-        return _Given(method)
+        return Given(method)
     if isinstance(method, type):
         raise InputError(f"{name} is the class {method.__name__}. Call it: {method.__name__}().")
     if not callable(method):
@@ -154,72 +98,99 @@ def as_method(method: Any, name: str = "method") -> Method:
             f"{name} = {method!r} must be a method such as ttdjax.ClosedForm(), or a function "
             "(system, target) -> Precoder."
         )
-    return _UserMethod(method)
+    return _Prepared(method, False)
 
 
-class _UserMethod(Method):
-    function: Callable[..., Any]
-    is_per_beam: bool = eqx.field(static=True, default=True)
-
-    def __call__(self, system: System, target: Any) -> Precoder:
-        precoder = self.function(system, target)
-        check_precoder(system, precoder, "The method's result")
-        if precoder.batch_shape != batch_shape(beams_of(target)):
-            more = " for each RF chain" if is_link(target) else ", not a batch"
-            raise InputError(f"A method gets one target and must return one precoder{more}.")
-        return precoder
-
-    @property
-    def _per_beam(self) -> bool:
-        return self.is_per_beam
-
-    def sized_for(self, *systems: System) -> Method:
-        if not isinstance(self.function, Method):
-            return self
-        return replaced(self, function=self.function.sized_for(*systems))
-
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        return _in_range(system, super().over_batch(system, target).precoder)
+def prepared(method: MethodLike, system: System) -> Method:
+    """Call a method's `prepare`, unless that was done, and return what is to design the batch."""
+    if isinstance(method := as_method(method), _Prepared):
+        return method
+    result = method.prepare(system)
+    checked = as_method(result, f"The result of {type(method).__name__}.prepare")
+    if isinstance(result, Method | Precoder):
+        return _Prepared(checked, checked.whole_link)
+    return _Prepared(result, method.whole_link)
 
 
-class _Given(Method):
+def prepared_part(owner: Method, part: MethodLike, system: System) -> Method:
+    """Prepare a method inside another, unless a subclass's own code may give it another system."""
+    return as_method(part) if has_own_call(owner) else prepared(part, system)
+
+
+def has_own_call(method: Method) -> bool:
+    """Tell whether its `design_batch` is a parent's, which need not run a subclass's own code."""
+    return redefines(method, "__call__", "solve", after="design_batch")
+
+
+class _Prepared(Method):
+    inner: Method | Callable[..., Any]
+    takes_links: bool = eqx.field(static=True)
+
+    def __call__(self, system: System, target: AnyTarget) -> Precoder:
+        return self.inner(system, target)
+
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
+        if not isinstance(self.inner, Method):
+            return _design_each(self.inner, system, target, self.takes_links)
+        if has_own_call(self.inner):
+            return Method.design_batch(self.inner, system, target)
+        return self.inner.design_batch(system, target)
+
+
+class Given(Method):
+    """These precoders were made elsewhere: one for all targets, or one for each."""
+
     precoder: Precoder
 
-    def __call__(self, system: System, target: Any) -> Precoder:
+    def __call__(self, system: System, target: AnyTarget) -> Precoder:
         return self.precoder
 
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
         check_precoder(system, self.precoder, "The given precoder")
         given, shape = self.precoder.batch_shape, batch_shape(beams_of(target))
         if common_shape(precoder=given, target=shape) != shape:
             raise InputError(f"The given precoders {given} outnumber the targets {shape}.")
-        precoder = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, shape + x.shape[len(given) :]), self.precoder
-        )
-        return _in_range(system, precoder)
+        spread = lambda x: jnp.broadcast_to(x, shape + x.shape[len(given) :])  # noqa: E731
+        return Designs(jax.tree.map(spread, self.precoder))
 
 
-def _in_range(system: System, precoder: Precoder) -> Designs:
-    shifted, clipped = shifted_into_range(system, precoder)
-    return Designs(shifted, {"failed": ~is_finite(precoder), "clipped": clipped})
+def for_each(
+    one: Callable[..., PyTree], system: System, target: AnyTarget, whole_link: bool, *own: PyTree
+) -> PyTree:
+    """Call `one(system, target, *own)` for each whole link, or else for each beam."""
+    each = target if whole_link else beams_of(target)
+    shape = batch_shape(each)
+    chains = shape if is_link(target) and not whole_link else ()
+    return map_chains(one, system, chains, *((x, shape) for x in (each, *own)))
 
 
-def report(system: System, precoder: Precoder, faults: Faults) -> None:
-    """Raise if every design failed, and warn of every other fault.
+def example_of(system: System, target: AnyTarget, whole_link: bool) -> tuple[System, PyTree]:
+    """Return a system, and the shapes of a target, like those that `for_each` hands out."""
+    if is_link(target) and not whole_link:
+        system, target = one_chain(system), jax.eval_shape(beams_of, target)
+    return system, one_of(target, batch_shape(target))
 
-    Traced faults go unreported: a call to the host would keep the program from being exported,
-    or cached between runs.
-    """
-    if problem := lost_digits(system, precoder):
-        warnings.warn(problem, RuntimeWarning, stacklevel=3)
-    for name, flags in faults.items():
-        if is_traced(flags) or not len(found := np.argwhere(np.asarray(flags))):
-            continue
-        problem, mend = FAULTS[name]
-        if name == "failed":
-            if len(found) == flags.size:
-                raise InputError(f"{problem} for every target. {mend}")
-            mend = f"The other targets are unaffected, and Refine leaves these at a start. {mend}"
-        where = ", ".join(str(index) for index in found[:5].tolist())
-        count = f" for {len(found)} of {flags.size} targets, first at {where}" if flags.ndim else ""
-        warnings.warn(f"{problem}{count}. {mend}", RuntimeWarning, stacklevel=3)
+
+def _design_each(
+    function: MethodFunction, system: System, target: AnyTarget, whole_link: bool
+) -> Designs:
+    if not is_pure(function):
+        checked = eqx.Partial(_checked_call, function)
+        function = trace("The method", checked, *example_of(system, target, whole_link))
+    return Designs(_map_method(function, system, target, whole_link))
+
+
+@compiled
+def _map_method(
+    function: MethodFunction, system: System, target: AnyTarget, whole_link: bool
+) -> Precoder:
+    return for_each(eqx.Partial(_checked_call, function), system, target, whole_link)
+
+
+def _checked_call(function: MethodFunction, system: System, target: AnyTarget) -> Precoder:
+    precoder = function(system, target)
+    check_precoder(system, precoder, "The method's result")
+    if precoder.batch_shape != batch_shape(beams_of(target)):
+        more = " for each RF chain" if is_link(target) else ", not a batch"
+        raise InputError(f"A method gets one target and must return one precoder{more}.")
+    return precoder

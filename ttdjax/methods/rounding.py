@@ -1,12 +1,15 @@
-"""From any precoder to one that the hardware can be set to."""
+"""This module turns any precoder into one that the hardware can be set to."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ttdjax._runtime.compiling import compiled
+from ttdjax.methods.method import Designs, Flags
 from ttdjax.model.devices import delay_tolerance
 from ttdjax.model.network import network_of
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import wrapped_product
@@ -14,9 +17,16 @@ from ttdjax.numerics.turns import wrapped_product
 ROUNDINGS = ("compensated", "nearest")
 
 
+@compiled
+def fitted(system: System, designs: Designs, rounding: str) -> Designs:
+    """Shift a method's delays into their range, and round them and the phases."""
+    designs = shifted_into_range(system, designs)
+    return designs._replace(precoder=realize(system, designs.precoder, rounding))
+
+
 @eqx.filter_jit
 def realize(system: System, precoder: Precoder, rounding: str = "compensated") -> Precoder:
-    """Delays that the devices can be set to, and phases on their grid in `[0, 2 pi)`.
+    """Return delays that the devices can be set to, and phases on their grid in `[0, 2 pi)`.
 
     `"compensated"` moves the carrier phase that each delay gained into its phase shifters before
     rounding them. Gradients pass straight through the grids.
@@ -28,14 +38,27 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
     return Precoder(2 * jnp.pi * _round_turns(system, turns), delays)
 
 
-def shifted_into_range(system: System, precoder: Precoder) -> tuple[Precoder, Bool[Array, "..."]]:
+def shifted_into_range(system: System, designs: Designs) -> Designs:
     """Add the common delay that fits the hardware, and flag the precoders that none fits.
 
     The phases follow, so that the carrier sees no change. No lossless gain or rate does either.
     """
+    check_precoder(system, precoder := designs.precoder, "The method's result")
+    precoder = jax.tree.map(jnp.asarray, precoder)
     delays, misses = network_of(system).shift(precoder.delays, delay_tolerance(system))
     phases = precoder.phases + 2 * jnp.pi * _turns_gained(system, precoder.delays, delays)
-    return Precoder(phases, delays), misses
+
+    def or_own(found: Bool[Array, "..."], own: Flags) -> Bool[Array, "..."]:
+        """Join them. A method may have flagged a whole link, and not each of its chains."""
+        return (found.T | jnp.broadcast_to(jnp.asarray(own).T, found.T.shape)).T
+
+    failed, clipped = or_own(~is_finite(precoder), designs.failed), or_own(misses, designs.clipped)
+    return Designs(Precoder(phases, delays), failed, clipped, jnp.asarray(designs.infeasible))
+
+
+def is_finite(precoder: Precoder) -> Bool[Array, "..."]:
+    """Flag each precoder of a batch that holds only finite numbers."""
+    return jnp.isfinite(precoder.phases.sum(axis=(-2, -1)) + precoder.delays.sum(axis=-1))
 
 
 def _turns_gained(
@@ -50,6 +73,5 @@ def _round_turns(system: System, turns: Float[Array, "*shape"]) -> Float[Array, 
     rounded = turns if levels is None else jnp.round(turns * levels) / levels
     rounded = rounded - jnp.floor(rounded)
     # Just under a whole turn would round up to 2 pi itself.
-    return safe.straight_through(
-        turns, jnp.where(rounded > 1 - jnp.finfo(turns.dtype).eps, 0, rounded)
-    )
+    rounded = jnp.where(rounded > 1 - jnp.finfo(turns.dtype).eps, 0, rounded)
+    return safe.straight_through(turns, rounded)

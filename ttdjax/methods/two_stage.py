@@ -1,4 +1,4 @@
-"""A baseline for the near field: the two-stage robust design of Wang, Mu and Liu (2023)."""
+"""The two-stage robust design of Wang, Mu and Liu (2023) is the baseline for the near field."""
 
 from typing import Any
 
@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.tracing import pure
 from ttdjax.checks import count_field
 from ttdjax.methods.method import Method
-from ttdjax.metrics import kernels
-from ttdjax.metrics.matrices import delay_phasors
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, matched
+from ttdjax.model.signal import delay_phasors, residual_steering
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import TargetLike
-from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
 
@@ -34,31 +34,29 @@ class TwoStage(Method):
 
     iterations: int = count_field("iterations", 40)
 
+    @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        front = wavefront(system, target)
-        turns, delays = _search(*jax.lax.stop_gradient((system, front)), self.iterations)
-        reach = network_of(system).reach
-        return matched(
-            system, front, safe.divide(delays, jax.lax.stop_gradient(reach)) * reach, turns
-        )
+        fixed = jax.lax.stop_gradient((system, as_target(target)))
+        (turns, delays), reach = _search(*fixed, self.iterations), network_of(system).reach
+        delays = safe.divide(delays, jax.lax.stop_gradient(reach)) * reach
+        return matched(system, target, delays, 2 * jnp.pi * turns)
 
 
 @eqx.filter_jit
-def _search(system: System, front: Wavefront, iterations: int) -> tuple[Array, Array]:
-    """The phases left at the carrier, and the delays."""
-    network = network_of(system)
+def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, Array]:
+    """Return the phases left at the carrier, and the delays."""
+    network, front = network_of(system), wavefront(system, target)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates = delay_phasors(system, grid)
     ahead = phasor(jnp.outer(front.subarray, band_offsets(system)))
-    terms = kernels.subcarrier_table(system, front) * ahead[:, None] / system.n_antennas
+    terms = residual_steering(system, target) * ahead[:, None] / system.n_antennas
 
     def improved(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, weights, delays, gain, _ = state
         delayed = delay_phasors(system, delays)
         response = ((weights[..., None] * terms).sum(axis=1) * delayed).sum(axis=0)
-        weights = safe.unit(
-            (terms * (delayed * safe.unit(response).conj()[None])[:, None]).sum(-1)
-        ).conj()
+        aligned = delayed * safe.unit(response).conj()[None]
+        weights = safe.unit((terms * aligned[:, None]).sum(-1)).conj()
         subarrays = (weights[..., None] * terms).sum(axis=1)
 
         def best(response: Array, own: tuple[Array, Array]) -> tuple[Array, Float[Array, ""]]:
@@ -70,9 +68,8 @@ def _search(system: System, front: Wavefront, iterations: int) -> tuple[Array, A
             index = jnp.argmax(jnp.sqrt(abs(powers)).sum(axis=1))
             return others + subarray * candidates[index], grid[index]
 
-        response, chosen = jax.lax.scan(
-            best, (subarrays * delayed).sum(axis=0), (subarrays, delayed)
-        )
+        response = (subarrays * delayed).sum(axis=0)
+        response, chosen = jax.lax.scan(best, response, (subarrays, delayed))
         delays = network.fit(chosen)
         weights = weights * phasor(_turns(system, delays) - _turns(system, chosen))
         return count + 1, weights, delays, jnp.sqrt(safe.power(response)).mean(), gain

@@ -1,1 +1,1 @@
-"""Gain, rate and power of a given precoder."""
+"""These functions give the gain, rate and power of a precoder."""

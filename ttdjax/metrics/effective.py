@@ -1,21 +1,23 @@
-"""The small channel that the digital precoder sees, found without forming H or F."""
+"""This module finds the small channel that the digital precoder sees, without forming H or F."""
+
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Int
 
 from ttdjax._runtime.batching import map_batch
-from ttdjax.metrics import kernels
 from ttdjax.metrics.matrices import receive_factor
+from ttdjax.metrics.response import response
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import vmap_chains
-from ttdjax.model.precoder import Precoder, Residual, to_residual
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.signal import Signal, conjugate, dense, steering, weights
 from ttdjax.model.sub_connected import parts_of, whole_array
-from ttdjax.model.system import System, band_offsets
+from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import (
     Matrices,
@@ -24,7 +26,8 @@ from ttdjax.numerics.small_matrices import (
     product,
     square_factor,
 )
-from ttdjax.numerics.turns import phasor, wrapped_product
+from ttdjax.numerics.trees import pick
+from ttdjax.subclassing import replaced
 
 # Up to this many, the overlaps of all pairs of paths cost less than H itself.
 _FEW_PATHS = 8
@@ -34,19 +37,19 @@ _FEW_PATHS = 8
 def through_precoder(
     system: System, precoder: Precoder, channel: Channel, n_parts: int
 ) -> Matrices:
-    """`H F`, from receive antennas to RF chains. Each chain drives one of `n_parts`, or all."""
+    """Return `H F`, from receive antennas to chains. Each drives one of `n_parts`, or all."""
     whole = whole_array(system, n_parts)
 
-    def response(system: System, own: Precoder, front: Wavefront) -> Complex[Array, " subcarrier"]:
-        return kernels.response(system, front, to_residual(system, front, own))
+    def one(system: System, own: Precoder, toward: Signal) -> Complex[Array, " subcarrier"]:
+        return response(system, toward, weights(system, own))
 
-    def toward(path: AnyTarget) -> Complex[Array, "chain subcarrier"]:
-        front = wavefront(whole, path)
+    def along(path: AnyTarget) -> Complex[Array, "chain subcarrier"]:
+        toward = steering(whole, path)
         if n_parts == 1:
-            return vmap_chains(lambda chain, own: response(chain, own, front), system, precoder)
-        return vmap_chains(response, system, precoder, parts_of(front, n_parts)) / n_parts**0.5
+            return vmap_chains(lambda chain, own: one(chain, own, toward), system, precoder)
+        return vmap_chains(one, system, precoder, parts_of(toward, n_parts)) / n_parts**0.5
 
-    return product(receive_factor(whole, channel), jax.vmap(toward)(channel.departure))
+    return product(receive_factor(whole, channel), jax.vmap(along)(channel.departure))
 
 
 def whitened(
@@ -56,7 +59,7 @@ def whitened(
     active: Bool[Array, " chain"],
     n_parts: int,
 ) -> tuple[Matrices, Matrices]:
-    """`H F` over an orthonormal basis `F T` of the active analog columns, and `T`.
+    """Return `H F` over an orthonormal basis `F T` of the active analog columns, and `T`.
 
     A digital precoder `T X` then has the power of `X`, however much the columns overlap.
     """
@@ -68,62 +71,52 @@ def whitened(
 
 
 def fully_digital(system: System, channel: Channel) -> Matrices:
-    """A small matrix with the singular values and left vectors of H; of several, stacked."""
+    """Return a small matrix with the singular values and left vectors of one or more H."""
     if not channel.batch_shape and len(channel.gains) <= _FEW_PATHS:
         # The paths' responses span everything that reaches the receiver.
         gram = _path_gram(system, channel)
-        return product(
-            receive_factor(system, channel), gram, _basis(gram, jnp.asarray(channel.gains != 0))
-        )
+        basis = _basis(gram, jnp.asarray(channel.gains != 0))
+        return product(receive_factor(system, channel), gram, basis)
     channels = channel if channel.batch_shape else jax.tree.map(lambda x: x[None], channel)
-    fronts = jax.vmap(jax.vmap(lambda path: wavefront(system, path)))(channels.departure)
-    turns, cycles = (jax.lax.collapse(x, 2) for x in (fronts.turns, fronts.cycles))
-    weights = jnp.moveaxis(jax.vmap(lambda own: receive_factor(system, own))(channels), -1, 0)
+    paths = jax.vmap(jax.vmap(partial(steering, system)))(channels.departure)
+    factors = jnp.moveaxis(jax.vmap(partial(receive_factor, system))(channels), -1, 0)
 
-    def at(weights: Complex[Array, "user receive path"], offset: Float[Array, ""]) -> Array:
-        rows = jax.vmap(safe.complex_matmul)(weights, phasor(turns + cycles * offset))
+    def at(factor: Complex[Array, "user receive path"], index: Int[Array, ""]) -> Array:
+        toward = jax.vmap(jax.vmap(lambda path: dense(system, path, index[None]).ravel()))(paths)
+        rows = jax.vmap(safe.complex_matmul)(factor, toward)
         return square_factor(jax.lax.collapse(rows, 0, 2)) / system.n_antennas**0.5
 
     count = (system.n_subcarriers,)
-    return jnp.moveaxis(map_batch(at, (weights, count), (band_offsets(system), count)), 0, -1)
+    return jnp.moveaxis(map_batch(at, (factors, count), (jnp.arange(*count), count)), 0, -1)
 
 
 @jax.jit
 def _precoder_gram(system: System, precoder: Precoder) -> Matrices:
-    """`F^H F` before any loss. Within a subarray the product is the same on every subcarrier."""
-    count = len(precoder.delays)
-    first, second = np.triu_indices(count, 1)
-    turns = (
-        precoder.phases / (2 * jnp.pi) - wrapped_product(system.carrier, precoder.delays)[..., None]
-    )
-    overlaps = phasor(turns[second] - turns[first]).mean(axis=-1)
-    lags = (precoder.delays[first] - precoder.delays[second]) * system.carrier
-    above = jax.vmap(lambda *pair: kernels.of_subarrays(system, *pair))(overlaps, lags)
-    places = np.zeros((count, count), int)
-    places[first, second], places[second, first] = 1 + np.arange(2 * len(first)).reshape(2, -1)
-    return jnp.concatenate([jnp.ones((1, system.n_subcarriers), complex), above, above.conj()])[
-        places
-    ]
+    """Return `F^H F` before any loss, where the transmit power is counted."""
+    return _gram(system, jax.vmap(partial(weights, replaced(system, losses=None)))(precoder))
 
 
 @jax.jit
 def _path_gram(system: System, channel: Channel) -> Matrices:
-    """`V^H V` of the paths' array responses, which is also the ideal precoder's `F^H F`."""
-    fronts = jax.vmap(lambda path: wavefront(system, path))(channel.departure)
-    lossless = system.replace(losses=None)
+    """Return `V^H V` of the paths' array responses, which is also the ideal precoder's `F^H F`."""
+    return _gram(system, conjugate(jax.vmap(partial(steering, system))(channel.departure)))
 
-    def overlap(a: Wavefront, b: Wavefront) -> Complex[Array, " subcarrier"]:
-        difference = jax.tree.map(jnp.subtract, a, b)
-        return kernels.response(
-            lossless, difference, Residual(difference.turns, jnp.zeros(system.n_ttd))
-        )
 
-    return jax.vmap(jax.vmap(overlap, (None, 0)), (0, None))(fronts, fronts)
+def _gram(system: System, columns: Signal) -> Matrices:
+    """Return the overlaps of some signals. Each is the response of one, steered by the other."""
+    count = len(jax.tree.leaves(columns)[0])
+    rows, others = np.triu_indices(count)
+    pairs = conjugate(pick(columns, rows)), pick(columns, others)
+    upper = jax.vmap(partial(response, system))(*pairs)
+    places = np.zeros((count, count), int)
+    places[others, rows] = len(rows) + np.arange(len(rows))
+    places[rows, others] = np.arange(len(rows))
+    return jnp.concatenate([upper, upper.conj()])[places]
 
 
 @jax.jit
 def _basis(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
-    """The small ridge keeps coincident columns finite; the direction that they lack is empty."""
+    """Return `T`. A small ridge keeps coincident columns finite; what they lack stays empty."""
     identity = identity_like(gram)
     ridge = 16 * len(gram) * float(jnp.finfo(gram.dtype).eps)
     gram = jnp.where((active[:, None] & active[None])[..., None], gram, identity)

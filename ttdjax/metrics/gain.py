@@ -1,25 +1,26 @@
-"""Array gain of a batch of precoders."""
+"""These functions give the response and the gain of a batch of precoders."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import common_shape
-from ttdjax.metrics import kernels
+from ttdjax.metrics.response import gain, response
 from ttdjax.model.network import map_chains
-from ttdjax.model.precoder import Precoder, check_precoder, to_residual
+from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.signal import Signal, steering, weights
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
-from ttdjax.model.wavefront import wavefront
 
 
 def array_gain(
     system: System, precoder: Precoder, target: TargetLike
 ) -> Float[Array, "*batch subcarrier"]:
-    r"""The normalised amplitude toward `target` on each subcarrier, from 0 to 1.
+    r"""Return the normalised amplitude toward `target` on each subcarrier, from 0 to 1.
 
     $$g_k = \left|\frac{1}{N_t}\sum_{m,n} e^{j(2\pi f_k(\tau_{mn} - t_m) + \phi_{mn})}\right|$$
 
@@ -34,21 +35,47 @@ def array_gain(
         >>> print(gain.shape, f"{gain.mean():.3f}")
         (129,) 0.822
     """
+    return _for_each_pair(gain, system, precoder, _checked_beams(system, precoder, target))
+
+
+def array_response(
+    system: System, precoder: Precoder, target: TargetLike
+) -> Complex[Array, "*batch subcarrier"]:
+    r"""Return the complex response toward `target`, whose magnitude is `array_gain`.
+
+    $$A_k = \frac{1}{N_t}\sum_{m,n} e^{j 2\pi f_k \tau_{mn}}\, e^{j(\phi_{mn} - 2\pi f_k t_m)}$$
+
+    The first factor is the steering and the second the weight. Phases refer to the first antenna.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system = tj.System(n_subcarriers=1)
+        >>> precoder = tj.matched(system, 0.9, delays=0.0, offsets=1.0)
+        >>> print(f"{tj.array_response(system, precoder, 0.9)[0]:.2f}")
+        0.54+0.84j
+    """
+    return _for_each_pair(response, system, precoder, _checked_beams(system, precoder, target))
+
+
+def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> AnyTarget:
     check_system(system)
     check_precoder(system, precoder)
     beams = beams_of(as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
-    return _array_gain(system, precoder, beams)
+    return beams
 
 
 @at_either_precision
-@partial(jax.jit, static_argnums=3)
-def _array_gain(
-    system: System, precoder: Precoder, beams: AnyTarget, n_new_axes: int = 0
-) -> Float[Array, "*batch subcarrier"]:
-    def one(system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, " subcarrier"]:
-        front = wavefront(system, beam)
-        return kernels.gain(system, front, to_residual(system, front, precoder))
+@partial(jax.jit, static_argnums=(0, 4))
+def _for_each_pair(
+    measure: Callable[[System, Signal, Signal], Array],
+    system: System,
+    precoder: Precoder,
+    beams: AnyTarget,
+    n_new_axes: int = 0,
+) -> Array:
+    def one(system: System, precoder: Precoder, beam: AnyTarget) -> Array:
+        return measure(system, steering(system, beam), weights(system, precoder))
 
     batch = precoder.batch_shape
     operands = (precoder, batch), (beams, batch_shape(beams))
@@ -58,7 +85,7 @@ def _array_gain(
 def beam_pattern(
     system: System, precoder: Precoder, targets: TargetLike
 ) -> Float[Array, "... subcarrier"]:
-    """The gain of every precoder toward every target: `[*precoder batch, *target batch, K]`.
+    """Return every precoder's gain toward every target: `[*precoder batch, *target batch, K]`.
 
     Examples:
         >>> import numpy as np, ttdjax as tj
@@ -71,6 +98,5 @@ def beam_pattern(
     beams = beams_of(as_target(targets))
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))
-    return _array_gain(
-        system, jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder), beams, len(new_axes)
-    )
+    spread = jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder)
+    return _for_each_pair(gain, system, spread, beams, len(new_axes))

@@ -1,4 +1,4 @@
-"""Argument checks and batching that the rate metrics share."""
+"""The rates share these checks of their arguments, and their batching."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ from ttdjax.model.targets import batch_shape
 
 
 def as_snr(snr: Any) -> Values:
-    """A checked power ratio."""
+    """Return a checked power ratio."""
     snr = as_finite("snr", snr)
     require("snr", snr, lambda x: x >= 0, "is negative. It is a power ratio: use 10 ** (dB / 10)")
     return snr

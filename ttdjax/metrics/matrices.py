@@ -1,9 +1,7 @@
-"""The paper's matrices, built whole on request. No metric needs them."""
+"""These functions build the paper's matrices whole, on request. No metric needs them."""
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,50 +11,53 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
-from ttdjax.model.network import amplitudes
+from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.signal import conjugate, dense, steering, weights
 from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System, band_offsets, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of
+from ttdjax.model.targets import AnyTarget, Target, TargetLike, as_target, batch_shape, beams_of
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
-from ttdjax.numerics.turns import phasor, wrapped_product
+from ttdjax.numerics.turns import phasor
 
 
 def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch antenna ttds"]:
-    """F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains."""
+    """Return F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains."""
     return _each_precoder(_phase_matrix, system, _with_chains(system, precoder))
 
 
 def delay_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier ttds chain"]:
-    """F2 of equation (7) on every subcarrier, with any losses; RF chains as in `phase_matrix`."""
+    """Return F2 of equation (7), with any losses, and with RF chains as in `phase_matrix`."""
     return _each_precoder(_delay_matrix, system, _with_chains(system, precoder))
 
 
 def analog_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
-    """The product F1 F2 of equation (9), with RF chains as in `phase_matrix`."""
+    """Return the product F1 F2 of equation (9), with RF chains as in `phase_matrix`."""
     return _each_precoder(_analog_matrix, system, _with_chains(system, precoder))
 
 
-def ideal_matrix(system: System, target: Any) -> Complex[Array, "*batch subcarrier antenna chain"]:
-    """The ideal analog precoder of equation (12): its columns are the array responses.
+def ideal_matrix(
+    system: System, target: TargetLike
+) -> Complex[Array, "*batch subcarrier antenna chain"]:
+    """Return the ideal analog precoder of equation (12): its columns are the array responses.
 
     The target's last batch axis, if any, runs over RF chains; a channel brings its own.
     """
     check_system(system)
     beams = beams_of(as_target(target))
-    columns = _each_target(steering, system, beams)
+    columns = _each_target(_ideal_column, system, beams)
     return jnp.moveaxis(columns if batch_shape(beams) else columns[None], -3, -1)
 
 
 def channel_matrix(
-    system: System, channel: Any
+    system: System, channel: Target
 ) -> Complex[Array, "*batch subcarrier receive antenna"]:
-    """H of equation (2) on every subcarrier."""
+    """Return H of equation (2) on every subcarrier."""
     check_system(system)
     channel, n_parts = unwrapped(channel)
     if not isinstance(channel, Channel):
@@ -78,49 +79,44 @@ def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget
 
 
 def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna ttds"]:
-    weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
+    shifters = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
     identity = jnp.eye(system.n_ttd, dtype=complex)
-    blocks = jnp.einsum("lmn,mp->mnlp", weights, identity, precision=safe.HIGHEST)
+    blocks = jnp.einsum("lmn,mp->mnlp", shifters, identity, precision=safe.HIGHEST)
     return blocks.reshape(system.n_antennas, -1)
 
 
 def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier ttds chain"]:
-    delayed = _through_devices(system, precoder)
+    delayed = _dense_weights(system, Precoder(0 * precoder.phases[..., :1], precoder.delays))
     identity = jnp.eye(len(delayed), dtype=complex)
-    blocks = jnp.einsum("lmk,lp->klmp", delayed, identity, precision=safe.HIGHEST)
+    blocks = jnp.einsum("lmk,lp->klmp", delayed[:, :, 0], identity, precision=safe.HIGHEST)
     return blocks.reshape(system.n_subcarriers, -1, len(delayed))
 
 
 def _analog_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier antenna _"]:
-    weights = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
-    columns = weights[..., None] * _through_devices(system, precoder)[:, :, None]
-    return columns.reshape(-1, system.n_antennas, system.n_subcarriers).T
+    return jax.lax.collapse(_dense_weights(system, precoder), 1, 3).T / system.n_antennas**0.5
 
 
-def _through_devices(system: System, precoder: Precoder) -> Complex[Array, "chain ttd subcarrier"]:
-    delayed, kept = delay_phasors(system, precoder.delays), amplitudes(system, precoder.delays)
-    return delayed if kept is None else safe.scale(delayed, kept[..., None])
+def _dense_weights(system: System, precoder: Precoder) -> Complex[Array, "chain ttd _ subcarrier"]:
+    return vmap_chains(lambda chain, own: dense(chain, weights(chain, own)), system, precoder)
 
 
 def _channel_matrix(system: System, channel: Channel) -> Complex[Array, "subcarrier _ antenna"]:
-    transmit = jax.vmap(lambda path: steering(system, path))(channel.departure)
+    transmit = jax.vmap(partial(_ideal_column, system))(channel.departure)
     paths = receive_factor(system, channel)
     return jnp.einsum("rlk,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
 
 
-def steering(system: System, target: AnyTarget) -> Complex[Array, "subcarrier antenna"]:
-    """The array response `v_k` toward one target."""
-    front = wavefront(system, target)
-    turns = front.turns[..., None] + front.cycles[..., None] * band_offsets(system)[None, None]
-    turns = turns if front.drift is None else turns + front.drift
-    return phasor(-turns).reshape(system.n_antennas, -1).T / math.sqrt(system.n_antennas)
+def _ideal_column(system: System, target: AnyTarget) -> Complex[Array, "subcarrier antenna"]:
+    """Return the paper's array response `v_k`, which is the conjugate steering at unit length."""
+    values = dense(system, conjugate(steering(system, target)))
+    return jax.lax.collapse(values, 0, 2).T / system.n_antennas**0.5
 
 
 @jax.jit
 def receive_factor(system: System, channel: Channel) -> Complex[Array, "receive path subcarrier"]:
-    """The paper's `G Lambda`: all of one channel but the transmit array's response."""
+    """Return the paper's `G Lambda`: all of one channel but the transmit array's response."""
     receiver = receiver_of(system, channel)
-    responses = jax.vmap(lambda path: steering(receiver, path))(channel.arrival)
+    responses = jax.vmap(partial(_ideal_column, receiver))(channel.arrival)
     gains = path_gains(system, channel)
     if channel.centered:
         # A path that arrives from a direction is also shorter toward it, hence the conjugate.
@@ -129,13 +125,6 @@ def receive_factor(system: System, channel: Channel) -> Complex[Array, "receive 
             center = jax.vmap(lambda end, array=array: wavefront(array, end).subarray.mean())(ends)
             gains = gains * phasor(-jnp.outer(center, 1 + band_offsets(system)))
     return jnp.moveaxis(responses, -1, 0) * gains[None]
-
-
-def delay_phasors(system: System, delays: Array) -> Complex[Array, "... subcarrier"]:
-    """`exp(-2 pi j f_k delays)`."""
-    offsets = jnp.expand_dims(band_offsets(system), tuple(range(delays.ndim)))
-    at_carrier = wrapped_product(system.carrier, delays)[..., None]
-    return phasor(-at_carrier - (system.carrier * delays)[..., None] * offsets)
 
 
 def _with_chains(system: System, precoder: Precoder) -> Precoder:

@@ -1,4 +1,4 @@
-"""The rates of several single-antenna users that are served at once."""
+"""These are the rates of several single-antenna users that are served at once."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import Numbers
 from ttdjax.errors import require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_link, map_links, with_snr
@@ -16,14 +17,20 @@ from ttdjax.model.channel import MultiUser
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import whole_array
 from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import product
 
 
 def user_rates(
-    system: System, precoder: Precoder, users: Any, snr: Any, *, scheme: str = "regularized"
+    system: System,
+    precoder: Precoder,
+    users: AnyTarget,
+    snr: Numbers,
+    *,
+    scheme: str = "regularized",
 ) -> Float[Array, "... user"]:
-    r"""Each user's rate in bit/s/Hz: `[*batch, *snr.shape, user]`.
+    r"""Return each user's rate in bit/s/Hz: `[*batch, *snr.shape, user]`.
 
     $$R_u = \frac{1}{K}\sum_k \log_2\Big(1 +
     \frac{\rho\,|h_u F w_u|^2}{1 + \rho \sum_{v \ne u} |h_u F w_v|^2}\Big)$$
@@ -39,31 +46,41 @@ def user_rates(
             powers. `"wmmse"` raises the sum rate from there, in 40 rounds on each subcarrier.
     """
     require_choice("scheme", scheme, SCHEMES)
-    users, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    return _serve(system, precoder, users, snr, scheme, n_parts, False)
+    link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
+    return _serve(system, precoder, link, snr, scheme, n_parts, False)
 
 
 def sum_rate(
-    system: System, precoder: Precoder, users: Any, snr: Any, *, scheme: str = "regularized"
+    system: System,
+    precoder: Precoder,
+    users: AnyTarget,
+    snr: Numbers,
+    *,
+    scheme: str = "regularized",
 ) -> Float[Array, "..."]:
-    """The sum of `user_rates`."""
+    """Return the sum of `user_rates`."""
     return user_rates(system, precoder, users, snr, scheme=scheme).sum(axis=-1)
 
 
 def multiuser_precoder(
-    system: System, precoder: Precoder, users: Any, snr: Any, *, scheme: str = "regularized"
+    system: System,
+    precoder: Precoder,
+    users: AnyTarget,
+    snr: Numbers,
+    *,
+    scheme: str = "regularized",
 ) -> Complex[Array, "... subcarrier chain user"]:
-    """The digital precoder W behind `user_rates`; `F W` has unit power on each subcarrier."""
+    """Return the digital precoder W of `user_rates`. `F W` has unit power on each subcarrier."""
     require_choice("scheme", scheme, SCHEMES)
-    users, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    return _serve(system, precoder, users, snr, scheme, n_parts, True)
+    link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
+    return _serve(system, precoder, link, snr, scheme, n_parts, True)
 
 
 def digital_sum_rate(system: System, users: Any, snr: Any, scheme: str) -> Float[Array, "..."]:
-    """With an RF chain for each antenna."""
+    """Return the sum rate with an RF chain for each antenna."""
     require_choice("scheme", scheme, SCHEMES)
-    users, n_parts, snr = check_link(system, None, users, MultiUser, snr)
-    return _serve(whole_array(system, n_parts), None, users, snr, scheme, 1, False).sum(axis=-1)
+    link, n_parts, snr = check_link(system, None, users, MultiUser, snr)
+    return _serve(whole_array(system, n_parts), None, link, snr, scheme, 1, False).sum(axis=-1)
 
 
 @at_either_precision
@@ -82,20 +99,16 @@ def _serve(
         if precoder is None:
             channel = basis = effective.fully_digital(system, users.channels)
         else:
-            through = jax.vmap(
-                lambda user: effective.through_precoder(system, precoder, user, n_parts)
-            )
+            through = jax.vmap(lambda x: effective.through_precoder(system, precoder, x, n_parts))
             rows = through(users.channels)[:, 0]
             channel, basis = effective.whitened(system, precoder, rows, active, n_parts)
 
         def at(rho: Float[Array, ""]) -> Array:
             scaled = safe.scale(channel, safe.sqrt(rho))
             columns = precode(scaled, jnp.maximum(active.sum(), 1).astype(float), scheme)
-            return (
-                jnp.moveaxis(product(basis, columns), -1, 0)
-                if wants_matrix
-                else rates(scaled, columns)
-            )
+            if wants_matrix:
+                return jnp.moveaxis(product(basis, columns), -1, 0)
+            return rates(scaled, columns)
 
         return with_snr(at, snr)
 

@@ -1,16 +1,22 @@
-"""Power draw and energy efficiency."""
+"""These functions give the power draw and the energy efficiency."""
 
 from typing import Any
 
-from ttdjax.checks import Values, as_count, as_finite, require
+from jaxtyping import ArrayLike
+
+from ttdjax.checks import Numbers, Values, as_count, as_finite, require
 from ttdjax.model.network import n_devices
 from ttdjax.model.system import System, check_system
 
 
 def power_draw(
-    system: System, n_chains: int = 4, *, ttd_power: Any = 0.1, shifter_power: Any = 0.02
+    system: System,
+    n_chains: int = 4,
+    *,
+    ttd_power: ArrayLike = 0.1,
+    shifter_power: ArrayLike = 0.02,
 ) -> Values:
-    """The analog precoder's draw in W, `N_RF (M P_TTD + N_t P_PS)` (section IV-D of the paper).
+    """Return the analog precoder's draw in W, `N_RF (M P_TTD + N_t P_PS)` (section IV-D).
 
     `M` counts the delay devices of the wiring.
 
@@ -25,8 +31,8 @@ def power_draw(
     return as_count("n_chains", n_chains) * (ttds + shifters)
 
 
-def energy_efficiency(system: System, rate: Any, power: Any) -> Values:
-    """Bits per joule, for a `rate` in bit/s/Hz and a total `power` in W, such as `power_draw`."""
+def energy_efficiency(system: System, rate: Numbers, power: Numbers) -> Values:
+    """Return bits per joule, for a `rate` in bit/s/Hz and a `power` in W, such as `power_draw`."""
     check_system(system)
     power = as_finite("power", power)
     require("power", power, lambda p: p > 0, "W must be positive")

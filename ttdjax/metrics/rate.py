@@ -1,7 +1,7 @@
-"""The digital precoder and the achievable rate of a link to one receiver."""
+"""These functions give the digital precoder and the achievable rate of a link to one receiver."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax.checks import as_count
+from ttdjax.checks import Numbers, as_count
 from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_link, map_links, with_snr
@@ -18,29 +18,29 @@ from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
-from ttdjax.numerics.small_matrices import (
-    Matrices,
-    adjoint,
-    log2_det_plus_identity,
-    product,
-    total,
-)
+from ttdjax.numerics.small_matrices import Matrices, adjoint, log2_det_plus_identity, product, total
 
 ALLOCATIONS = ("equal", "water_filling")
+
+
+class _Streams(NamedTuple):
+    water_filling: bool
+    n_streams: int
 
 
 def achievable_rate(
     system: System,
     precoder: Precoder,
-    channel: Any,
-    snr: Any,
+    channel: AnyTarget,
+    snr: Numbers,
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
 ) -> Float[Array, "..."]:
-    r"""The rate in bit/s/Hz with the best digital precoder: `[*batch, *snr.shape]`.
+    r"""Return the rate in bit/s/Hz with the best digital precoder: `[*batch, *snr.shape]`.
 
     $$R = \frac{1}{K}\sum_k \log_2\det\Big(I_{N_r} + \frac{\rho}{N_s}
     H_k F_k W_k W_k^H F_k^H H_k^H\Big), \quad \|F_k W_k\|_F^2 = N_s$$
@@ -64,54 +64,52 @@ def achievable_rate(
         >>> bool(0 < rate < tj.digital_rate(system, channel, snr=1.0))
         True
     """
-    channel, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    return _hybrid(
-        system, precoder, channel, snr, _options(channel, allocation, n_streams), n_parts, False
-    )
+    link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    streams = _options(link, allocation, n_streams)
+    return _hybrid(system, precoder, link, snr, streams, n_parts, False)
 
 
 def digital_precoder(
     system: System,
     precoder: Precoder,
-    channel: Any,
-    snr: Any,
+    channel: AnyTarget,
+    snr: Numbers,
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
 ) -> Complex[Array, "... subcarrier chain stream"]:
-    """The W that reaches `achievable_rate`, for the same arguments.
+    """Return the W that reaches `achievable_rate`, for the same arguments.
 
     A stream's phase is free: we take the one that makes its largest entry real and positive, in an
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
-    channel, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    return _hybrid(
-        system, precoder, channel, snr, _options(channel, allocation, n_streams), n_parts, True
-    )
+    link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    streams = _options(link, allocation, n_streams)
+    return _hybrid(system, precoder, link, snr, streams, n_parts, True)
 
 
 def digital_rate(
     system: System,
-    channel: Any,
-    snr: Any,
+    channel: AnyTarget,
+    snr: Numbers,
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
     scheme: str = "wmmse",
 ) -> Float[Array, "..."]:
-    """The fully digital bound on `achievable_rate`, with the same streams and allocation.
+    """Return the fully digital bound on `achievable_rate`, with the same streams and allocation.
 
     For a `MultiUser` it is the `sum_rate` of a fully digital array under `scheme`: a reference, but
     no bound, since no scheme is proven best.
     """
     if isinstance(unwrapped(channel)[0], MultiUser):
         return digital_sum_rate(system, channel, snr, scheme)
-    channel, n_parts, snr = check_link(system, None, channel, Channel, snr)
-    options = _options(channel, allocation, n_streams)
-    return _fully_digital(whole_array(system, n_parts), channel, snr, options)
+    link, n_parts, snr = check_link(system, None, channel, Channel, snr)
+    options = _options(link, allocation, n_streams)
+    return _fully_digital(whole_array(system, n_parts), link, snr, options)
 
 
-def _options(channel: Channel, allocation: str, n_streams: Any) -> tuple[bool, int]:
+def _options(channel: Channel, allocation: str, n_streams: int | None) -> _Streams:
     require_choice("allocation", allocation, ALLOCATIONS)
     most = min(channel.n_chains, channel.n_receive)
     n_streams = most if n_streams is None else as_count("n_streams", n_streams)
@@ -119,7 +117,7 @@ def _options(channel: Channel, allocation: str, n_streams: Any) -> tuple[bool, i
         raise InputError(
             f"n_streams = {n_streams} is more than chains and receive antennas allow: {most}."
         )
-    return allocation == "water_filling", n_streams
+    return _Streams(allocation == "water_filling", n_streams)
 
 
 @at_either_precision
@@ -129,7 +127,7 @@ def _hybrid(
     precoder: Precoder,
     channel: Channel,
     snr: Float[Array, "..."],
-    options: tuple[bool, int],
+    options: _Streams,
     n_parts: int,
     wants_matrix: bool,
 ) -> Array:
@@ -138,12 +136,12 @@ def _hybrid(
         active = channel.gains[: channel.n_chains] != 0
         whitened, basis = effective.whitened(system, precoder, through, active, n_parts)
         if not wants_matrix:
-            return _rates(whitened, channel, snr, *options)
-        streams = _streams(whitened, _stream_count(channel, options[1]), *options)
+            return _rates(whitened, channel, snr, options)
+        streams = _streams(whitened, _stream_count(channel, options.n_streams), *options)
 
         def matrix(rho: Float[Array, ""]) -> Array:
             columns = product(basis, with_largest_entry_real(streams(rho)))
-            return jnp.moveaxis(columns, -1, 0) * options[1] ** 0.5
+            return jnp.moveaxis(columns, -1, 0) * options.n_streams**0.5
 
         return with_snr(matrix, snr)
 
@@ -153,10 +151,10 @@ def _hybrid(
 @at_either_precision
 @eqx.filter_jit
 def _fully_digital(
-    system: System, channel: Channel, snr: Float[Array, "..."], options: tuple[bool, int]
+    system: System, channel: Channel, snr: Float[Array, "..."], options: _Streams
 ) -> Float[Array, "..."]:
     def one(_: None, channel: Channel) -> Float[Array, "..."]:
-        return _rates(effective.fully_digital(system, channel), channel, snr, *options)
+        return _rates(effective.fully_digital(system, channel), channel, snr, options)
 
     return map_links(one, None, channel)
 
@@ -166,18 +164,14 @@ def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:
 
 
 def _rates(
-    whitened: Matrices,
-    channel: Channel,
-    snr: Float[Array, "..."],
-    water_filling: bool,
-    n_streams: int,
+    whitened: Matrices, channel: Channel, snr: Float[Array, "..."], options: _Streams
 ) -> Float[Array, "..."]:
-    count = _stream_count(channel, n_streams)
-    if not water_filling and n_streams == min(whitened.shape[:2]):
+    count = _stream_count(channel, options.n_streams)
+    if not options.water_filling and options.n_streams == min(whitened.shape[:2]):
         # Equal power on every mode needs no eigenvectors.
         even = safe.scale(whitened, count.astype(float) ** -0.5)
         return with_snr(lambda rho: _mean_rate(even, rho), snr)
-    streams = _streams(whitened, count, water_filling, n_streams)
+    streams = _streams(whitened, count, *options)
     return with_snr(lambda rho: _best_rate(whitened, rho, streams(rho)), snr)
 
 
@@ -192,14 +186,14 @@ def _best_rate(whitened: Matrices, rho: Float[Array, ""], streams: Matrices) -> 
 
 @_best_rate.defjvp
 def _hold_the_streams(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    """Being optimal, they add nothing to the first derivative. The second differentiates them."""
+    """Hold the optimal streams, which add nothing to the first derivative, but do to the second."""
     return jax.jvp(lambda *x: _best_rate.fun(*x, primals[2]), primals[:2], tangents[:2])
 
 
 def _streams(
     whitened: Matrices, count: Int[Array, ""], water_filling: bool, n_streams: int
 ) -> Callable[[Float[Array, ""]], Matrices]:
-    """The strongest modes with unit total power, as a function of the SNR."""
+    """Return the strongest modes with unit total power, as a function of the SNR."""
     values, vectors = eigh_descending(product(adjoint(whitened), whitened))
     values, vectors = values[:n_streams], vectors[:, :n_streams]
     used = jnp.broadcast_to(jnp.arange(n_streams)[:, None] < count, values.shape)
@@ -217,7 +211,7 @@ def _streams(
 def _water_fill(
     snrs: Float[Array, "stream subcarrier"], used: Array
 ) -> Float[Array, "stream subcarrier"]:
-    """Shares of unit power for streams sorted strongest first."""
+    """Return shares of unit power for streams sorted strongest first."""
     # Floors count from the lowest, so that a low SNR keeps its digits. One of 1 stays dry.
     best, rest = snrs[:1], snrs[1:]
     wet = used[1:] & (best - rest < best * rest)

@@ -1,4 +1,4 @@
-"""Linear precoders for single-antenna users, on a small channel scaled so that noise is 1."""
+"""These linear precoders serve single-antenna users, on a small channel whose noise is 1."""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ PerUser = Float[Array, "user subcarrier"]
 
 
 def precode(channel: Matrices, n_active: Float[Array, ""], scheme: str) -> Matrices:
-    """A column for each user, with unit power in all."""
+    """Return a column for each user, with unit power in all."""
     loading = 0 * n_active if scheme == "zero_forcing" else n_active
     columns = safe.scale(_unit_columns(channel, loading), n_active**-0.5)
     if scheme != "wmmse":
@@ -32,36 +32,35 @@ def precode(channel: Matrices, n_active: Float[Array, ""], scheme: str) -> Matri
 
 
 def rates(channel: Matrices, columns: Matrices) -> Float[Array, " user"]:
-    """In bit/s/Hz, over the band."""
+    """Return each user's rate over the band, in bit/s/Hz."""
     signal, disturbance = _received(channel, columns)
     return jnp.log1p(signal / disturbance).mean(axis=-1) / jnp.log(2)
 
 
 @jax.jit
 def _received(channel: Matrices, columns: Matrices) -> tuple[PerUser, PerUser]:
-    """The power of each user's own signal, and that of the noise and the others."""
+    """Return the power of each user's own signal, and that of the noise and the others."""
     powers = safe.power(product(channel, columns))
     own = jnp.eye(len(powers), dtype=bool)[..., None]
     return diagonal(powers), 1 + jnp.where(own, 0, powers).sum(axis=1)
 
 
 def _wmmse_round(channel: Matrices, columns: Matrices) -> Matrices:
-    """`X = (E^H C E + sum(c) I)^-1 E^H diag(w r)`, up to a phase for each column.
+    """Return `X = (E^H C E + sum(c) I)^-1 E^H diag(w r)`, up to a phase for each column.
 
     It is solved over the users and not the chains, which stays accurate at a high SNR.
     """
     signal, disturbance = _received(channel, columns)
     weights = 1 + signal / disturbance
     shares = signal / (signal + disturbance) / disturbance
-    rows = safe.scale(
-        channel, safe.sqrt(safe.divide(shares, shares.sum(axis=0, keepdims=True)))[:, None]
-    )
+    roots = safe.sqrt(safe.divide(shares, shares.sum(axis=0, keepdims=True)))
+    rows = safe.scale(channel, roots[:, None])
     columns = safe.scale(_regularized_inverse(rows, jnp.ones_like(shares)), jnp.sqrt(weights)[None])
     return _normalized(columns, (0, 1))
 
 
 def _unit_columns(channel: Matrices, loading: Float[Array, ""]) -> Matrices:
-    """The columns of `H^H (H H^H + loading I)^-1`, normalised.
+    """Return the columns of `H^H (H H^H + loading I)^-1`, normalised.
 
     Rows are scaled to unit norm first, so that a far user keeps as many digits as a near one.
     """
@@ -75,7 +74,7 @@ def _unit_columns(channel: Matrices, loading: Float[Array, ""]) -> Matrices:
 
 @jax.jit
 def _regularized_inverse(rows: Matrices, loadings: PerUser) -> Matrices:
-    """`H^H (H H^H + diag(loadings))^-1`. A small ridge keeps coincident users finite."""
+    """Return `H^H (H H^H + diag(loadings))^-1`. A small ridge keeps coincident users finite."""
     gram = product(rows, adjoint(rows))
     ridge = 16 * len(rows) * float(jnp.finfo(rows.dtype).eps) * (diagonal(gram).real + 1e-9)
     root = inverse_root(gram + safe.scale(identity_like(gram), (loadings + ridge)[None]))
@@ -83,6 +82,5 @@ def _regularized_inverse(rows: Matrices, loadings: PerUser) -> Matrices:
 
 
 def _normalized(columns: Matrices, axes: tuple[int, ...]) -> Matrices:
-    return safe.scale(
-        columns, safe.divide(1, safe.sqrt(safe.power(columns).sum(axes, keepdims=True)))
-    )
+    lengths = safe.sqrt(safe.power(columns).sum(axes, keepdims=True))
+    return safe.scale(columns, safe.divide(1, lengths))

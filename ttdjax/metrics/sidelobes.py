@@ -1,4 +1,4 @@
-"""The pattern outside a guard around the target, with the peaks that lie between its samples."""
+"""This module scans the pattern outside a guard, with the peaks that lie between its samples."""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _POINTS_PER_ANTENNA = 4
 def sidelobes(
     system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
 ) -> Float[Array, "point subcarrier"]:
-    """A quick scan at a fixed number of points, the guard's two edges among them."""
+    """Scan quickly, at a fixed number of points that include the guard's two edges."""
     count = _POINTS_PER_ANTENNA * system.n_antennas + 6
     return _Scan(system, beam, guard, count).peaks(precoder, jnp.arange(-1, count + 1))
 
@@ -31,7 +31,7 @@ def sidelobes(
 def highest_sidelobe(
     system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
 ) -> Float[Array, ""]:
-    """From a scan as fine as the aperture needs, which is known only at run time."""
+    """Return the highest, from a scan as fine as the aperture turns out to need at run time."""
     positions = layout_of(system).positions[..., :2]
     aperture = jnp.linalg.norm(jnp.ptp(jax.lax.stop_gradient(positions), axis=(0, 1)))
     widest = aperture * (1 + system.bandwidth / system.carrier / 2)
@@ -51,7 +51,7 @@ def highest_sidelobe(
 
 
 class _Scan:
-    """`count` points in two even runs: from -1 up to the guard, and from the guard up to 1."""
+    """A scan has `count` points in two even runs: from -1 up to the guard, and from it up to 1."""
 
     def __init__(self, system: System, beam: AnyTarget, guard: Scalar, count: int | Array) -> None:
         self.system, self.last = system, count - 1
@@ -62,7 +62,7 @@ class _Scan:
         self.split = 3 + jnp.round(share * jnp.asarray(count - 6, float)).astype(int)
 
     def peaks(self, precoder: Precoder, points: Array) -> Float[Array, "inner subcarrier"]:
-        """For all but the two outer `points`, the highest gain from there to the neighbours."""
+        """Return the highest gain between the neighbours of each of `points` but the outer two."""
         points = jnp.clip(points, 0, self.last)
         lower = points < self.split
         outward = jnp.where(lower, points, self.last - points).astype(float)

@@ -1,1 +1,1 @@
-"""The system, its array, targets, precoders and channels."""
+"""This package describes the system, targets, precoders and channels, and the signal model."""

@@ -1,4 +1,4 @@
-"""Where the antennas are, and which TTD feeds which."""
+"""An array says where the antennas are, and which TTD feeds which."""
 
 import abc
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ttdjax.checks import Scalar, Values, as_count, as_finite, require
+from ttdjax.checks import Numbers, Scalar, Values, as_count, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.numerics.safe import matmul
 
@@ -16,7 +16,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 class Layout(NamedTuple):
-    """Positions in the array's frame, in carrier wavelengths, counted from the first antenna.
+    """These are positions in the array's frame, in carrier wavelengths from the first antenna.
 
     Antenna `n` of TTD `m` is at `subarrays[m] + elements[m, n]`. Where all subarrays are alike,
     `elements` has one row, and the far-field gain factors.
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 class AntennaArray(eqx.Module):
-    """An array in its own frame, which looks along +x, and the rotation of that frame."""
+    """An array has its own frame, which looks along +x, and a rotation of that frame."""
 
     orientation: eqx.AbstractVar[Values]
 
@@ -40,18 +40,18 @@ class AntennaArray(eqx.Module):
 
     @abc.abstractmethod
     def extent(self, n_antennas: int, carrier: Scalar) -> float:
-        """The diagonal in wavelengths, from concrete values: it bounds the span of ideal delays."""
+        """Return the diagonal in wavelengths, which bounds the ideal delays. It needs values."""
 
     def check(self, n_antennas: int, n_ttd: int) -> None:
         """Refuse counts that this array cannot have."""
 
     @property
     def is_linear(self) -> bool:
-        """Whether this is a uniform line, for which the paper's mirror rule is defined."""
+        """This tells whether it is a uniform line, for which the paper's mirror rule is defined."""
         return False
 
     def to_local(self, vector: Float[Array, "3"]) -> Float[Array, "3"]:
-        """A vector of the scene, in the array's frame."""
+        """Return a vector of the scene, in the array's frame."""
         angles = jnp.asarray(self.orientation, float)
         (cz, cy, cx), (sz, sy, sx) = jnp.cos(angles), jnp.sin(angles)
         yaw = jnp.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
@@ -61,7 +61,7 @@ class AntennaArray(eqx.Module):
 
 
 class LinearArray(AntennaArray):
-    """A uniform line along y; neighbouring antennas share a TTD. The default is the paper's.
+    """The antennas form an even line along y, and neighbours share a TTD, as in the paper.
 
     Args:
         spacing: Distance between antennas, in carrier wavelengths.
@@ -71,7 +71,7 @@ class LinearArray(AntennaArray):
     spacing: Scalar
     orientation: Values
 
-    def __init__(self, spacing: Any = 0.5, *, orientation: Any = (0.0, 0.0, 0.0)) -> None:
+    def __init__(self, spacing: Numbers = 0.5, *, orientation: Numbers = (0.0, 0.0, 0.0)) -> None:
         self.spacing = _as_spacing(spacing, ())
         self.orientation = _as_orientation(orientation)
 
@@ -87,7 +87,7 @@ class LinearArray(AntennaArray):
 
 
 class PlanarArray(AntennaArray):
-    """A uniform grid in the y-z plane, tiled by rectangular subarrays.
+    """The antennas form an even grid in the y-z plane, tiled by rectangular subarrays.
 
     The columns follow from the system: `n_antennas / rows`, and `n_antennas / n_ttd /
     subarray_rows` in a subarray. Subarrays, and the antennas in one, count along +y, then +z.
@@ -106,11 +106,11 @@ class PlanarArray(AntennaArray):
 
     def __init__(
         self,
-        rows: Any,
-        subarray_rows: Any = 1,
+        rows: int,
+        subarray_rows: int = 1,
         *,
-        spacing: Any = 0.5,
-        orientation: Any = (0.0, 0.0, 0.0),
+        spacing: Numbers = 0.5,
+        orientation: Numbers = (0.0, 0.0, 0.0),
     ) -> None:
         self.rows = as_count("rows", rows)
         self.subarray_rows = as_count("subarray_rows", subarray_rows)
@@ -138,11 +138,8 @@ class PlanarArray(AntennaArray):
             )
 
     def layout(self, n_antennas: int, n_ttd: int, carrier: Scalar) -> Layout:
-        return _tiled(
-            (self.rows, n_antennas // self.rows),
-            (self.subarray_rows, n_antennas // n_ttd // self.subarray_rows),
-            self.spacing,
-        )
+        tile = (self.subarray_rows, n_antennas // n_ttd // self.subarray_rows)
+        return _tiled((self.rows, n_antennas // self.rows), tile, self.spacing)
 
     def extent(self, n_antennas: int, carrier: Scalar) -> float:
         columns, gaps = n_antennas // self.rows, self.rows - 1
@@ -150,7 +147,7 @@ class PlanarArray(AntennaArray):
 
 
 class CustomArray(AntennaArray):
-    """Antennas anywhere. Each TTD feeds the next `n_antennas / n_ttd` of them.
+    """The antennas lie anywhere. Each TTD feeds the next `n_antennas / n_ttd` of them.
 
     Args:
         positions: `[n_antennas, 3]` in metres, from any origin: their mean is the array's centre.
@@ -160,7 +157,7 @@ class CustomArray(AntennaArray):
     positions: Values
     orientation: Values
 
-    def __init__(self, positions: Any, *, orientation: Any = (0.0, 0.0, 0.0)) -> None:
+    def __init__(self, positions: Numbers, *, orientation: Numbers = (0.0, 0.0, 0.0)) -> None:
         positions = as_finite("positions", positions)
         if positions.ndim != 2 or positions.shape[1] != 3 or not len(positions):
             raise InputError(f"positions has shape {positions.shape}; it must be [n_antennas, 3].")
@@ -215,7 +212,7 @@ def _as_orientation(value: Any) -> Values:
 
 
 def as_angle(name: str, value: Any) -> Values:
-    """An angle in radians, refused where it is more likely to be in degrees."""
+    """Return an angle in radians, and refuse one that is more likely to be in degrees."""
     angle = as_finite(name, value)
     within_a_turn = lambda x: abs(x) <= 2 * np.pi + 1e-4  # noqa: E731
     require(

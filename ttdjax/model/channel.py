@@ -1,8 +1,6 @@
-"""Multipath MIMO-OFDM channels, kept as their paths."""
+"""Multipath MIMO-OFDM channels are kept as their paths."""
 
 import math
-import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Values, as_count, as_finite, common_shape, require, require_size
-from ttdjax.errors import InputError
+from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
+from ttdjax.errors import InputError, warn
 from ttdjax.model.arrays import LinearArray
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import (
     AnyTarget,
     Link,
     PerSubcarrier,
+    TargetLike,
     as_plain_target,
     batch_shape,
     broadcast,
@@ -30,7 +29,7 @@ _TOLERATED_RADIANS = 0.03
 
 
 class Channel(Link):
-    r"""A batch of channels to one receiver each; the last axis of every argument runs over paths.
+    r"""This is a batch of channels to one receiver each. Each argument's last axis is the path.
 
     $$H_k = \sqrt{N_r N_t} \sum_l a_l\, s_{l,k}\, e^{-j 2\pi (f_k - f_c) \tau_l}\,
     u_{k,l} v_{k,l}^H$$
@@ -64,14 +63,14 @@ class Channel(Link):
 
     def __init__(
         self,
-        departure: Any,
-        arrival: Any,
-        gains: Any,
-        delays: Any = 0.0,
+        departure: TargetLike,
+        arrival: TargetLike,
+        gains: Numbers,
+        delays: Numbers = 0.0,
         *,
-        spectrum: Any = None,
-        n_receive: Any = 4,
-        n_chains: Any = None,
+        spectrum: Numbers | None = None,
+        n_receive: int = 4,
+        n_chains: int | None = None,
         centered: bool = False,
         allow_aliasing: bool = False,
     ) -> None:
@@ -113,7 +112,7 @@ class Channel(Link):
 
 
 class MultiUser(Link):
-    """Single-antenna users served at once, each by an RF chain aimed at its strongest path.
+    """These single-antenna users are served at once, each by a chain aimed at its strongest path.
 
     Args:
         channels: A `Channel` with `n_receive=1` whose last batch axis runs over the users.
@@ -121,8 +120,8 @@ class MultiUser(Link):
 
     channels: Channel
 
-    def __init__(self, channels: Any) -> None:
-        channels = as_plain_target(channels, "channels")
+    def __init__(self, channels: Channel) -> None:
+        as_plain_target(channels, "channels")
         if not isinstance(channels, Channel) or not channels.batch_shape or channels.n_receive != 1:
             raise InputError("channels must be a Channel with n_receive=1 and an axis over users.")
         self.channels = channels
@@ -155,16 +154,13 @@ def check_resolution(system: System, target: AnyTarget) -> None:
         if not channel.allow_aliasing and not is_traced(channel.gains):
             _warn_if_aliased(system, channel)
         longest = float(np.max(np.abs(channel.delays), initial=0))
-        error = (
-            np.pi * float(system.bandwidth) * longest * float(jnp.finfo(jnp.result_type(float)).eps)
-        )
+        eps = float(jnp.finfo(jnp.result_type(float)).eps)
+        error = np.pi * float(system.bandwidth) * longest * eps
         if error > _TOLERATED_RADIANS:
-            warnings.warn(
+            warn(
                 f"In float32, a path delay of {longest:.3g} s is off by up to {error:.2g} rad at "
                 "the edge of the band, so the channel is wrong. Subtract the delay that all paths "
-                "share, or use float64 (jax_enable_x64, --precision double).",
-                RuntimeWarning,
-                stacklevel=3,
+                "share, or use float64 (jax_enable_x64, --precision double)."
             )
 
 
@@ -173,19 +169,17 @@ def _warn_if_aliased(system: System, channel: Channel) -> None:
     first = delays.min(axis=-1, keepdims=True, where=present, initial=np.inf)
     spread = float(np.max(delays - first, where=present, initial=0))
     if spread > (symbol := system.n_subcarriers / float(system.bandwidth)):
-        warnings.warn(
+        warn(
             f"A channel's delays spread over {format_quantity(spread, 'time')}, and a symbol lasts "
             f"K / B = {format_quantity(symbol, 'time')}. The subcarriers alias such delays, and "
             "rates ignore that symbols would overlap. Take at least "
             f"{math.ceil(spread * float(system.bandwidth)):,} subcarriers; or, to keep these as a "
-            "sample of the band, give the channel allow_aliasing=True (--allow-aliasing).",
-            RuntimeWarning,
-            stacklevel=4,
+            "sample of the band, give the channel allow_aliasing=True (--allow-aliasing)."
         )
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:
-    """One channel's gain on each path and subcarrier, with its delay and the array sizes."""
+    """Return one channel's gain on each path and subcarrier, with its delay and the array sizes."""
     baseband = band_offsets(system) * system.carrier
     turns = wrapped_product(channel.delays[:, None], baseband[None])
     gains = jnp.asarray(channel.gains)[:, None] * phasor(-turns)
@@ -200,10 +194,9 @@ def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarr
 
 
 def receiver_of(system: System, channel: Channel) -> System:
-    """The receive array, as a system on the same band."""
-    return system.replace(
-        n_antennas=channel.n_receive, n_ttd=1, array=LinearArray(), wiring=None, losses=None
-    )
+    """Return the receive array, as a system on the same band."""
+    plain = {"array": LinearArray(), "wiring": None, "losses": None}
+    return system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain)
 
 
 def _over_paths(name: str, values: Values, shape: tuple[int, ...]) -> Values:

@@ -1,4 +1,4 @@
-"""A precoder as its delay devices see it: their settings, and their errors."""
+"""These functions give the settings of a precoder's delay devices, and their errors."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
@@ -20,13 +20,14 @@ from ttdjax.units import format_quantity
 _TOLERATED_RADIANS = 0.03
 
 
-def delay_tolerance(system: System) -> Any:
-    """Missing a delay by no more than this, a thousandth of a cycle, is a matter of rounding."""
-    return 1e-3 / system.carrier
+def delay_tolerance(system: System) -> Scalar:
+    """Return the error of a delay that is mere rounding: about a thousandth of a cycle."""
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    return 1e-3 / system.carrier + 8 * eps * network_of(system).reach
 
 
 def device_delays(system: System, precoder: Precoder) -> Float[Array, "*batch device"]:
-    """What each device is set to, in seconds, so that the subarrays see `precoder.delays`.
+    """Return each device's setting, in seconds, so that the subarrays see `precoder.delays`.
 
     Examples:
         >>> import ttdjax as tj
@@ -53,10 +54,10 @@ def perturb(
     key: PRNGKeyArray,
     system: System,
     precoder: Precoder,
-    phase_std: Any = 0.0,
-    delay_std: Any = 0.0,
+    phase_std: ArrayLike = 0.0,
+    delay_std: ArrayLike = 0.0,
 ) -> Precoder:
-    r"""The precoder as imperfect hardware realises it, with independent Gaussian errors.
+    r"""Return the precoder as imperfect hardware realises it, with independent Gaussian errors.
 
     On parallel TTDs a matched design keeps, at the carrier, the mean power
 
@@ -86,22 +87,16 @@ def perturb(
 
 
 def checked_errors(phase_std: Any, delay_std: Any) -> tuple[Scalar, Scalar]:
-    """Standard deviations in SI."""
+    """Return both standard deviations, checked to be in SI."""
     phase_std, delay_std = as_finite("phase_std", phase_std), as_finite("delay_std", delay_std)
-    require(
-        "phase_std", phase_std, lambda x: (x >= 0) & (x <= np.pi), "must be from 0 to pi radians"
-    )
-    require(
-        "delay_std",
-        delay_std,
-        lambda x: (x >= 0) & (x < 1e-7),
-        "s must be from 0 to 1e-7. 1 ps is 1e-12",
-    )
+    radians, seconds = "must be from 0 to pi radians", "s must be from 0 to 1e-7. 1 ps is 1e-12"
+    require("phase_std", phase_std, lambda x: (x >= 0) & (x <= np.pi), radians)
+    require("delay_std", delay_std, lambda x: (x >= 0) & (x < 1e-7), seconds)
     return phase_std, delay_std
 
 
 def misfit(system: System, precoder: Precoder) -> str | None:
-    """Why fitting these precoders to the hardware would change their gain, if it would."""
+    """Say why fitting these precoders to the hardware would change their gain, if it would."""
     network, delays = network_of(system), precoder.delays
     # On ideal devices, a delay that all subarrays share can be taken off at no cost.
     is_ideal = not is_quantized(system) and system.losses is None
@@ -111,9 +106,8 @@ def misfit(system: System, precoder: Precoder) -> str | None:
         return problem
     moved = abs(network.round(delays) - delays).max()
     if system.delay_step is not None and moved > delay_tolerance(system):
-        return (
-            f"its delays are not multiples of {format_quantity(float(system.delay_step), 'time')}"
-        )
+        step = format_quantity(float(system.delay_step), "time")
+        return f"its delays are not multiples of {step}"
     levels = np.asarray(precoder.phases, float) / (2 * np.pi) * 2 ** (system.phase_bits or 0)
     if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
         return f"its phases are not on the grid of {system.phase_bits} bits"
@@ -122,8 +116,7 @@ def misfit(system: System, precoder: Precoder) -> str | None:
 
 def lost_digits(system: System, precoder: Precoder) -> str | None:
     """Say so if the precision is too low to hold these delays on the hardware's grid or range."""
-    reach = system.t_max if network_of(system).is_parallel else network_of(system).reach
-    if is_traced(system, precoder, reach):
+    if is_traced(system, precoder) or is_traced(reach := network_of(system).reach):
         return None
     radians_a_second = 2 * np.pi * float(system.carrier)
     resolution = 2 * float(reach) * float(jnp.finfo(precoder.delays.dtype).eps)
@@ -145,12 +138,11 @@ def lost_digits(system: System, precoder: Precoder) -> str | None:
 
 
 def out_of_reach(system: System, precoder: Precoder) -> str | None:
-    """Why the devices cannot give these delays, if they cannot."""
+    """Say why the devices cannot give these delays, if they cannot."""
     if _within_reach(system, delays := precoder.delays):
         return None
-    low, high, t_max = (
-        format_quantity(float(x), "time") for x in (delays.min(), delays.max(), system.t_max)
-    )
+    times = delays.min(), delays.max(), system.t_max
+    low, high, t_max = (format_quantity(float(x), "time") for x in times)
     is_parallel = network_of(system).is_parallel
     wiring = "" if is_parallel else f" for each device of {type(system.wiring).__name__}"
     return f"its delays run from {low} to {high}, and t_max is {t_max}{wiring}"
@@ -160,5 +152,5 @@ def out_of_reach(system: System, precoder: Precoder) -> str | None:
 @eqx.filter_jit
 def _within_reach(system: System, delays: Float[Array, "*batch ttd"]) -> Bool[Array, ""]:
     network = network_of(system)
-    tolerance = delay_tolerance(system) + 1e-6 * network.reach
+    tolerance = 1e-3 / system.carrier + 1e-6 * network.reach
     return abs(network.clip(delays) - delays).max(initial=0) <= tolerance

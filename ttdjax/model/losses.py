@@ -1,10 +1,8 @@
-"""What the delay devices take from the signal."""
-
-from typing import Any
+"""The delay devices take a share of the signal."""
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax.checks import Scalar, as_finite, require
 
@@ -25,7 +23,9 @@ class Losses(eqx.Module):
     db_per_ns: Scalar
     equalize: bool = eqx.field(static=True)
 
-    def __init__(self, device_db: Any = 0.0, db_per_ns: Any = 0.0, equalize: bool = False) -> None:
+    def __init__(
+        self, device_db: ArrayLike = 0.0, db_per_ns: ArrayLike = 0.0, equalize: bool = False
+    ) -> None:
         self.device_db = as_finite("device_db", device_db)
         self.db_per_ns = as_finite("db_per_ns", db_per_ns)
         self.equalize = bool(equalize)
@@ -37,7 +37,7 @@ class Losses(eqx.Module):
 def amplitudes_after(
     losses: Losses, n_passed: Float[Array, "*batch ttd"], delays: Float[Array, "*batch ttd"]
 ) -> Float[Array, "*batch ttd"]:
-    """The share of its amplitude that each subarray keeps."""
+    """Return the share of its amplitude that each subarray keeps."""
     fixed = n_passed * losses.device_db
     if losses.equalize:
         # Counted from the worst, so that a long chain cannot overflow.

@@ -1,20 +1,23 @@
-"""Which delays a system's devices can be set to. No other file knows."""
+"""This module alone knows which delays a system's devices can be set to."""
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.errors import InputError
+from ttdjax.model.circuit import Circuit, OneChain, mirrored_if, read_circuit, unwrapped_wiring
 from ttdjax.model.losses import amplitudes_after
 from ttdjax.model.system import System
-from ttdjax.model.wiring import Parallel, Wiring
 from ttdjax.numerics import safe
+from ttdjax.subclassing import replaced
 
 Delays = Float[Array, "*batch ttd"]
 Settings = Float[Array, "*batch device"]
@@ -23,7 +26,7 @@ _ROUNDS_PER_DEVICE, _MOST_ROUNDS = 6, 400
 
 
 class Network(eqx.Module):
-    """The devices of one chain, in any unit of time.
+    """These are the devices of one chain, in any unit of time.
 
     Attributes:
         ranges: Of each device; one number if all are alike.
@@ -38,35 +41,35 @@ class Network(eqx.Module):
     @property
     @abc.abstractmethod
     def reach(self) -> Any:
-        """The longest delay of any subarray."""
+        """This is the longest delay of any subarray."""
 
     @abc.abstractmethod
     def delays(self, settings: Settings) -> Delays:
-        """What each subarray sees."""
+        """Return what each subarray sees."""
 
     @abc.abstractmethod
     def settings(self, delays: Delays) -> Settings:
-        """What gives these delays. Where there is a choice, the early devices take most."""
+        """Return the settings that give these delays. Given a choice, early devices take most."""
 
     @abc.abstractmethod
     def clip(self, delays: Delays) -> Delays:
-        """Possible delays stay; others are cut, mostly downward."""
+        """Keep possible delays, and cut the others, mostly downward."""
 
     @abc.abstractmethod
     def fit(self, wanted: Delays) -> Delays:
-        """The nearest possible delays by least squares. A tree first drops what all share."""
+        """Return the nearest possible delays by least squares. A tree drops what all share."""
 
     @abc.abstractmethod
     def fit_centered(self, wanted: Delays) -> Delays:
-        """`fit` for delays that count from the middle of the reach."""
+        """Do as `fit` does, for delays that count from the middle of the reach."""
 
     @abc.abstractmethod
     def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
-        """Moved by a common delay toward what is possible, and whether they still miss it."""
+        """Add a common delay toward what is possible, and flag those that still miss it."""
 
     @abc.abstractmethod
     def round(self, delays: Delays) -> Delays:
-        """Possible delays on the grid. Each is rounded itself, so errors do not add up."""
+        """Round to possible delays. Each is rounded itself, so errors do not add up."""
 
 
 class _Parallel(Network):
@@ -107,12 +110,15 @@ class _Parallel(Network):
 
 
 class _Tree(Network):
-    wiring: Wiring
-    n_ttd: int = eqx.field(static=True)
+    """The subarrays pass the devices as in `circuit`, and in mirror image if `is_mirrored`."""
+
+    circuit: Circuit = eqx.field(static=True)
+    both_ways: bool = eqx.field(static=True)
+    is_mirrored: Bool[Array, ""] | None
 
     @property
     def reach(self) -> Any:
-        return safe.matmul(self._passes(self.wiring), self.ranges).max()
+        return safe.matmul(self._passes(self.is_mirrored), self.ranges).max()
 
     def delays(self, settings: Settings) -> Delays:
         return self._each(safe.matmul, settings)
@@ -132,7 +138,9 @@ class _Tree(Network):
 
     def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
         is_possible = abs(self.clip(delays) - delays).max(-1, keepdims=True) <= tolerance
-        moved = jnp.where(is_possible, delays, self.fit(delays))
+        any_misses = safe.batch_max((~is_possible).sum()) > 0
+        fitted = jax.lax.cond(any_misses, lambda x: self.fit(x), lambda x: x, delays)
+        moved = jnp.where(is_possible, delays, fitted)
         return moved, jnp.ptp(moved - delays, axis=-1) > tolerance
 
     def round(self, delays: Delays) -> Delays:
@@ -140,68 +148,72 @@ class _Tree(Network):
         if self.step is None:
             return delays
         whole = jnp.round(self.ranges / self.step)
-        codes = self._each(
-            lambda passes, x: _below(passes, whole, x)[0], jnp.round(delays / self.step)
-        )
+        nearest = jnp.round(delays / self.step)
+        codes = self._each(lambda passes, x: _below(passes, whole, x)[0], nearest)
         return safe.straight_through(delays, codes * self.step)
 
-    def _passes(self, wiring: Wiring) -> Float[Array, "ttd device"]:
+    def _passes(self, is_mirrored: Bool[Array, ""] | None) -> Float[Array, "ttd device"]:
+        passes = np.asarray(self.circuit.passes)
+        passes = jnp.asarray(passes) if is_mirrored is None else mirrored_if(is_mirrored, passes)
         # XLA would fold products of this constant itself, which takes seconds each.
-        return jax.lax.optimization_barrier(jnp.asarray(wiring.passes(self.n_ttd)).astype(float))
+        return jax.lax.optimization_barrier(passes.astype(float))
 
     def _each(self, function: Callable[[Array, Array], Array], values: Array) -> Array:
-        wirings = _chain_wirings(self.wiring, values.shape[:-1])
-        if wirings[0] is None and self.wiring._for_chains(1) is not None:
+        batch, sides = values.shape[:-1], (self.is_mirrored, ())
+        if self.both_ways and not batch:
             raise InputError(
-                f"{type(self.wiring).__name__} wires the RF chains of a link. Give a Channel or "
+                "A wiring that runs both ways is for the RF chains of a link. Give a Channel or "
                 "MultiUser; for one beam, use Serial() or Serial(reverse=True)."
             )
-
-        def one(own: Wiring | None, values: Array) -> Array:
-            return function(self._passes(own or self.wiring), values)
-
-        return map_batch(one, wirings, (values, values.shape[:-1]))
+        if self.both_ways:
+            sides = _mirrored_chains(batch[-1]), batch[-1:]
+        return map_batch(lambda side, x: function(self._passes(side), x), sides, (values, batch))
 
 
-def network_of(system: System, per_second: Any = None) -> Network:
-    """In seconds or, with the carrier as `per_second`, in its cycles."""
-    ranges, step = system.wiring.ranges(system.n_ttd, system.t_max), system.delay_step
-    is_parallel = type(system.wiring) is Parallel
-    if not is_parallel:
+def circuit_of(system: System) -> Circuit:
+    """Return what the system's wiring said when it was built, unless `tree_at` has swapped that."""
+    if jax.tree.structure(unwrapped_wiring(system.wiring)) == system._circuit.structure:
+        return system._circuit
+    return read_circuit(system.wiring, system.n_ttd, system.t_max)
+
+
+def network_of(system: System, per_second: ArrayLike | None = None) -> Network:
+    """Return the devices in seconds or, with the carrier as `per_second`, in its cycles."""
+    circuit, wiring, step = circuit_of(system), system.wiring, system.delay_step
+    ranges: Any = circuit.ranges(wiring, system.n_ttd, system.t_max)
+    if circuit.passes is not None:
         ranges = jnp.broadcast_to(jnp.asarray(ranges, float), n_devices(system))
         if step is not None:  # What a device lacks of a whole step would add up along a chain.
             ranges = safe.straight_through(ranges, _n_steps(ranges, step) * step)
     if per_second is not None:
         ranges, step = ranges * per_second, None if step is None else step * per_second
-    return (
-        _Parallel(ranges, step) if is_parallel else _Tree(ranges, step, system.wiring, system.n_ttd)
-    )
+    if circuit.passes is None:
+        return _Parallel(ranges, step)
+    is_mirrored = wiring.is_mirrored if isinstance(wiring, OneChain) else None
+    return _Tree(ranges, step, circuit, wiring.both_ways, is_mirrored)
 
 
 def n_devices(system: System) -> int:
-    """Of one RF chain."""
-    is_parallel = type(system.wiring) is Parallel
-    return system.n_ttd if is_parallel else jnp.shape(system.wiring.passes(system.n_ttd))[1]
+    """Count the delay devices of one RF chain."""
+    passes = circuit_of(system).passes
+    return system.n_ttd if passes is None else passes.shape[1]
 
 
 def longest_leads(system: System) -> Float[Array, "ttd_and_input ttd_and_input"]:
-    """The most by which one subarray's delay can exceed another's. The last is the input."""
-    wirings, network = system.wiring._for_chains(2), network_of(system)
-    options = (
-        [system.wiring]
-        if wirings is None
-        else [jax.tree.map(lambda x, i=i: x[i], wirings) for i in (0, 1)]
-    )
+    """Return the most by which one subarray's delay can exceed another's. The last is the input."""
+    passes, ranges = circuit_of(system).passes, network_of(system).ranges
+    passes = np.eye(system.n_ttd, dtype=bool) if passes is None else passes
 
-    def leads(wiring: Wiring) -> Array:
-        passes = jnp.pad(jnp.asarray(wiring.passes(system.n_ttd)).astype(float), [(0, 1), (0, 0)])
-        return safe.matmul(passes * jnp.broadcast_to(network.ranges, passes.shape), 1 - passes.T)
+    def leads(passes: np.ndarray) -> Array:
+        padded = jnp.pad(jnp.asarray(passes).astype(float), [(0, 1), (0, 0)])
+        return safe.matmul(padded * jnp.broadcast_to(ranges, padded.shape), 1 - padded.T)
 
-    return jnp.stack(list(map(leads, options))).max(axis=0)
+    either_way = unwrapped_wiring(system.wiring).both_ways
+    return jnp.maximum(leads(passes), leads(passes[::-1, ::-1])) if either_way else leads(passes)
 
 
 def amplitudes(system: System, delays: Delays) -> Delays | None:
-    """What the losses leave of each subarray's amplitude, if there are any."""
+    """Return what the losses leave of each subarray's amplitude, if there are any."""
     if system.losses is None:
         return None
     n_passed = network_of(system).delays(jnp.ones((*delays.shape[:-1], n_devices(system))))
@@ -215,36 +227,35 @@ def map_chains(
     *operands: Any,
     n_later_axes: int = 0,
 ) -> Any:
-    """`map_batch` of `function(system, ...)`, whose system has the wiring of each item's chain.
+    """Apply `map_batch` to `function(system, ...)`, with the wiring of each item's chain.
 
     The chains are the last axis of `batch`, but for `n_later_axes`.
     """
-    wirings, shape = _chain_wirings(system.wiring, batch[: len(batch) - n_later_axes])
-    shape += (1,) * n_later_axes * len(shape)
-    wirings = jax.tree.map(lambda x: x.reshape(shape), wirings)
-    return map_batch(
-        lambda own, *x: function(_with_wiring(system, own), *x), (wirings, shape), *operands
-    )
+    chains = batch[: len(batch) - n_later_axes][-1:]
+    if not (chains and system.wiring.both_ways):
+        return map_batch(partial(function, system), *operands)
+    sides = _mirrored_chains(*chains).reshape(chains + (1,) * n_later_axes)
+    of_chain = lambda side, *x: function(one_chain(system, side), *x)  # noqa: E731
+    return map_batch(of_chain, (sides, sides.shape), *operands)
 
 
-def vmap_chains(function: Callable[..., Any], system: System, *operands: Any) -> Any:
-    """Likewise, along one first axis over the chains."""
-    wirings = system.wiring._for_chains(len(jax.tree.leaves(operands)[0]))
-    return jax.vmap(lambda own, *x: function(_with_wiring(system, own), *x))(wirings, *operands)
+def vmap_chains(function: Callable[..., PyTree], system: System, *operands: PyTree) -> PyTree:
+    """Map `function(system, ...)` along a first axis over the chains, each with its own wiring."""
+    sides = _mirrored_chains(len(jax.tree.leaves(operands)[0]))
+    return jax.vmap(lambda side, *x: function(one_chain(system, side), *x))(sides, *operands)
 
 
-def one_chain(system: System) -> System:
-    """A system like those that `map_chains` gives out."""
-    return _with_wiring(system, jax.tree.map(lambda x: x[0], system.wiring._for_chains(1)))
+def one_chain(system: System, is_mirrored: Bool[Array, ""] | None = None) -> System:
+    """Return the system of one RF chain, if the chains are wired differently."""
+    if not system.wiring.both_ways:
+        return system
+    side = jnp.zeros((), bool) if is_mirrored is None else is_mirrored
+    return replaced(system, wiring=OneChain(system.wiring, side))
 
 
-def _with_wiring(system: System, wiring: Wiring | None) -> System:
-    return system if wiring is None else eqx.tree_at(lambda x: x.wiring, system, wiring)
-
-
-def _chain_wirings(wiring: Wiring, batch: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
-    wirings = wiring._for_chains(batch[-1]) if batch else None
-    return wirings, () if wirings is None else batch[-1:]
+def _mirrored_chains(count: int) -> Bool[Array, " chain"]:
+    """Flag the later half of the chains. Of an odd number, more run forward."""
+    return 2 * jnp.arange(count) >= count
 
 
 def _n_steps(ranges: Any, step: Any) -> Array:
@@ -259,7 +270,7 @@ def _below(
     ranges: Float[Array, " device"],
     wanted: Float[Array, " ttd"],
 ) -> tuple[Float[Array, " ttd"], Float[Array, " device"]]:
-    """The longest possible delays that exceed none of `wanted`, and their settings.
+    """Return the longest possible delays that exceed none of `wanted`, and their settings.
 
     After a device the delay is at most the least that its subarrays want, and at most that of any
     device before it plus the ranges between them.
@@ -281,7 +292,7 @@ def _least_squares(
     ranges: Float[Array, " device"],
     wanted: Float[Array, " ttd"],
 ) -> Float[Array, " ttd"]:
-    """Accelerated projected gradients, from a start that is exact if any settings are."""
+    """Fit by accelerated projected gradients, from a start that is exact if any settings are."""
     wanted = wanted - wanted[jnp.argmin(wanted)]
     centered = passes - passes.mean(axis=0, keepdims=True)
     sizes = safe.divide(1, abs(safe.matmul(centered.T, centered)).sum(axis=0))

@@ -1,14 +1,13 @@
-"""Ray-traced paths, whatever file they came from."""
+"""This module holds ray-traced paths, whatever file they came from."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import as_count, require_size
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.model.arrays import SPEED_OF_LIGHT, CustomArray
 from ttdjax.model.channel import Channel
 from ttdjax.model.propagation import Absorption, path_spectrum
@@ -23,7 +22,7 @@ _SAME_CARRIER = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths:
-    """Paths from one transmitter, in float64: an entry for each, by user and strongest first.
+    """These are one transmitter's paths, in float64, sorted by user and then strongest first.
 
     Made by `ttdjax.io.read_paths`. What the source does not give is `None`.
 
@@ -78,11 +77,9 @@ class Paths:
             check_system(system)
             return self._departure_for(system)[self._firsts()]
         if self.orientation is not None and self.orientation.any():
-            warnings.warn(
+            warn(
                 f"The traced array is turned by {in_degrees(self.orientation)}, and these "
-                "directions are in the scene. Call strongest(system), which accounts for that.",
-                RuntimeWarning,
-                stacklevel=2,
+                "directions are in the scene. Call strongest(system), which accounts for that."
             )
         return self.departure[self._firsts()]
 
@@ -96,7 +93,7 @@ class Paths:
         normalize: bool = False,
         allow_aliasing: bool = False,
     ) -> Channel:
-        """The wideband channel of each user, with all its paths.
+        """Return the wideband channel of each user, with all its paths.
 
         Amplitudes fall as `1 / f` across the band.
 
@@ -112,12 +109,8 @@ class Paths:
         check_carrier(self, system.carrier)
         arrival = self.departure if n_receive == 1 and self.arrival is None else self.arrival
         if arrival is None or self.amplitude is None or self.phase is None or self.delay is None:
-            parts = {
-                "power": self.amplitude,
-                "phase": self.phase,
-                "delay": self.delay,
-                "aoa_azimuth": arrival,
-            }
+            parts = {"power": self.amplitude, "phase": self.phase, "delay": self.delay}
+            parts = parts | {"aoa_azimuth": arrival}
             missing = ", ".join(name for name, part in parts.items() if part is None)
             mend = "add that"
             if self.phase is None and not any("Phases are not used" in x for x in self.notes):
@@ -129,11 +122,9 @@ class Paths:
         if self.receive_orientation is not None and self.arrival is not None:
             arrival = seen_from(self.receive_orientation[self.user], self.arrival)
         if absorption is not None and not self.delay.all():
-            warnings.warn(
+            warn(
                 "A delay is 0, so they seem to count from the first path. Absorption over the way "
-                "to it is left out: give absolute delays, as cir(normalize_delays=False) does.",
-                RuntimeWarning,
-                stacklevel=2,
+                "to it is left out: give absolute delays, as cir(normalize_delays=False) does."
             )
 
         firsts = self._firsts()

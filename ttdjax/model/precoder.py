@@ -1,18 +1,21 @@
-"""The settings of the hardware, and the same settings seen from a target."""
+"""A precoder holds the hardware's settings, and a residual holds them as a target sees them."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ttdjax.checks import as_finite, common_shape, require
-from ttdjax.errors import InputError
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
+from ttdjax.errors import InputError, warn
 from ttdjax.model.printing import shown
-from ttdjax.model.system import System
-from ttdjax.model.wavefront import Wavefront
+from ttdjax.model.system import System, check_system
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, broadcast
+from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics.turns import wrap, wrapped_product
 
 # 0.03 rad at 300 GHz.
@@ -20,7 +23,7 @@ _TOLERATED_SECONDS = 1.6e-14
 
 
 class Precoder(eqx.Module):
-    """A batch of settings. Antenna `n` of TTD `m` sends `exp(j (phases[m, n] - 2 pi f delays[m]))`.
+    """In these settings, antenna `n` of TTD `m` sends `exp(j (phases[m, n] - 2 pi f delays[m]))`.
 
     Indexing selects along the batch axes.
 
@@ -32,16 +35,14 @@ class Precoder(eqx.Module):
     phases: Float[Array, "*batch ttd element"]
     delays: Float[Array, "*batch ttd"]
 
-    def __init__(self, phases: Any, delays: Any) -> None:
+    def __init__(self, phases: Numbers, delays: Numbers) -> None:
         phases, delays = as_finite("phases", phases), as_finite("delays", delays)
         if phases.ndim < 2 or delays.shape[-1:] != phases.shape[-2:-1]:
             raise InputError(
                 f"phases {phases.shape} and delays {delays.shape} do not fit. They must be "
                 "[..., n_ttd, antennas_per_ttd] and [..., n_ttd]."
             )
-        too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
-        require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
-        _check_resolution(delays)
+        check_delays(delays)
         batch = common_shape(phases=phases.shape[:-2], delays=delays.shape[:-1])
         self.phases = jnp.broadcast_to(jnp.asarray(phases, float), batch + phases.shape[-2:])
         self.delays = jnp.broadcast_to(jnp.asarray(delays, float), batch + delays.shape[-1:])
@@ -51,7 +52,7 @@ class Precoder(eqx.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The shape of the batch axes."""
+        """This is the shape of the batch axes."""
         return self.delays.shape[:-1]
 
     def __getitem__(self, index: Any) -> "Precoder":
@@ -64,17 +65,18 @@ class Precoder(eqx.Module):
         return Precoder(self.phases[(*index, whole, whole)], self.delays[(*index, whole)])
 
 
-def _check_resolution(delays: Any) -> None:
+def check_delays(delays: Values) -> None:
+    """Refuse delays in another unit than seconds, and warn of those that float32 cannot hold."""
+    too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
+    require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
     if not isinstance(delays, np.ndarray):
         return
     error = np.max(abs(delays - delays.astype(jnp.result_type(float))), initial=0)
     if error > _TOLERATED_SECONDS:
-        warnings.warn(
+        warn(
             f"In float32, delays of up to {abs(delays).max():.3g} s are off by {error:.2g} s, "
             "which turns the phase at a sub-THz carrier. Subtract the delay that all TTDs share, "
-            "or use float64 (jax_enable_x64).",
-            RuntimeWarning,
-            stacklevel=2,
+            "or use float64 (jax_enable_x64)."
         )
 
 
@@ -91,7 +93,7 @@ def check_precoder(system: System, precoder: object, what: str = "precoder") -> 
 
 
 class Residual(NamedTuple):
-    """A precoder relative to a wavefront: small numbers, and well conditioned for an optimiser.
+    """This is a precoder relative to a wavefront. Its small numbers suit an optimiser.
 
     Attributes:
         turns: The phase that is left at the carrier, `phases / 2 pi + f_c (tau - delays)`.
@@ -109,12 +111,55 @@ def to_residual(system: System, front: Wavefront, precoder: Precoder) -> Residua
     return Residual(turns, precoder.delays * system.carrier)
 
 
-def matched(
+def from_residual(
     system: System,
     front: Wavefront,
     delays: Float[Array, "*chain ttd"],
-    turns: Float[Array, "..."] | float = 0.0,
+    turns: Float[Array, "..."],
 ) -> Precoder:
-    """The precoder with these delays (seconds) whose residual phase at the carrier is `turns`."""
+    """Return the precoder with these delays, in seconds, that leaves `turns` at the carrier."""
     delay_turns = wrapped_product(system.carrier, delays)
     return Precoder(2 * jnp.pi * wrap(turns + delay_turns[..., None] - front.turns), delays)
+
+
+def matched(
+    system: System, target: TargetLike, delays: Numbers, offsets: Numbers = 0.0
+) -> Precoder:
+    r"""Return the precoder with these delays whose phases add up toward `target` at the carrier.
+
+    $$\phi_{mn} = 2\pi f_c (t_m - \tau_{mn}) + \text{offsets}_{mn}$$
+
+    It keeps the digits that this formula would lose in float32. All batch shapes broadcast.
+
+    Args:
+        system: The hardware and the band.
+        target: As for `design`.
+        delays: `[..., n_ttd]` in seconds, or one number. They are not fitted to the hardware.
+        offsets: `[..., n_ttd, antennas_per_ttd]` in radians, or whatever broadcasts to that.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system = tj.System(n_subcarriers=3)
+        >>> gain = tj.array_gain(system, tj.matched(system, 0.1, delays=0.0), 0.1)
+        >>> print(*(f"{x:.2f}" for x in gain))
+        0.73 1.00 0.73
+    """
+    check_system(system)
+    beams, sizes = beams_of(as_target(target)), (system.n_ttd, system.antennas_per_ttd)
+    delays, offsets = as_finite("delays", delays), as_finite("offsets", offsets)
+    check_delays(delays)
+    shapes = {"delays": (*delays.shape, 1), "offsets": offsets.shape}
+    shape = common_shape(target=(*batch_shape(beams), *sizes), **shapes)
+    if shape[-2:] != sizes:
+        raise InputError(f"delays and offsets give phases of shape {shape}, not [..., {sizes}].")
+    return _matched(system, beams, broadcast(delays, shape[:-1]), broadcast(offsets, shape))
+
+
+@at_either_precision
+@jax.jit
+def _matched(system: System, beams: AnyTarget, delays: Array, offsets: Array) -> Precoder:
+    def one(beam: AnyTarget, delays: Array, offsets: Array) -> Precoder:
+        return from_residual(system, wavefront(system, beam), delays, offsets / (2 * jnp.pi))
+
+    batch = delays.shape[:-1]
+    return map_batch(one, (beams, batch_shape(beams)), (delays, batch), (offsets, batch))

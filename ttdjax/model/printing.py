@@ -1,4 +1,4 @@
-"""Values and modules in one line, with their numbers. Equinox would print only the shapes."""
+"""These helpers print modules in one line, with their numbers. Equinox would print only shapes."""
 
 import dataclasses
 from typing import Any
@@ -11,14 +11,11 @@ from ttdjax.units import format_quantity
 
 
 def shown(value: Any, kind: str | None = None) -> str:
-    """A number with a unit of its `kind`; of an array, its range."""
+    """Format a number with a unit of its `kind`, or an array by its range."""
     if isinstance(value, eqx.Module):
         fields = ((x.name, getattr(value, x.name)) for x in dataclasses.fields(value))
-        parts = (
-            f"{name}={shown(x, 'time' if name == 't_max' else None)}"
-            for name, x in fields
-            if x is not None
-        )
+        kinds = {"t_max": "time"}
+        parts = (f"{name}={shown(x, kinds.get(name))}" for name, x in fields if x is not None)
         return f"{type(value).__name__}({', '.join(parts)})"
     if not eqx.is_array(value) or is_traced(value) or not value.size:
         return eqx.tree_pformat(value)
@@ -26,6 +23,5 @@ def shown(value: Any, kind: str | None = None) -> str:
         format_quantity(x, kind) if kind else f"{x:.4g}"
         for x in (float(np.min(value)), float(np.max(value)))
     )
-    return (low if low == high else f"{low} to {high}") + (
-        f" {list(value.shape)}" if value.shape else ""
-    )
+    shape = f" {list(value.shape)}" if value.shape else ""
+    return (low if low == high else f"{low} to {high}") + shape

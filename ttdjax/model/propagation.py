@@ -1,4 +1,4 @@
-"""Spreading loss and molecular absorption."""
+"""These functions give the spreading loss and the molecular absorption."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ttdjax.checks import Values, as_finite, require
+from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
 from ttdjax.model.system import System, band_offsets
@@ -18,7 +18,7 @@ Absorption = Callable[[Any], Any]
 
 
 class AbsorptionTable(eqx.Module):
-    """Molecular absorption, interpolated linearly. Call it with frequencies in Hz for dB/km.
+    """This interpolates molecular absorption linearly. Call it with frequencies in Hz for dB/km.
 
     Args:
         frequencies: In Hz, in any order; they must cover the band.
@@ -28,9 +28,9 @@ class AbsorptionTable(eqx.Module):
     frequencies: Values
     db_per_km: Values
 
-    def __init__(self, frequencies: Any, db_per_km: Any) -> None:
-        frequencies = np.atleast_1d(as_finite("frequencies", frequencies))
-        db_per_km = np.atleast_1d(as_finite("db_per_km", db_per_km))
+    def __init__(self, frequencies: Numbers, db_per_km: Numbers) -> None:
+        frequencies = _as_list("frequencies", frequencies)
+        db_per_km = _as_list("db_per_km", db_per_km)
         if frequencies.ndim != 1 or frequencies.shape != db_per_km.shape or not len(frequencies):
             raise InputError("frequencies and db_per_km must be two lists of the same length.")
         require(
@@ -40,26 +40,30 @@ class AbsorptionTable(eqx.Module):
         order = np.argsort(frequencies)
         self.frequencies, self.db_per_km = frequencies[order], db_per_km[order]
 
-    def __call__(self, frequencies: Any) -> Float[Array, "..."]:
+    def __call__(self, frequencies: Numbers) -> Float[Array, "..."]:
+        frequencies = as_finite("frequencies", frequencies)
         # The margin lets a table made for a band pass after the band is rounded to float32.
         low, high = self.frequencies[0] * (1 - 1e-6), self.frequencies[-1] * (1 + 1e-6)
         covered = (frequencies >= low) & (frequencies <= high)
         outside = "Hz is outside the absorption table. Extend the table over the whole band"
         if isinstance(self.frequencies, np.ndarray):
             require("frequency", frequencies, lambda f: (f >= low) & (f <= high), outside)
-        return jnp.where(
-            covered, jnp.interp(frequencies, self.frequencies, self.db_per_km), jnp.nan
-        )
+        between = jnp.interp(frequencies, self.frequencies, self.db_per_km)
+        return jnp.where(covered, between, jnp.nan)
+
+
+def _as_list(name: str, values: Numbers) -> Values:
+    return np.atleast_1d(as_finite(name, values))  # pyright: ignore[reportReturnType]
 
 
 def itu_absorption(
-    frequencies: Any,
+    frequencies: Numbers,
     *,
     pressure: float = 101_325.0,
     temperature: float = 288.15,
     vapor_density: float = 7.5e-3,
 ) -> AbsorptionTable:
-    """The line-by-line attenuation of ITU-R P.676, tabulated. Needs the `itu` extra.
+    """Tabulate the line-by-line attenuation of ITU-R P.676. This needs the `itu` extra.
 
     Args:
         frequencies: In Hz, up to 1 THz, such as `system.frequencies`.
@@ -91,14 +95,14 @@ def itu_absorption(
 
 
 def spreading_amplitude(system: System, distance: Any) -> Any:
-    """The free-space amplitude at the carrier, `c / (4 pi f_c d)`."""
+    """Return the free-space amplitude at the carrier, `c / (4 pi f_c d)`."""
     return SPEED_OF_LIGHT / (4 * np.pi * system.carrier * distance)
 
 
 def path_spectrum(
-    system: System, distance: Any, absorption: Absorption | None = None
+    system: System, distance: Numbers, absorption: Absorption | None = None
 ) -> Float[Array, "*batch subcarrier"]:
-    r"""A path's amplitude on each subcarrier, relative to free space at the carrier.
+    r"""Return a path's amplitude on each subcarrier, relative to free space at the carrier.
 
     $$s_k = \frac{f_c}{f_k}\, e^{-\mathcal{K}_\mathrm{abs}(f_k)\, d / 2}$$
 

@@ -1,4 +1,4 @@
-"""Random channels. Each function is also a sampler for `studies.monte_carlo`.
+"""These functions draw random channels. Each is also a sampler for `studies.monte_carlo`.
 
 All are drawn in float32, so that a seed means the same channels at either precision. They
 allow aliasing: a delay that is random over many symbols is as random once folded into one.
@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax.checks import Values, as_count, as_finite, require, require_key, require_size
+from ttdjax.checks import Numbers, Values, as_count, as_finite, require, require_key, require_size
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
 from ttdjax.model.channel import Channel, MultiUser
@@ -38,11 +38,11 @@ def random_channel(
     n_paths: int = 4,
     n_chains: int = 4,
     n_receive: int = 4,
-    max_delay: Any = 20e-9,
-    distance: Any = None,
+    max_delay: ArrayLike = 20e-9,
+    distance: Numbers | None = None,
     absorption: Absorption | None = None,
 ) -> Channel:
-    """The paper's random channel: AoDs and AoAs uniform on -90 to 90 degrees.
+    """Draw the paper's random channel, with AoDs and AoAs uniform on -90 to 90 degrees.
 
     The paper leaves the rest open. Here gains are circular Gaussian, strongest first, and delays
     are uniform.
@@ -60,9 +60,8 @@ def random_channel(
     """
     n_paths, n_chains = as_count("n_paths", n_paths), as_count("n_chains", n_chains)
     size = _checked_size(key, system, shape, max(n_paths, n_chains))
-    departure, arrival, gains, delays = _paths(
-        key, size, n_paths, as_finite("max_delay", max_delay)
-    )
+    max_delay = as_finite("max_delay", max_delay)
+    departure, arrival, gains, delays = _paths(key, size, n_paths, max_delay)
     gains, spectrum = _after(distance, system, gains, absorption)
     sizes: dict[str, Any] = {"n_receive": n_receive, "n_chains": n_chains, "allow_aliasing": True}
     return Channel(departure, arrival, gains, delays, spectrum=spectrum, **sizes)
@@ -77,13 +76,13 @@ def clustered_channel(
     n_rays: int = 10,
     n_chains: int = 4,
     n_receive: int = 4,
-    angle_spread: Any = _FIVE_DEGREES,
-    delay_spread: Any = 0.06e-9,
-    max_delay: Any = 20e-9,
-    distance: Any = None,
+    angle_spread: ArrayLike = _FIVE_DEGREES,
+    delay_spread: ArrayLike = 0.06e-9,
+    max_delay: ArrayLike = 20e-9,
+    distance: Numbers | None = None,
     absorption: Absorption | None = None,
 ) -> Channel:
-    """Clusters of rays, by default as Gao et al. draw them. The strongest ray is first.
+    """Draw clusters of rays, by default as Gao et al. do. The strongest ray is first.
 
     A cluster is drawn like a path of `random_channel`, which explains the other arguments.
 
@@ -96,10 +95,8 @@ def clustered_channel(
     n_clusters, n_rays = as_count("n_clusters", n_clusters), as_count("n_rays", n_rays)
     n_paths = max(n_clusters * n_rays, as_count("n_chains", n_chains))
     size = _checked_size(key, system, shape, n_paths)
-    angle_spread, delay_spread = (
-        as_finite("angle_spread", angle_spread),
-        as_finite("delay_spread", delay_spread),
-    )
+    angle_spread = as_finite("angle_spread", angle_spread)
+    delay_spread = as_finite("delay_spread", delay_spread)
     require(
         "angle_spread", angle_spread, lambda x: (x >= 0) & (x < 2), "must be from 0 to 2 radians"
     )
@@ -117,11 +114,11 @@ def near_field_users(
     *,
     n_users: int = 4,
     n_scatterers: int = 4,
-    distances: Any = (5.0, 15.0),
-    reflection: Any = 0.18,
+    distances: Numbers = (5.0, 15.0),
+    reflection: ArrayLike = 0.18,
     absorption: Absorption | None = None,
 ) -> MultiUser:
-    """Users in line of sight, each with scatterers of its own, all in the array's near field.
+    """Draw users in line of sight, each with scatterers of its own, all in the near field.
 
     Users and scatterers lie on the horizon, at azimuths uniform on -90 to 90 degrees. A path's
     amplitude falls with its length and as `1 / f`, and its phase is uniform. Each user's paths have
@@ -142,9 +139,8 @@ def near_field_users(
     if distances.shape != (2,):
         raise InputError(f"distances has shape {distances.shape}. Give the least and the most.")
     require("distances", distances, lambda d: d > 0, "m must be positive")
-    points, lengths, gains, delays = _users(
-        key, size, distances, as_finite("reflection", reflection)
-    )
+    reflection = as_finite("reflection", reflection)
+    points, lengths, gains, delays = _users(key, size, distances, reflection)
     spectrum = path_spectrum(system, lengths, absorption)
     single = {"n_receive": 1, "n_chains": 1, "centered": True, "allow_aliasing": True}
     return MultiUser(Channel(Point(points), 0 * delays, gains, delays, spectrum=spectrum, **single))
@@ -165,15 +161,14 @@ def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
 def _after(
     distance: Any, system: System, gains: Complex[Array, "..."], absorption: Absorption | None
 ) -> tuple[Complex[Array, "..."], Any]:
-    """What is left of the gains, and their spectrum."""
+    """Return what is left of the gains, and their spectrum."""
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
     if distance is None:
         return gains, None
     require("distance", distance, lambda d: d > 0, "m must be positive")
-    return safe.scale(gains, spreading_amplitude(system, distance)), path_spectrum(
-        system, distance, absorption
-    )
+    gains = safe.scale(gains, spreading_amplitude(system, distance))
+    return gains, path_spectrum(system, distance, absorption)
 
 
 @at_either_precision
@@ -200,12 +195,10 @@ def _rays(
     # Gains come sorted, so it is the rays that are shuffled among the clusters.
     clusters = jnp.argsort(_uniform(keys[0], (*size[:-1], n_paths))) // n_rays
     clusters = jnp.take(clusters, jnp.arange(size[-1]) % n_paths, axis=-1)
-    centers = jnp.take_along_axis(
-        _uniform(keys[1], (3, *size[:-1], n_clusters)), clusters[None], -1
-    )
-    offsets = jnp.clip(
-        jax.random.laplace(keys[2], (3, *size), jnp.float32).astype(float) / 2**0.5, -2, 2
-    )
+    centers = _uniform(keys[1], (3, *size[:-1], n_clusters))
+    centers = jnp.take_along_axis(centers, clusters[None], -1)
+    offsets = jax.random.laplace(keys[2], (3, *size), jnp.float32).astype(float)
+    offsets = jnp.clip(offsets / 2**0.5, -2, 2)
     departure, arrival = jnp.sin(jnp.pi * (centers[:2] - 0.5) + angle_spread * offsets[:2])
     delays = centers[2] * max_delay + delay_spread * offsets[2]
     return departure, arrival, _sorted_gaussians(keys[3], size, n_paths), delays
@@ -222,16 +215,15 @@ def _users(
     lengths = radii + safe.sqrt(jnp.sum((points - points[..., :1, :]) ** 2, axis=-1))
     kept = jnp.where(jnp.arange(size[-1]) == 0, 1, reflection)
     amplitudes = jnp.broadcast_to(kept, size) / lengths
-    gains = safe.scale(
-        phasor(turns), amplitudes / jnp.linalg.norm(amplitudes, axis=-1, keepdims=True)
-    )
+    amplitudes /= jnp.linalg.norm(amplitudes, axis=-1, keepdims=True)
+    gains = safe.scale(phasor(turns), amplitudes)
     return points, lengths, gains, (lengths - lengths[..., :1]) / SPEED_OF_LIGHT
 
 
 def _sorted_gaussians(
     key: PRNGKeyArray, size: tuple[int, ...], n_paths: int
 ) -> Complex[Array, "..."]:
-    """Circular, strongest first and padded with zeros."""
+    """Draw circular Gaussians, strongest first and padded with zeros."""
     gains = jax.random.normal(key, size, jnp.complex64).astype(complex)
     present = jnp.broadcast_to(jnp.arange(size[-1]) < n_paths, size)
     gains = safe.scale(gains, jnp.where(present, n_paths**-0.5, 0))

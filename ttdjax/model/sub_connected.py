@@ -1,4 +1,4 @@
-"""Links on which each RF chain drives its own part of the aperture."""
+"""On these links, each RF chain drives its own part of the aperture."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, LinearArray
 from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.signal import Signal
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Link, Point, as_plain_target, batch_shape, without_data
-from ttdjax.model.wavefront import Wavefront
 
 
 class SubConnected(Link):
-    """A link whose RF chains each drive an array of their own, one after another along the line.
+    """This link's RF chains each drive an array of their own, one after another along the line.
 
     As ever, `system` describes one chain: for 256 antennas and 4 chains it has 64. It serves
     wherever its link does, with a block-diagonal `F`. The fully digital rate uses all antennas.
@@ -34,9 +34,10 @@ class SubConnected(Link):
     link: Channel | MultiUser
     _aims: AnyTarget
 
-    def __init__(self, system: Any, link: Any) -> None:
+    def __init__(self, system: System, link: Channel | MultiUser) -> None:
         check_system(system)
-        self.link = link = as_plain_target(link, "link")  # pyright: ignore[reportAttributeAccessIssue]
+        as_plain_target(link, "link")
+        self.link = link
         if not isinstance(link, Channel | MultiUser):
             raise InputError(
                 f"link is a {type(link).__name__}; it must be a Channel or a MultiUser."
@@ -61,7 +62,7 @@ class SubConnected(Link):
 
 
 def unwrapped(target: Any) -> tuple[Any, int]:
-    """The link without data, and the number of parts that its aperture has."""
+    """Return the link without data, and the number of parts that its aperture has."""
     target = without_data(target)
     if isinstance(target, SubConnected):
         return target.link, batch_shape(target.beams)[-1]
@@ -69,7 +70,7 @@ def unwrapped(target: Any) -> tuple[Any, int]:
 
 
 def whole_array(system: System, n_parts: int) -> System:
-    """The geometry of that many chains' arrays together."""
+    """Return the geometry of that many chains' arrays together."""
     if n_parts == 1:
         return system
     if not isinstance(system.array, LinearArray):
@@ -80,12 +81,12 @@ def whole_array(system: System, n_parts: int) -> System:
     return system.replace(**sizes, wiring=None, losses=None)
 
 
-def parts_of(front: Wavefront, n_parts: int) -> Wavefront:
-    """What each part sees of the whole array's wavefront, along a new first axis."""
+def parts_of(toward: Signal, n_parts: int) -> Signal:
+    """Return what each part sees of the whole array's steering, along a new first axis."""
 
     def split(values: Any) -> Any:
         if len(values) == 1:
             return jnp.broadcast_to(values, (n_parts, *values.shape))
         return values.reshape(n_parts, -1, *values.shape[1:])
 
-    return jax.tree.map(split, front)
+    return jax.tree.map(split, toward)

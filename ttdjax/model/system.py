@@ -1,22 +1,23 @@
-"""The hardware and the band."""
+"""A system describes the hardware and the band."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, as_count, as_finite, require, require_size
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
+from ttdjax.model.circuit import Circuit, read_circuit
 from ttdjax.model.losses import Losses
 from ttdjax.model.printing import shown
-from ttdjax.model.wiring import Parallel, Wiring, check_wiring
+from ttdjax.model.wiring import Parallel, Wiring
 from ttdjax.numerics import band
+from ttdjax.subclassing import replaced
 
 _LONGEST_DELAY = 1e-5
 _MOST_PHASE_BITS = 20
@@ -24,7 +25,7 @@ _KINDS = {"t_max": "time", "delay_step": "time", "carrier": "frequency", "bandwi
 
 
 class System(eqx.Module):
-    """One RF chain's array, TTDs and phase shifters, and the OFDM band. Defaults are the paper's.
+    """This is one RF chain's array, TTDs and phase shifters, and the band; by default the paper's.
 
     Counts are static. `t_max`, `carrier`, `bandwidth` and `delay_step` are leaves: `vmap` and
     `grad` work over them.
@@ -59,20 +60,21 @@ class System(eqx.Module):
     array: AntennaArray
     wiring: Wiring
     losses: Losses | None
+    _circuit: Circuit = eqx.field(static=True, init=False, compare=False)
 
     def __init__(
         self,
-        n_antennas: Any = 256,
-        n_ttd: Any = 16,
-        t_max: Any = 320e-12,
-        carrier: Any = 300e9,
-        bandwidth: Any = 30e9,
-        n_subcarriers: Any = 129,
-        phase_bits: Any = None,
-        delay_step: Any = None,
-        array: Any = None,
-        wiring: Any = None,
-        losses: Any = None,
+        n_antennas: int = 256,
+        n_ttd: int = 16,
+        t_max: ArrayLike = 320e-12,
+        carrier: ArrayLike = 300e9,
+        bandwidth: ArrayLike = 30e9,
+        n_subcarriers: int = 129,
+        phase_bits: int | None = None,
+        delay_step: ArrayLike | None = None,
+        array: AntennaArray | None = None,
+        wiring: Wiring | None = None,
+        losses: Losses | None = None,
     ) -> None:
         self.n_antennas = as_count("n_antennas", n_antennas)
         self.n_ttd = as_count("n_ttd", n_ttd)
@@ -91,8 +93,10 @@ class System(eqx.Module):
         if not isinstance(losses, Losses | None):
             raise InputError(f"losses = {losses!r} must be like ttdjax.Losses(device_db=0.6).")
         self.losses = losses
+        self._check_values()
+        self._circuit = read_circuit(self.wiring, self.n_ttd, self.t_max)
 
-    def __check_init__(self) -> None:
+    def _check_values(self) -> None:
         if self.n_antennas % self.n_ttd:
             nearest = sorted(divisors(self.n_antennas), key=lambda m: abs(m - self.n_ttd))[:2]
             raise InputError(
@@ -109,34 +113,36 @@ class System(eqx.Module):
         too_long = "s is too long for a TTD. Delays are in seconds: 320 ps is 320e-12"
         require("t_max", self.t_max, lambda t: t >= 0, "s is negative. Use 0 for no delay range")
         require("t_max", self.t_max, lambda t: t < _LONGEST_DELAY, too_long)
-        check_wiring(self.wiring, self.n_ttd, self.t_max)
         if self.delay_step is not None:
             too_fine = "s must be at least 1e-16. Leave it out for continuous delays"
             require("delay_step", self.delay_step, lambda t: t >= 1e-16, too_fine)
             require("delay_step", self.delay_step, lambda t: t < _LONGEST_DELAY, too_long)
 
     def __repr__(self) -> str:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {field.name: getattr(self, field.name) for field in _FIELDS}
         parts = [
-            f"{x}={shown(value, _KINDS.get(x))}" for x, value in values.items() if value is not None
+            f"{name}={shown(x, _KINDS.get(name))}" for name, x in values.items() if x is not None
         ]
         return f"System({', '.join(parts)})"
 
     @property
     def antennas_per_ttd(self) -> int:
-        """The paper's N."""
+        """This is the paper's N."""
         return self.n_antennas // self.n_ttd
 
     @property
     def frequencies(self) -> Float[Array, " subcarrier"]:
-        """The subcarriers, in Hz."""
+        """These are the subcarriers, in Hz."""
         return self.carrier + jnp.asarray(band.subcarriers(self.n_subcarriers)) * self.bandwidth
 
-    def replace(self, **changes: Any) -> "System":
-        """A checked copy with some fields changed."""
+    def replace(self, **changes: object) -> "System":
+        """Return a checked copy with some fields changed."""
         for name in changes:
-            require_choice("System field", name, (f.name for f in dataclasses.fields(self)))
+            require_choice("System field", name, (field.name for field in _FIELDS))
         return dataclasses.replace(self, **changes)
+
+
+_FIELDS = [field for field in dataclasses.fields(System) if field.init]
 
 
 def _check_band(carrier: Scalar, bandwidth: Scalar) -> None:
@@ -150,7 +156,7 @@ def _check_band(carrier: Scalar, bandwidth: Scalar) -> None:
 
 
 def divisors(number: int) -> list[int]:
-    """All divisors, ascending."""
+    """Return all divisors, ascending."""
     small = [d for d in range(1, int(number**0.5) + 1) if number % d == 0]
     return sorted({*small, *(number // d for d in small)})
 
@@ -171,18 +177,23 @@ def check_system(system: object) -> None:
 
 
 def layout_of(system: System) -> Layout:
-    """Where the system's antennas are."""
+    """Return where the system's antennas are."""
     return system.array.layout(system.n_antennas, system.n_ttd, system.carrier)
 
 
 def band_offsets(
     system: System, grid: Float[np.ndarray, " _"] | None = None
 ) -> Float[Array, " frequency"]:
-    """`(f - f_c) / f_c` at the subcarriers, or on another grid across the band."""
+    """Return `(f - f_c) / f_c` at the subcarriers, or on another grid across the band."""
     grid = band.subcarriers(system.n_subcarriers) if grid is None else grid
     return jnp.asarray(grid, float) * (system.bandwidth / system.carrier)
 
 
+def without_grids(system: System, delay_step: Scalar | None = None) -> System:
+    """Return the same hardware with continuous phases, and delays unless a step is given."""
+    return replaced(system, phase_bits=None, delay_step=delay_step)
+
+
 def is_quantized(system: System) -> bool:
-    """Whether phases or delays lie on a grid."""
+    """Tell whether phases or delays lie on a grid."""
     return system.phase_bits is not None or system.delay_step is not None

@@ -1,17 +1,16 @@
-"""What a beam aims at. A bare `psi = sin(AoD)` is a target too."""
+"""A target says what a beam aims at. A bare `psi = sin(AoD)` is one too."""
 
 import abc
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float, PyTree
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Values, as_finite, common_shape, require
+from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.system import System
@@ -19,7 +18,7 @@ from ttdjax.numerics import band, safe
 
 
 class Target(eqx.Module):
-    """A batch of targets. The shape of every array in it starts with `batch_shape`."""
+    """This is a batch of targets. The shape of every array in it starts with `batch_shape`."""
 
     @property
     @abc.abstractmethod
@@ -38,24 +37,21 @@ class Target(eqx.Module):
 
 
 AnyTarget = Target | Values
-# What users may pass. At run time a check that explains itself takes the annotation's place.
-if TYPE_CHECKING:
-    TargetLike = Target | ArrayLike | Sequence[Any]
-else:
-    TargetLike = Any
+# What a user may give as a target.
+TargetLike = Target | Numbers
 
 
 class Link(Target):
-    """A target served by several RF chains, whose precoders get an axis after the batch axes."""
+    """Several RF chains serve this target, and their precoders get an axis after the batch axes."""
 
     @property
     @abc.abstractmethod
     def beams(self) -> AnyTarget:
-        """What each RF chain aims at: batch shape `[..., chain]`."""
+        """This is what each RF chain aims at: batch shape `[..., chain]`."""
 
 
 class Direction(Target):
-    """A far-field direction in the scene, in radians.
+    """This is a far-field direction in the scene, in radians.
 
     Args:
         azimuth: From +x toward +y.
@@ -65,7 +61,7 @@ class Direction(Target):
     azimuth: Values
     zenith: Values
 
-    def __init__(self, azimuth: Any, zenith: Any = np.pi / 2) -> None:
+    def __init__(self, azimuth: Numbers, zenith: Numbers = np.pi / 2) -> None:
         azimuth, zenith = as_angle("azimuth", azimuth), as_angle("zenith", zenith)
         shape = common_shape(azimuth=azimuth.shape, zenith=zenith.shape)
         self.azimuth, self.zenith = broadcast(azimuth, shape), broadcast(zenith, shape)
@@ -76,7 +72,7 @@ class Direction(Target):
 
 
 class Point(Target):
-    """A near-field point.
+    """This is a near-field point.
 
     Args:
         position: `[..., 3]` in metres from the array's centre, along the scene's axes.
@@ -84,7 +80,7 @@ class Point(Target):
 
     position: Values
 
-    def __init__(self, position: Any) -> None:
+    def __init__(self, position: Numbers) -> None:
         self.position = as_finite("position", position)
         if self.position.shape[-1:] != (3,):
             raise InputError(f"position has shape {self.position.shape}; it must be [..., 3].")
@@ -95,7 +91,7 @@ class Point(Target):
 
 
 class PerSubcarrier(Target):
-    """A different target on each subcarrier.
+    """This gives each subcarrier a different target.
 
     `JPTA` and `Refine` follow it; the closed forms aim at the middle subcarrier's target.
 
@@ -105,7 +101,7 @@ class PerSubcarrier(Target):
 
     targets: AnyTarget
 
-    def __init__(self, targets: Any) -> None:
+    def __init__(self, targets: TargetLike) -> None:
         self.targets = as_plain_target(targets, "targets")
         if isinstance(targets, PerSubcarrier | Link) or not batch_shape(self.targets):
             raise InputError("targets must be psi, directions or points, one for each subcarrier.")
@@ -116,7 +112,7 @@ class PerSubcarrier(Target):
 
 
 class WithData(Target):
-    """A target with data of your own: an interferer, weights, a PRNG key.
+    """This is a target with data of your own: an interferer, weights, a PRNG key.
 
     It serves wherever `target` does. A function of one target reads its share as `target.data`.
 
@@ -134,7 +130,7 @@ class WithData(Target):
     target: AnyTarget
     data: Any
 
-    def __init__(self, target: Any, data: Any) -> None:
+    def __init__(self, target: TargetLike, data: PyTree) -> None:
         self.target = as_plain_target(target, "target")
         shape = batch_shape(self.target)
 
@@ -159,17 +155,16 @@ class WithData(Target):
         return batch_shape(self.target)
 
 
-def swept_beam(system: System, center: Any, width: Any) -> PerSubcarrier:
-    """A beam whose AoD moves linearly over the band: `center + width (f - f_c) / B`, in radians."""
+def swept_beam(system: System, center: Numbers, width: Numbers) -> PerSubcarrier:
+    """Return a beam whose AoD is `center + width (f - f_c) / B` across the band, in radians."""
     center, width = jnp.broadcast_arrays(as_angle("center", center), as_angle("width", width))
-    position = jnp.broadcast_to(
-        band.subcarriers(system.n_subcarriers), (*center.shape, system.n_subcarriers)
-    )
+    count = system.n_subcarriers
+    position = jnp.broadcast_to(band.subcarriers(count), (*center.shape, count))
     return PerSubcarrier(jnp.sin(center[..., None] + width[..., None] * position))
 
 
-def split_beam(system: System, angles: Any, shares: Any = None) -> PerSubcarrier:
-    """Parts of the band, lowest first, go to the AoDs `[..., part]` (radians).
+def split_beam(system: System, angles: Numbers, shares: Numbers | None = None) -> PerSubcarrier:
+    """Send parts of the band, lowest first, to the AoDs `[..., part]`, in radians.
 
     `shares` has a positive number for each part, in any unit; `None` makes them equal.
     """
@@ -191,7 +186,7 @@ def split_beam(system: System, angles: Any, shares: Any = None) -> PerSubcarrier
 
 
 def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
-    """One target with `angle` added to its azimuth (for a bare `psi`, to its AoD)."""
+    """Return one target with `angle` added to its azimuth (for a bare `psi`, to its AoD)."""
     target = without_data(target)
     if isinstance(target, PerSubcarrier):
         return PerSubcarrier(jax.vmap(turned, (0, None))(target.targets, angle))
@@ -206,7 +201,7 @@ def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
 
 
 def as_target(target: Any, name: str = "psi") -> AnyTarget:
-    """A target object as it is, and anything else as a checked `psi`."""
+    """Return a target object as it is, and anything else as a checked `psi`."""
     if isinstance(target, Target):
         return target
     if isinstance(target, tuple | list | dict) and not _is_array(target):
@@ -229,36 +224,36 @@ def _is_array(items: Any) -> bool:
 
 
 def as_plain_target(target: Any, name: str) -> AnyTarget:
-    """A part of another target, where data could not be reached."""
+    """Return a part of another target. Refuse data there, which could not be reached."""
     if isinstance(target, WithData):
         raise InputError(f"{name} has data already. Put WithData around the whole target, once.")
     return as_target(target, name)
 
 
 def without_data(target: Any) -> Any:
-    """What a `WithData` aims at, and anything else as it is."""
+    """Return what a `WithData` aims at, and anything else as it is."""
     return target.target if isinstance(target, WithData) else target
 
 
-def is_link(target: AnyTarget) -> bool:
-    """Whether it is served by several RF chains."""
+def is_link(target: AnyTarget | jax.ShapeDtypeStruct) -> bool:
+    """Tell whether it is served by several RF chains."""
     return isinstance(without_data(target), Link)
 
 
 def as_psi(name: str, value: Any) -> Values:
-    """A checked sine of an angle."""
+    """Return a checked sine of an angle."""
     psi = as_finite(name, value)
     require(name, psi, lambda x: abs(x) <= 1, "is outside [-1, 1]. It is sin(AoD), not the angle")
     return psi
 
 
 def batch_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
-    """The batch shape of a target object or a bare `psi`."""
+    """Return the batch shape of a target object or a bare `psi`."""
     return target.batch_shape if isinstance(target, Target) else target.shape
 
 
 def beams_of(target: AnyTarget) -> AnyTarget:
-    """One target for each precoder that serves `target`. Each gets its link's data."""
+    """Return one target for each precoder that serves `target`. Each gets its link's data."""
     if not is_link(target):
         return target
     beams, axis = without_data(target).beams, len(batch_shape(target))

@@ -1,13 +1,12 @@
-"""The arrays that a ray tracer used, and how they compare with the array of a system."""
+"""This module holds the arrays that a ray tracer used, and compares them with a system's."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.spatial.transform import Rotation
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.targets import Direction
@@ -17,7 +16,7 @@ _PATHS_CHECKED = 256
 
 
 class TracedArrays(NamedTuple):
-    """What a source shows of its arrays. What it does not show is `None`.
+    """This is what a source shows of its arrays. What it does not show is `None`.
 
     Attributes:
         orientation: Yaw, pitch and roll of the transmitter's array.
@@ -96,10 +95,8 @@ def warn_if_unlike(
     if error > _TOLERATED_TURNS + 0.01 * abs(theirs).max():
         turned = traced.orientation
         known = "" if turned is None else f", which is turned by {in_degrees(turned)}"
-        warnings.warn(
+        warn(
             f"Along the paths, the phases of the array in use differ by up to {error:.2g} turns "
             f"from those of the traced array{known}. Results are those of the array in use. If it "
-            "is to be the traced one, give it the same orientation, spacing and rows.",
-            RuntimeWarning,
-            stacklevel=4,
+            "is to be the traced one, give it the same orientation, spacing and rows."
         )

@@ -1,4 +1,4 @@
-"""From a target to the ideal delay of each antenna: the only place that knows about angles."""
+"""This module turns a target into the ideal delay of each antenna."""
 
 from typing import Any, NamedTuple
 
@@ -10,12 +10,14 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, Layout
-from ttdjax.model.system import System, band_offsets, check_system, layout_of
+from ttdjax.model.network import network_of
+from ttdjax.model.system import System, check_system, layout_of
 from ttdjax.model.targets import (
     AnyTarget,
     Direction,
     PerSubcarrier,
     Point,
+    TargetLike,
     as_target,
     batch_shape,
     beams_of,
@@ -27,20 +29,17 @@ from ttdjax.numerics.turns import wrap, wrapped_product
 
 
 class Wavefront(NamedTuple):
-    """One target's ideal delays in carrier cycles, `f_c tau`, counted from the first antenna.
+    """These are one target's ideal delays in carrier cycles, `f_c tau`, from the first antenna's.
 
     Attributes:
         subarray: The mean over each subarray.
         element: The rest; one row where all subarrays see the same.
         turns: The fractional part of their sum, kept apart because float32 would lose it.
-        drift: For a target that differs by subcarrier, the further phase that each one wants, in
-            turns. The other fields then describe the middle subcarrier.
     """
 
     subarray: Float[Array, "*chain ttd"]
     element: Float[Array, "*chain #ttd element"]
     turns: Float[Array, "*chain ttd element"]
-    drift: Float[Array, "*chain ttd element subcarrier"] | None = None
 
     @property
     def cycles(self) -> Float[Array, "*chain ttd element"]:
@@ -48,12 +47,12 @@ class Wavefront(NamedTuple):
 
 
 def wavefront(system: System, target: Any) -> Wavefront:
-    """The ideal delays toward one target."""
+    """Return the ideal delays toward one target, or toward that of its middle subcarrier."""
     target = without_data(as_target(target))
     if batch_shape(beams_of(target)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
     if isinstance(target, PerSubcarrier):
-        return _per_subcarrier(system, target)
+        return wavefront(system, _middle(system, target))
     if isinstance(target, Point):
         position = system.array.to_local(jnp.asarray(target.position, float))
         return _spherical(layout_of(system), position * (system.carrier / SPEED_OF_LIGHT))
@@ -61,17 +60,17 @@ def wavefront(system: System, target: Any) -> Wavefront:
 
 
 def wavefronts(system: System, target: AnyTarget) -> Wavefront:
-    """Like `wavefront`; for a link, with a leading axis over its RF chains."""
+    """Return the `wavefront` or, for a link, one for each RF chain along a leading axis."""
     if is_link(target):
         return jax.vmap(lambda beam: wavefront(system, beam))(beams_of(target))
     return wavefront(system, target)
 
 
 def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
-    """The unit vector toward one target, in the array's frame. A bare `psi` is on its horizon."""
+    """Return the unit vector toward one target in the array's frame; `psi` lies on its horizon."""
     target = without_data(target)
     if isinstance(target, PerSubcarrier):
-        return local_direction(system, _middle(system, target.targets))
+        return local_direction(system, _middle(system, target))
     if isinstance(target, Point):
         position = jnp.asarray(target.position, float)
         return system.array.to_local(safe.divide(position, safe.sqrt(jnp.sum(position**2))))
@@ -109,31 +108,29 @@ def _spherical(layout: Layout, from_center: Float[Array, "3"]) -> Wavefront:
     return Wavefront(subarray, cycles - subarray[:, None], wrap(cycles))
 
 
-def _per_subcarrier(system: System, target: PerSubcarrier) -> Wavefront:
+def targets_by_subcarrier(system: System, target: PerSubcarrier) -> AnyTarget:
+    """Return its targets, and refuse them unless there is one for each subcarrier."""
     count = batch_shape(target.targets)[-1]
     if count != system.n_subcarriers:
         raise InputError(
             f"The target covers {count} subcarriers, but n_subcarriers = {system.n_subcarriers}. "
             "Build it for this system."
         )
-    each = jax.vmap(lambda one: wavefront(system, one))(target.targets)
-    middle = _middle(system, each)
-    cycles = each.cycles - middle.cycles[None]
-    drift = each.turns - middle.turns[None] + band_offsets(system)[:, None, None] * cycles
-    return middle._replace(drift=jnp.moveaxis(drift, 0, -1))
+    return target.targets
 
 
-def _middle(system: System, tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[system.n_subcarriers // 2], tree)
+def _middle(system: System, target: PerSubcarrier) -> AnyTarget:
+    targets = targets_by_subcarrier(system, target)
+    return jax.tree.map(lambda leaf: leaf[system.n_subcarriers // 2], targets)
 
 
 def is_mirrored(system: System, front: Wavefront) -> Bool[Array, ""]:
-    """Whether the paper designs for `-psi` and mirrors the result (Remark 1)."""
+    """Tell whether the paper designs for `-psi` and mirrors the result (Remark 1)."""
     return (front.cycles[-1, -1] < front.cycles[0, 0]) & system.array.is_linear
 
 
 def anchor(system: System, front: Wavefront) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The common delay that the paper's problem adds to `front`: in cycles, and wrapped.
+    """Return the common delay that the paper's problem adds to `front`: in cycles, and wrapped.
 
     It puts the smallest ideal delay at 0 or, mirrored, the largest at `t_max`.
     """
@@ -141,13 +138,14 @@ def anchor(system: System, front: Wavefront) -> tuple[Float[Array, ""], Float[Ar
     cycles = front.cycles.ravel()
     # One antenna, not `min`: at broadside all tie, and `min` would average their gradients.
     end = jnp.argmin(jnp.where(mirrored, -cycles, cycles))
-    delay = jnp.where(mirrored, system.t_max, 0)
+    network = network_of(system)
+    delay = jnp.where(mirrored, network.reach if network.is_parallel else system.t_max, 0)
     turns = wrapped_product(system.carrier, delay) - front.turns.ravel()[end]
     return system.carrier * delay - cycles[end], turns
 
 
-def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd element"]:
-    """The delay `tau` that each antenna would need, in seconds, counted from the first antenna.
+def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd element"]:
+    """Return the delay `tau` that each antenna would need, in seconds, less the first antenna's.
 
     For the paper's array it is `(m N + n) psi / (2 f_c)`. A `PerSubcarrier` target gets an axis
     over the subcarriers after its batch axes.
@@ -166,6 +164,5 @@ def ideal_delays(system: System, target: Any) -> Float[Array, "*batch ttd elemen
 @at_either_precision
 @jax.jit
 def _ideal_delays(system: System, beams: AnyTarget) -> Float[Array, "*batch ttd element"]:
-    return map_batch(
-        lambda one: wavefront(system, one).cycles / system.carrier, (beams, batch_shape(beams))
-    )
+    cycles = map_batch(lambda one: wavefront(system, one).cycles, (beams, batch_shape(beams)))
+    return cycles / system.carrier

@@ -1,1 +1,1 @@
-"""Numerical helpers that know nothing about antennas."""
+"""These numerical helpers know nothing about antennas."""

@@ -1,4 +1,4 @@
-"""Grids across the band, as fractions of the bandwidth from its centre.
+"""These grids run across the band, in fractions of the bandwidth from its centre.
 
 Every grid is symmetric, so the kernels evaluate only its upper half.
 """
@@ -12,17 +12,17 @@ from jaxtyping import Array, Float, Real
 
 
 def subcarriers(count: int) -> Float[np.ndarray, " count"]:
-    """The paper's equation (1), for odd and even counts."""
+    """Return the grid of the paper's equation (1), for odd and even counts."""
     return (np.arange(count) - (count - 1) / 2) / count
 
 
 def as_constant(values: Real[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
-    """A copy at today's precision. JAX remembers the one at which it first saw a cached array."""
+    """Copy it at the present precision. JAX remembers that at which it first saw a cached array."""
     return jnp.asarray(values.astype(jnp.result_type(float)))
 
 
 def upper_half(grid: Float[np.ndarray, " count"]) -> Float[np.ndarray, " half"]:
-    """The points at and above the centre."""
+    """Return the points at and above the centre."""
     return grid[len(grid) // 2 :]
 
 
@@ -30,7 +30,7 @@ def upper_half(grid: Float[np.ndarray, " count"]) -> Float[np.ndarray, " half"]:
 def quadrature(
     n_subcarriers: int, n_nodes: int
 ) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """Nodes and weights of Gauss's rule for the mean over the subcarriers.
+    """Return the nodes and weights of Gauss's rule for the mean over the subcarriers.
 
     The rule belongs to the discrete uniform measure (Gram polynomials). Unlike Gauss-Legendre it
     targets the very mean that is scored, however few subcarriers there are.
@@ -44,24 +44,23 @@ def quadrature(
 
 
 def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
-    """Ascending Chebyshev nodes of the band."""
+    """Return ascending Chebyshev nodes of the band."""
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
 
 
 @lru_cache(maxsize=16)
 def interpolation(n_nodes: int, n_subcarriers: int) -> Float[np.ndarray, "2 half_nodes half"]:
-    """Matrices from the upper nodes to the upper subcarriers, for an even and an odd function."""
+    """Return matrices from the upper nodes to the upper subcarriers, for even and odd functions."""
     at_nodes, at_subcarriers = (
         np.polynomial.chebyshev.chebvander(2 * upper_half(grid), n_nodes - 1)
         for grid in (chebyshev_nodes(n_nodes), subcarriers(n_subcarriers))
     )
-    return np.stack(
-        [np.linalg.solve(at_nodes[:, odd::2].T, at_subcarriers[:, odd::2].T) for odd in (0, 1)]
-    )
+    parities = [(at_nodes[:, odd::2].T, at_subcarriers[:, odd::2].T) for odd in (0, 1)]
+    return np.stack([np.linalg.solve(*pair) for pair in parities])
 
 
 def interpolation_reach(n_nodes: int, tolerance: float) -> float:
-    """The largest delay span times bandwidth that the nodes interpolate within `tolerance`.
+    """Return the largest delay span times bandwidth that the nodes resolve within `tolerance`.
 
     A phase of `x` radians at the band edge leaves a remainder of at most `2 (x / 2)^n / n!`.
     """
@@ -70,6 +69,6 @@ def interpolation_reach(n_nodes: int, tolerance: float) -> float:
 
 
 def evenly(count: int, n_axes: int) -> Float[np.ndarray, "count axis"]:
-    """Points from the origin on that cover the unit cube evenly, however few (Roberts, 2018)."""
+    """Return points from the origin on that cover the unit cube evenly (Roberts, 2018)."""
     ratio = max(np.roots([1, *[0] * (n_axes - 1), -1, -1]).real)
     return np.outer(np.arange(count), ratio ** -np.arange(1.0, n_axes + 1)) % 1

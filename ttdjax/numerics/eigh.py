@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenvectors of stacks of Hermitian matrices, without batched LAPACK calls.
+"""This module diagonalises stacks of Hermitian matrices without batched LAPACK calls.
 
 In jaxlib 0.10 such a call waits for the thread pool that it runs on, so as many at once as there
 are cores never return. Two rates in one program are enough on two cores.
@@ -37,13 +37,13 @@ def with_largest_entry_real(vectors: Matrices) -> Matrices:
 
 @jax.custom_jvp
 def eigh_descending(matrices: Matrices) -> Modes:
-    """Largest first. Derivatives, to the second, are right where the values are distinct."""
+    """Return the modes, largest first. Two derivatives are right where the values are distinct."""
     return _jacobi(matrices) if len(matrices) <= UNROLLED else _one_by_one(matrices)
 
 
 @jax.custom_jvp
 def _eigh_to_first_order(matrices: Matrices) -> Modes:
-    """Differentiable even without its rule, which JAX drops from a loop that it differentiates."""
+    """Return modes that can be differentiated without the rule, which JAX drops inside a loop."""
     fixed = jax.lax.stop_gradient(matrices)
     modes = eigh_descending.fun(fixed)
     return jax.tree.map(jnp.add, modes, _perturbed(modes[0], modes[1], matrices - fixed))
@@ -60,7 +60,7 @@ _eigh_to_first_order.defjvp(_eigh_rule)
 
 @jax.jit
 def _perturbed(values: Float[Array, "_ stack"], vectors: Matrices, step: Matrices) -> Modes:
-    """The first-order change of the modes. Those with equal values do not turn into each other."""
+    """Return the modes' first-order change. Those of equal values do not turn into each other."""
     change = product(adjoint(vectors), step, vectors)
     inverse_size = _inverse_size(jax.lax.stop_gradient(values[0]))
     gaps = (values[None] - values[:, None]) * inverse_size
@@ -70,7 +70,7 @@ def _perturbed(values: Float[Array, "_ stack"], vectors: Matrices, step: Matrice
 
 
 def _inverse_size(size: Float[Array, " stack"]) -> Float[Array, "1 1 stack"]:
-    """To work relative to it, so that a channel's path loss cannot overflow a square."""
+    """Return a factor that keeps a channel's path loss from overflowing a square."""
     return safe.divide(1, jnp.where(size > 1e-30, size, 0))[None, None]
 
 
@@ -84,15 +84,10 @@ def _jacobi(matrices: Matrices) -> Modes:
     def rotated(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, vectors = state
         shared = jnp.stack([matrix[i + half, i] for i in range(half)])[None]
-        gap = (
-            jnp.stack([matrix[i, i].real - matrix[i + half, i + half].real for i in range(half)])[
-                None
-            ]
-            / 2
-        )
-        ratio = jnp.where(gap < 0, -1.0, 1.0) / (
-            abs(gap) + jnp.sqrt(gap**2 + safe.power(shared)) + 1e-18
-        )
+        gap = jnp.stack([(matrix[i, i] - matrix[i + half, i + half]).real for i in range(half)])
+        gap = gap[None] / 2
+        radius = jnp.sqrt(gap**2 + safe.power(shared))
+        ratio = jnp.where(gap < 0, -1.0, 1.0) / (abs(gap) + radius + 1e-18)
         cos = jax.lax.rsqrt(1 + ratio**2 * safe.power(shared))
         sin = safe.scale(shared, ratio * cos)
 
@@ -110,21 +105,16 @@ def _jacobi(matrices: Matrices) -> Modes:
 
     # Each sweep doubles the digits once they show, which is late if the values span many decades.
     sweeps = max(size, 4) + (0 if scale.dtype == jnp.float32 else 2) if size > 2 else 1
-    matrix, vectors = jax.lax.fori_loop(
-        0, sweeps * (2 * half - 1), rotated, (even, identity_like(even))
-    )
+    n_rounds = sweeps * (2 * half - 1)
+    matrix, vectors = jax.lax.fori_loop(0, n_rounds, rotated, (even, identity_like(even)))
     values = diagonal(matrix).real[:size] * scale[None]
     earlier = np.tri(size, k=-1, dtype=bool).T[..., None]
-    ranks = total(
-        jnp.where(earlier, values[:, None] >= values[None], values[:, None] > values[None]).astype(
-            int
-        )
-    )
+    ahead = jnp.where(earlier, values[:, None] >= values[None], values[:, None] > values[None])
+    ranks = total(ahead.astype(int))
     goes_to = ranks[:, None] == jnp.arange(size)[None, :, None]
     columns = vectors[:size, :size].swapaxes(0, 1)[:, :, None]
-    return total(jnp.where(goes_to, values[:, None], 0)), total(
-        jnp.where(goes_to[:, None], columns, 0)
-    )
+    values = total(jnp.where(goes_to, values[:, None], 0))
+    return values, total(jnp.where(goes_to[:, None], columns, 0))
 
 
 @jax.custom_batching.custom_vmap

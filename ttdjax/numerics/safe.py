@@ -1,38 +1,39 @@
-"""Everyday functions with finite, useful gradients at their awkward points."""
+"""These everyday functions have finite, useful gradients at their awkward points."""
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Shaped
 
 # GPUs would otherwise multiply float32 matrices with ten bits of mantissa.
 HIGHEST = jax.lax.Precision.HIGHEST
 
 
 def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexact[Array, "..."]:
-    """A matrix product at the full precision of its type."""
+    """Return a matrix product at the full precision of its type."""
     return jnp.matmul(a, b, precision=HIGHEST)
 
 
 def complex_matmul(a: Complex[Array, "m n"], b: Complex[Array, "n k"]) -> Complex[Array, "m k"]:
-    """By real products, which XLA runs several times faster on a CPU."""
+    """Multiply by real products, which XLA runs several times faster on a CPU."""
     real = matmul(a.real, b.real) - matmul(a.imag, b.imag)
     return jax.lax.complex(real, matmul(a.real, b.imag) + matmul(a.imag, b.real))
 
 
 def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, with value and gradient zero at and below zero."""
+    """Return the square root, with value and gradient zero at and below zero."""
     vanishes = x <= 0
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
 
 
 def divide(a: ArrayLike, b: ArrayLike) -> Inexact[Array, "..."]:
-    """`a / b`, and zero where `b` is zero."""
+    """Return `a / b`, and zero where `b` is zero."""
     vanishes = jnp.equal(b, 0)
     return jnp.where(vanishes, 0, jnp.divide(a, jnp.where(vanishes, 1, b)))
 
 
 def clip(x: Float[Array, "..."], low: ArrayLike, high: ArrayLike) -> Float[Array, "..."]:
-    """Like `jnp.clip`, which halves the gradient exactly at a bound; this keeps it whole."""
+    """Clip, and keep the whole gradient exactly at a bound, where `jnp.clip` halves it."""
     return _clip(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
 
 
@@ -49,7 +50,7 @@ def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 
 
 def smallest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
-    """Along the last axis, picked by index.
+    """Return the smallest along the last axis, picked by index.
 
     The gradient of `min` averages ties, as all are at broadside. It also looks for the entry that
     equals the result, and is NaN if XLA has computed that entry again with another rounding.
@@ -58,30 +59,41 @@ def smallest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
 
 
 def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The squared magnitude."""
+    """Return the squared magnitude."""
     return z.real**2 + z.imag**2
 
 
 def scale(z: Complex[Array, "..."], factor: ArrayLike) -> Complex[Array, "..."]:
-    """A complex array times a real or boolean one, also under strict dtype promotion."""
+    """Multiply a complex array by a real or boolean one, also under strict dtype promotion."""
     real = jnp.asarray(factor).astype(jnp.finfo(z.dtype).dtype)
     return jax.lax.complex(z.real * real, z.imag * real)
 
 
 def unit(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """`z / |z|`, and 1 at the origin."""
+    """Return `z / |z|`, and 1 at the origin."""
     z = jnp.where(power(z) < 1e-30, 1, z)
     factor = jax.lax.rsqrt(power(z))
     return jax.lax.complex(z.real * factor, z.imag * factor)
 
 
 def angle_in_turns(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The angle in turns, with value and gradient zero at the origin."""
+    """Return the angle in turns, with value and gradient zero at the origin."""
     return jnp.angle(jnp.where(power(z) < 1e-30, 1, z)) / (2 * jnp.pi)
 
 
 def straight_through(
     exact: Float[Array, "*shape"], rounded: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """The value of `rounded` with the gradient of `exact`."""
+    """Return the value of `rounded` with the gradient of `exact`."""
     return jax.lax.stop_gradient(rounded) + (exact - jax.lax.stop_gradient(exact))
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """Return the largest `x` under every enclosing `vmap`, so that a branch on it stays one."""
+    return x
+
+
+@batch_max.def_vmap
+def _reduce_mapped_axis(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(x, initial=0)), False

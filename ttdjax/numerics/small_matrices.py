@@ -1,4 +1,4 @@
-"""Small matrices, one for each subcarrier.
+"""These functions work on small matrices, one for each subcarrier.
 
 The subcarriers are the last axis, so that every operation runs along them. A product of two 4 x 4
 matrices is then a few vector instructions, where a batched library call would be mostly overhead.
@@ -24,24 +24,24 @@ UNROLLED = 8
 
 
 def adjoint(matrices: Matrices) -> Matrices:
-    """The conjugate transpose of each matrix."""
+    """Return the conjugate transpose of each matrix."""
     return matrices.conj().swapaxes(0, 1)
 
 
 def identity_like(matrices: Matrices) -> Matrices:
-    """A stack of identities with as many columns as `matrices`."""
+    """Return a stack of identities with as many columns as `matrices`."""
     _, size, stack = matrices.shape
     return jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype)[..., None], (size, size, stack))
 
 
 def diagonal(matrices: Inexact[Array, "size size stack"]) -> Inexact[Array, "size stack"]:
-    """Of each matrix."""
+    """Return the diagonal of each matrix."""
     return matrices.diagonal(0, 0, 1).T
 
 
 @jax.jit
 def product(first: Matrices, *others: Matrices) -> Matrices:
-    """Of each set of matrices. Outside a loop, XLA would compute a factor anew for each use."""
+    """Multiply each set. Outside a loop, XLA would compute a factor anew for each use."""
     for second in others:
         zeros = jnp.zeros((len(first), *second.shape[1:]), first.dtype)
         terms = (first.swapaxes(0, 1), second)
@@ -50,13 +50,13 @@ def product(first: Matrices, *others: Matrices) -> Matrices:
 
 
 def total(terms: Num[Array, "term ..."]) -> Num[Array, "..."]:
-    """The sum over the first axis."""
+    """Return the sum over the first axis."""
     return functools.reduce(operator.add, terms) if len(terms) <= UNROLLED else terms.sum(axis=0)
 
 
 @jax.custom_jvp
 def inverse_root(gram: Matrices) -> Matrices:
-    """The inverse `T` of each upper Cholesky factor: `T^H gram T = I` and `gram^-1 = T T^H`."""
+    """Invert each upper Cholesky factor. The result has `T^H gram T = I` and `gram^-1 = T T^H`."""
 
     def pivot(rest: Array, index: Array) -> tuple[Array, Array]:
         factor = jax.lax.rsqrt(rest[index, index].real)[None]
@@ -74,7 +74,7 @@ def _change_of_root(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 @jax.custom_jvp
 def log2_det_plus_identity(matrices: Matrices) -> Float[Array, " stack"]:
-    """`log2 det(I + A^H A)`, by Gram-Schmidt on `[A; I]`: forming `A^H A` would lose the I."""
+    """Return `log2 det(I + A^H A)` by Gram-Schmidt on `[A; I]`. `A^H A` itself would lose the I."""
     return jnp.log2(_with_identity_orthogonalized(matrices)[1]).sum(axis=0)
 
 
@@ -89,7 +89,7 @@ def _change_of_determinant(primals: tuple[Array], tangents: tuple[Array]) -> tup
 
 
 def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
-    """Of one matrix `H`: a square `B` with `B B^H = H H^H`, keeping the digits of weak modes."""
+    """Return a square `B` with `B B^H = H H^H` for one `H`, and keep the digits of weak modes."""
 
     def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
         unit = safe.scale(rest[index], safe.divide(1, safe.sqrt(safe.power(rest[index]).sum())))
@@ -102,7 +102,7 @@ def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
 
 @jax.jit
 def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[Array, "_ stack"]]:
-    """The columns, and their squared lengths."""
+    """Return the columns, and their squared lengths."""
 
     def pivot(rest: Array, index: Array) -> tuple[Array, Array]:
         column = rest[:, index]
@@ -116,7 +116,7 @@ def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[A
 def _eliminated(
     matrices: Matrices, pivot: Callable[[Array, Array], tuple[Array, Array]]
 ) -> Matrices:
-    """The pivot columns of `[matrices; I]`, as each pivot's column times its row is taken off."""
+    """Return the pivot columns of `[matrices; I]`, taking off each pivot's column times its row."""
 
     # A pivot is taken off a step late, from memory: XLA vectorises that, and not the two together.
     def step(state: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:

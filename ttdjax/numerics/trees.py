@@ -1,4 +1,4 @@
-"""Pytrees whose leaves share a first axis."""
+"""These helpers work on pytrees whose leaves share a first axis."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 
 def stack(trees: list[Any]) -> Any:
-    """Along a new first axis."""
+    """Stack them along a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def join(*trees: Any) -> Any:
-    """Along the first axis."""
+    """Join them along the first axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 

@@ -1,4 +1,4 @@
-"""Angles in turns (one turn is 2 pi), where reducing to one period costs no digits."""
+"""Angles are kept in turns (one turn is 2 pi), where reducing to one period costs no digits."""
 
 from functools import cache
 
@@ -15,14 +15,14 @@ def wrap(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.jit
 def wrapped_product(a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """`wrap(a * b)` without the rounding error of a product that is thousands of turns long."""
+    """Return `wrap(a * b)` without the rounding error of a product of thousands of turns."""
     a, b = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(b, float))
     a_high, b_high = _leading_bits(a), _leading_bits(b)
     return wrap(wrap(a_high * b_high) + (a_high * (b - b_high) + (a - a_high) * b))
 
 
 def _leading_bits(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The upper half of the mantissa: the product of two such numbers is exact."""
+    """Return the upper half of the mantissa: the product of two such numbers is exact."""
     info = jnp.finfo(x.dtype)
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{info.bits}")
     return jax.lax.bitcast_convert_type(bits & -(1 << (info.nmant + 2) // 2), x.dtype)
@@ -30,7 +30,7 @@ def _leading_bits(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Cosine and sine. In float32, rational functions that XLA vectorises; error below 1e-6."""
+    """Return the cosine and sine. In float32 they are rational functions, true to 1e-6."""
     return _cos_sin(turns)
 
 
@@ -58,13 +58,13 @@ def _reuse_values_for_derivative(
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """`exp(2 pi j turns)`."""
+    """Return `exp(2 pi j turns)`."""
     return jax.lax.complex(*cos_sin(turns))
 
 
 @cache
 def _coefficients() -> tuple[list[float], list[float]]:
-    """Of `tan(pi x) = x odd(x^2) / even(x^2)` on half a turn: near-minimax, highest power first."""
+    """Return those of `tan(pi x) = x odd(x^2) / even(x^2)`: near-minimax, highest power first."""
     x = np.cos(np.pi * (np.arange(64) + 0.5) / 64)[:, None] / 2
     cos, sin = np.cos(np.pi * x), np.sin(np.pi * x)
     terms = np.hstack([-sin * x ** np.array([4, 2]), cos * x ** np.array([5, 3, 1])])

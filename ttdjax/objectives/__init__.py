@@ -1,4 +1,4 @@
-"""What `Refine` maximises.
+"""These are the objectives that `Refine` maximises, and the means to write your own.
 
 An objective is any function `(system, precoder, target) -> scalar`. Those here also combine, with
 each other and with plain functions and numbers:
@@ -8,9 +8,11 @@ each other and with plain functions and numbers:
 from ttdjax.objectives.base import Objective
 from ttdjax.objectives.beams import RobustGain, frobenius, mean_gain, min_gain, soft_min
 from ttdjax.objectives.ceilings import Null, Sidelobes
+from ttdjax.objectives.hints import Hints
 from ttdjax.objectives.rates import Rate, SumRate
 
 __all__ = [
+    "Hints",
     "Null",
     "Objective",
     "Rate",

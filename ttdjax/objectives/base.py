@@ -1,63 +1,41 @@
-"""What all objectives share: batching, arithmetic, and the forms that the search takes them in."""
+"""All objectives share their batching, their arithmetic and the way that they give hints."""
 
 import abc
+import functools
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax._runtime.jaxprs import one_of
-from ttdjax._runtime.tracing import Traced, is_foreign, is_overridden, trace, with_gradient_rules
+from ttdjax._runtime.jaxprs import is_traced, one_of
+from ttdjax._runtime.tracing import is_pure, pure, trace, with_gradient_rules
 from ttdjax.checks import Scalar, as_finite, common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.network import vmap_chains
-from ttdjax.model.precoder import Precoder, Residual, check_precoder, matched
+from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, beams_of, is_link
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
+from ttdjax.objectives.hints import WORST_CASE, Hints
+from ttdjax.subclassing import redefines
 
 Score = Float[Array, ""]
-# One number for an objective; a constraint may have several.
+# An objective gives one number, and a constraint may give several.
 Scores = Float[Array, "..."]
-# What the search climbs: a function of the precoder, and of its progress from 0 to 1.
-Relaxed = Callable[[Residual, Score], Scores]
 
-
-class Effort(NamedTuple):
-    """The default search for an objective. These suit one of which nothing is known.
-
-    Attributes:
-        steps: The most that the winner of the race takes.
-        starts: Those that enter it.
-        heat: The steps that each of them takes before the winner is picked; `None` is all.
-        learning_rate: Adam's, at first.
-        momentum: Adam's.
-        rounds: Of each leg of the lag search.
-    """
-
-    steps: int = 200
-    starts: int = 12
-    heat: int | None = 8
-    learning_rate: float = 0.3
-    momentum: float = 0.6
-    rounds: int = 2
-
-
-# A worst case has many local optima, and its first steps say less of its end.
-_SHARPENING = Effort(heat=16, learning_rate=0.35, momentum=0.88, rounds=4)
+_NO_HINTS = Hints()
 
 
 class Objective(eqx.Module):
-    """A score to maximise. Subclass it where a plain function is hard to climb.
+    """This is a score to maximise. Subclass it where a plain function is hard to climb.
 
-    Define `score` and, for a score with kinks or steps, `smooth`. Instances can be called on
-    batches, combined by arithmetic, and used as constraints.
+    Define `score`; for a score with kinks or steps, `smooth`; and for a quicker search, `hints`.
+    Instances can be called on batches, combined by arithmetic, and used as constraints.
 
     Examples:
         >>> import ttdjax as tj
@@ -74,15 +52,20 @@ class Objective(eqx.Module):
 
     @abc.abstractmethod
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
-        """The exact value for one target. It picks the best design, and is what is reported."""
+        """Return the exact value for one target. It picks the best design, and is reported."""
 
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Scores:
-        """What is climbed. It should approach `score` as `progress` goes from 0 to 1."""
+        """Return what is climbed. It should approach `score` as `progress` goes from 0 to 1."""
         return self.score(system, precoder, target)
 
-    def __call__(self, system: System, precoder: Precoder, target: Any) -> Scores:
+    @property
+    def hints(self) -> Hints:
+        """These guide the search. A further subclass with its own `score` keeps only the effort."""
+        return _NO_HINTS if type(self).smooth is Objective.smooth else WORST_CASE
+
+    def __call__(self, system: System, precoder: Precoder, target: TargetLike) -> Scores:
         check_system(system)
         check_precoder(system, precoder)
         target = as_target(target)
@@ -90,120 +73,109 @@ class Objective(eqx.Module):
         common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
         if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
             return self.score(system, precoder, target)
-        return _score_batch(self._traced_for(system, target), system, precoder, target)
+        score = _frozen(self.score, *_examples(system, one_of(target, batch_shape(target))))
+        return _score_batch(score, system, precoder, target)
 
-    def __add__(self, other: Any) -> "Objective":
+    def __add__(self, other: "ObjectiveLike | ArrayLike") -> "Objective":
+        # `sum` starts from 0.
+        if isinstance(other, int | float) and other == 0:
+            return self
         return _WeightedSum((1.0, 1.0), (self, _as_term(other)))
 
-    def __sub__(self, other: Any) -> "Objective":
+    def __sub__(self, other: "ObjectiveLike | ArrayLike") -> "Objective":
         return _WeightedSum((1.0, -1.0), (self, _as_term(other)))
 
-    def __rsub__(self, other: Any) -> "Objective":
+    def __rsub__(self, other: "ObjectiveLike | ArrayLike") -> "Objective":
         return -self + other
 
-    def __mul__(self, weight: Any) -> "Objective":
+    def __mul__(self, weight: ArrayLike) -> "Objective":
         return _WeightedSum((weight,), (self,))
 
     def __neg__(self) -> "Objective":
         return self * -1.0
 
-    def __radd__(self, other: Any) -> "Objective":
-        # `sum` starts from 0.
-        return self if isinstance(other, int) and other == 0 else self + other
-
+    __radd__ = __add__
     __rmul__ = __mul__
 
-    @property
-    def _per_beam(self) -> bool:
-        """Whether each RF chain of a link can be refined on its own."""
-        return False
 
-    @property
-    def _has_stand_in(self) -> bool:
-        return type(self).smooth is not Objective.smooth
-
-    @property
-    def _effort(self) -> Effort:
-        return _SHARPENING if self._has_stand_in else Effort()
-
-    @property
-    def _snr(self) -> Any:
-        """At which to choose a channel's paths for the starts, if the objective has one."""
-        return None
-
-    def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
-        """`smooth` in the search's own variables. It may use only `n_nodes` frequencies."""
-        front, period = wavefronts(system, target), 1 / system.carrier
-
-        def relaxed(residual: Residual, progress: Score) -> Scores:
-            precoder = matched(system, front, residual.delays * period, residual.turns)
-            return self.smooth(system, precoder, target, progress)
-
-        return relaxed
-
-    def _as_constraint(self) -> "Objective":
-        """The margins, which are met where they are at least 0."""
-        return self
-
-    def _traced_for(self, system: System, target: AnyTarget) -> "Objective":
-        """A copy that holds what its users' functions compute now, for targets like these."""
-        if not is_foreign(self):
-            return self
-        one = one_of(target, batch_shape(target))
-        examples = (system, jax.eval_shape(_any_precoder, system, one), one)
-
-        def traced(function: Callable[..., Any], *more: Any) -> Traced:
-            real = lambda *arguments: _as_real(function(*arguments))  # noqa: E731
-            return trace("The objective or constraint", real, *examples, *more)
-
-        if not self._has_stand_in:
-            return _Traced(with_gradient_rules(traced(self.score)), None, self._effort)
-        smooth = with_gradient_rules(traced(self.smooth, jnp.zeros(())))
-        return _Traced(traced(self.score), smooth, self._effort)
-
-
-if TYPE_CHECKING:
-    ObjectiveLike = Objective | Callable[[System, Precoder, Any], Any]
-else:
-    ObjectiveLike = Any
+# The target is of whatever kind the user designs for.
+ObjectiveLike = Objective | Callable[[System, Precoder, Any], ArrayLike]
 
 
 class BeamObjective(Objective):
-    """A score of one beam. On a link it is the mean over the RF chains."""
+    """This scores one beam. On a link it is the mean over the RF chains."""
 
     @abc.abstractmethod
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score: ...
 
+    @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
         return each_beam(self.beam_score, system, precoder, target).mean()
 
     @property
-    def _per_beam(self) -> bool:
-        return True
+    def hints(self) -> Hints:
+        return Hints(per_beam=True)
 
 
 def each_beam(
     function: Callable[..., Array], system: System, precoder: Precoder, target: AnyTarget
 ) -> Scores:
-    """`function(system, precoder, beam)` of one target; for a link, along its RF chains."""
-    beams = beams_of(target)
-    return (partial(vmap_chains, function) if is_link(target) else function)(
-        system, precoder, beams
-    )
+    """Call `function(system, precoder, beam)` for one target, or along a link's RF chains."""
+    mapped = partial(vmap_chains, function) if is_link(target) else function
+    return mapped(system, precoder, beams_of(target))
 
 
-def as_objective(objective: Any, name: str = "objective") -> Objective:
-    """An `Objective` as it is, and a function or a module wrapped as one."""
-    if isinstance(objective, Objective):
-        # A built-in's score knows nothing of a subclass's own call.
-        has_score = is_overridden(objective, "score") or not is_overridden(objective, "__call__")
-        return objective if has_score else _Function(objective)
+def as_objective(objective: object, name: str = "objective") -> Objective:
+    """Return an `Objective` as it is, and wrap a function or a module as one."""
+    # A parent's score knows nothing of a subclass's own call.
+    if isinstance(objective, Objective) and not redefines(objective, "__call__", after="score"):
+        return objective
     if isinstance(objective, type) or not callable(objective):
         raise InputError(
             f"{name} = {objective!r} must be a function of (system, precoder, target), or one of "
             "ttdjax.objectives, such as min_gain or Rate(snr=1.0)."
         )
     return _Function(objective)
+
+
+def hints_of(objective: Objective) -> Hints:
+    """Return its hints, less what they claim of a `score` or `smooth` that a subclass replaced."""
+    if not isinstance(hints := objective.hints, Hints):
+        raise InputError(f"hints = {hints!r:.60} must be a ttdjax.objectives.Hints, or a property.")
+    score, smooth = (redefines(objective, name, after="hints") for name in ("score", "smooth"))
+    if score and not smooth and hints.has_surrogate:
+        return Hints(has_surrogate=False)
+    if score or smooth:
+        margins, surrogate = None if score else hints.margins, smooth or hints.has_surrogate
+        hints = hints.replace(per_beam=False, of_gain=None)
+        hints = hints.replace(margins=margins, has_surrogate=surrogate)
+    if hints.has_surrogate is None:
+        return hints.replace(has_surrogate=type(objective).smooth is not Objective.smooth)
+    return hints
+
+
+class Frozen(eqx.Module):
+    """This is what an objective computes at one moment, so that `jit` cannot keep it stale.
+
+    Attributes:
+        score: The exact value.
+        smooth: What is climbed in its place, if it has a surrogate.
+        of_gain: As in `Hints`.
+    """
+
+    score: Callable[[System, Precoder, AnyTarget], Scores]
+    smooth: Callable[[System, Precoder, AnyTarget, Score], Scores] | None
+    of_gain: Callable[[Score], Score] | None
+
+
+def freeze(objective: Objective, hints: Hints, system: System, target: PyTree) -> Frozen:
+    """Trace an objective's functions for a system and a target of these shapes."""
+    examples, scalar = _examples(system, target), jax.ShapeDtypeStruct((), jnp.result_type(float))
+    is_plain = isinstance(objective, _Function) and is_pure(objective.function)
+    score = objective.score if is_plain else _frozen(objective.score, *examples)
+    if hints.has_surrogate:
+        return Frozen(score, _frozen(objective.smooth, *examples, scalar), None)
+    return Frozen(score, None, None if hints.of_gain is None else _frozen(hints.of_gain, scalar))
 
 
 def require_scalar(value: Scores) -> Score:
@@ -216,7 +188,26 @@ def require_scalar(value: Scores) -> Score:
     return value
 
 
-def _as_real(value: Any) -> Scores:
+def _frozen(function: Callable[..., ArrayLike], *examples: object) -> Callable[..., Any]:
+    if is_pure(function):
+        return function
+    real = lambda *arguments: _as_real(function(*arguments))  # noqa: E731
+    return with_gradient_rules(trace("The objective or constraint", real, *examples))
+
+
+def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]:
+    """Return arguments for a score, of which only the shapes count."""
+    chains = batch_shape(jax.eval_shape(beams_of, target)) if is_link(target) else ()
+    shape = (*chains, system.n_ttd, system.antennas_per_ttd)
+    return system, _precoder_like(shape, jnp.result_type(float)), target
+
+
+@functools.cache
+def _precoder_like(shape: tuple[int, ...], dtype: jnp.dtype) -> Precoder:
+    return jax.eval_shape(lambda: Precoder(jnp.zeros(shape, dtype), jnp.zeros(shape[:-1], dtype)))
+
+
+def _as_real(value: object) -> Scores:
     if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         kind = getattr(value, "dtype", f"a {type(value).__name__}")
         raise InputError(
@@ -226,24 +217,17 @@ def _as_real(value: Any) -> Scores:
     return jnp.asarray(value).astype(float)
 
 
-def _as_term(term: Any) -> ObjectiveLike:
+def _as_term(term: ObjectiveLike | ArrayLike) -> Any:
     return _WeightedSum((term,), (_One(),)) if eqx.is_array_like(term) else term
 
 
 @at_either_precision
 @eqx.filter_jit
 def _score_batch(
-    objective: Objective, system: System, precoder: Precoder, target: AnyTarget
+    score: Callable[..., Scores], system: System, precoder: Precoder, target: AnyTarget
 ) -> Scores:
     batch = precoder.batch_shape[:-1] if is_link(target) else precoder.batch_shape
-    return map_batch(
-        partial(objective.score, system), (precoder, batch), (target, batch_shape(target))
-    )
-
-
-def _any_precoder(system: System, target: AnyTarget) -> Precoder:
-    shape = (*batch_shape(beams_of(target)), system.n_ttd)
-    return Precoder(jnp.zeros((*shape, system.antennas_per_ttd)), jnp.zeros(shape))
+    return map_batch(partial(score, system), (precoder, batch), (target, batch_shape(target)))
 
 
 class _Function(Objective):
@@ -253,44 +237,20 @@ class _Function(Objective):
         return _as_real(self.function(system, precoder, target))
 
 
-class _Traced(Objective):
-    exact: Traced
-    stand_in: Traced | None
-    effort: Effort = eqx.field(static=True)
-
-    def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
-        return self.exact(system, precoder, target)
-
-    def smooth(
-        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
-    ) -> Scores:
-        if self.stand_in is None:
-            return self.exact(system, precoder, target)
-        return self.stand_in(system, precoder, target, progress)
-
-    @property
-    def _has_stand_in(self) -> bool:
-        return self.stand_in is not None
-
-    @property
-    def _effort(self) -> Effort:
-        return self.effort
-
-
 class _One(BeamObjective):
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return jnp.ones(())
 
     @property
-    def _effort(self) -> Effort:
-        return Effort(steps=0)
+    def hints(self) -> Hints:
+        return Hints(steps=1, per_beam=True, of_gain=jnp.ones_like)
 
 
 class _WeightedSum(Objective):
     weights: tuple[Scalar, ...]
     terms: tuple[Objective, ...]
 
-    def __init__(self, weights: tuple[Any, ...], terms: tuple[ObjectiveLike, ...]) -> None:
+    def __init__(self, weights: tuple[object, ...], terms: tuple[ObjectiveLike, ...]) -> None:
         self.weights = tuple(as_finite("weight", weight) for weight in weights)
         if any(weight.shape for weight in self.weights):
             raise InputError("The weight or offset of an objective must be one number.")
@@ -302,26 +262,28 @@ class _WeightedSum(Objective):
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Scores:
-        return self._total([x.smooth(system, precoder, target, progress) for x in self.terms])
+        def climbed(term: Objective) -> Scores:
+            if hints_of(term).has_surrogate:
+                return term.smooth(system, precoder, target, progress)
+            return term.score(system, precoder, target)
+
+        return self._total(list(map(climbed, self.terms)))
 
     @property
-    def _per_beam(self) -> bool:
-        return all(term._per_beam for term in self.terms)
+    def hints(self) -> Hints:
+        """A sum takes the effort of its hardest term, and claims what holds for all."""
+        each, weight = list(map(hints_of, self.terms)), self.weights[0]
+        functions = [x.of_gain for x in each if x.of_gain is not None]
+        is_scaled = len(each) == 1 and not is_traced(weight) and weight > 0
+        total = lambda gain: self._total([f(gain) for f in functions])  # noqa: E731
+        margins = each[0].margins if is_scaled else None
+        return max(each, key=lambda x: (x.steps, x.lag_rounds)).replace(
+            per_beam=all(x.per_beam for x in each),
+            has_surrogate=any(x.has_surrogate for x in each),
+            of_gain=total if len(functions) == len(each) else None,
+            snr=next((x.snr for x in each if x.snr is not None), None),
+            margins=None if margins is None else _WeightedSum(self.weights, (margins,)),
+        )
 
-    @property
-    def _has_stand_in(self) -> bool:
-        return any(term._has_stand_in for term in self.terms)
-
-    @property
-    def _effort(self) -> Effort:
-        return max((term._effort for term in self.terms), key=lambda x: (x.steps, x.rounds))
-
-    def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
-        parts = [term._relax(system, target, n_nodes) for term in self.terms]
-        return lambda residual, progress: self._total([part(residual, progress) for part in parts])
-
-    def _traced_for(self, system: System, target: AnyTarget) -> Objective:
-        return _WeightedSum(self.weights, tuple(x._traced_for(system, target) for x in self.terms))
-
-    def _total(self, values: list[Scores]) -> Scores:
+    def _total(self, values: list[Any]) -> Scores:
         return jnp.sum(jnp.stack(jnp.broadcast_arrays(*map(jnp.multiply, self.weights, values))), 0)

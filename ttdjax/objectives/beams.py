@@ -1,29 +1,29 @@
-"""Objectives on the gain toward the target."""
-
-from typing import Any
+"""These objectives score the gain toward the target."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from ttdjax.checks import Scalar, as_count, as_finite, require
-from ttdjax.metrics import kernels
-from ttdjax.metrics.gain import array_gain
-from ttdjax.model.precoder import Precoder, to_residual
+from ttdjax._runtime.tracing import pure
+from ttdjax.checks import Numbers, Scalar, as_count, as_finite, require
+from ttdjax.metrics.gain import array_gain, array_response
+from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, is_link, turned
+from ttdjax.model.targets import AnyTarget, turned
 from ttdjax.model.wavefront import anchor, wavefront
 from ttdjax.numerics import band
 from ttdjax.numerics.turns import phasor
-from ttdjax.objectives.base import BeamObjective, Effort, Relaxed, Score
+from ttdjax.objectives.base import BeamObjective, Score
+from ttdjax.objectives.hints import WORST_CASE, Hints
 
 # The soft minimum's temperature, relative to the values' size, at the first and the last step.
 _WARM, _COLD = 0.1, 0.001
 
 
-def soft_min(values: Any, progress: Any = 1.0) -> Score:
-    r"""A smooth minimum of all `values`, for `Objective.smooth`. It sharpens with `progress`.
+def soft_min(values: Numbers, progress: ArrayLike = 1.0) -> Score:
+    r"""Return a smooth minimum of `values` for `Objective.smooth`. It sharpens with `progress`.
 
     $$-T \log \operatorname{mean}\, e^{-v / T}, \qquad
     T = 0.1 \cdot 0.01^p \operatorname{mean} |v|$$
@@ -44,29 +44,34 @@ def soft_min(values: Any, progress: Any = 1.0) -> Score:
     return lowest - temperature * jnp.log(jnp.exp((lowest - values) / unit / warmth).mean())
 
 
+@pure
+def _itself(gain: Score) -> Score:
+    return gain
+
+
+# The starts are nearly optimal, so few short steps with little momentum arrive soonest.
+_QUICK = Hints(steps=14, starts=3, screening_steps=3, learning_rate=0.1, momentum=0.4)
+_MEAN_GAIN = _QUICK.replace(per_beam=True, has_surrogate=False, of_gain=_itself)
+
+
 class _MeanGain(BeamObjective):
     @property
-    def _effort(self) -> Effort:
-        # The starts are nearly optimal, so few short steps with little momentum arrive soonest.
-        return Effort(steps=14, starts=3, heat=3, learning_rate=0.1, momentum=0.4)
+    def hints(self) -> Hints:
+        return _MEAN_GAIN
 
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return array_gain(system, precoder, beam).mean()
 
-    def _relax(self, system: System, target: AnyTarget, n_nodes: int) -> Relaxed:
-        if is_link(target):
-            return super()._relax(system, target, n_nodes)
-        front = wavefront(system, target)
-        count = n_nodes if front.drift is None else system.n_subcarriers
-        nodes, weights = band.quadrature(system.n_subcarriers, count)
-        response, weights = kernels.on_grid(system, front, nodes), band.as_constant(weights)
-        return lambda residual, _: jnp.sum(kernels.magnitude(response(residual)) * weights)
-
 
 class _MinGain(BeamObjective):
+    @property
+    def hints(self) -> Hints:
+        return WORST_CASE.replace(per_beam=True)
+
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return array_gain(system, precoder, beam).min()
 
+    @pure
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Score:
@@ -76,10 +81,9 @@ class _MinGain(BeamObjective):
 
 class _Frobenius(BeamObjective):
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
-        front = wavefront(system, beam)
-        cycles, turns = anchor(system, front)
-        response = kernels.response(system, front, to_residual(system, front, precoder))
-        return 2 * jnp.mean((response * phasor(turns + band_offsets(system) * cycles)).real) - 2
+        cycles, turns = anchor(system, wavefront(system, beam))
+        ideal = phasor(turns + band_offsets(system) * cycles)
+        return 2 * jnp.mean((array_response(system, precoder, beam) * ideal).real) - 2
 
 
 mean_gain = _MeanGain()
@@ -96,7 +100,7 @@ For `psi < 0` it is that of the mirrored problem, as in Remark 1.
 
 
 class RobustGain(BeamObjective):
-    """The mean gain when the azimuth (for a bare `psi`, the AoD) is uncertain.
+    """This is the mean gain when the azimuth (for a bare `psi`, the AoD) is uncertain.
 
     Args:
         spread: The error is uniform within plus or minus this angle, in radians.
@@ -106,7 +110,7 @@ class RobustGain(BeamObjective):
     spread: Scalar
     n_points: int = eqx.field(static=True)
 
-    def __init__(self, spread: Any, n_points: Any = 21) -> None:
+    def __init__(self, spread: ArrayLike, n_points: int = 21) -> None:
         self.spread = as_finite("spread", spread)
         in_range = lambda x: (x >= 0) & (x <= np.pi / 2)  # noqa: E731
         require("spread", self.spread, in_range, "must be from 0 to pi / 2. It is in radians")

@@ -1,41 +1,42 @@
-"""Ceilings on the gain where none is wanted: constraints, or penalties to add to an objective."""
+"""Ceilings hold down the gain where none is wanted, as constraints or as penalties."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ttdjax._runtime.tracing import is_overridden
+from ttdjax._runtime.tracing import pure
 from ttdjax.checks import Scalar, as_finite, require
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.sidelobes import highest_sidelobe, sidelobes
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, as_target
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.numerics import safe
 from ttdjax.objectives.base import BeamObjective, Objective, Score, Scores, each_beam
+from ttdjax.objectives.hints import WORST_CASE, Hints
 
 
 class _Ceiling(BeamObjective):
     ceiling: Scalar
 
     def __check_init__(self) -> None:
-        amplitude = "must be an amplitude from 0 to 1: use 10 ** (dB / 20)"
-        require("ceiling", self.ceiling, lambda x: (x >= 0) & (x <= 1), amplitude)
+        amplitude = "must be an amplitude of at least 0: use 10 ** (dB / 20)"
+        require("ceiling", self.ceiling, lambda x: x >= 0, amplitude)
 
     @abc.abstractmethod
     def unwanted(self, system: System, precoder: Precoder, beam: AnyTarget) -> Float[Array, "..."]:
-        """The gains that should stay under the ceiling."""
+        """Return the gains that should stay under the ceiling."""
 
     def highest(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
-        """The exact largest of them."""
+        """Return the exact largest of them."""
         return self.unwanted(system, precoder, beam).max()
 
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return -jax.nn.relu(self.highest(system, precoder, beam) - self.ceiling)
 
+    @pure
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Score:
@@ -48,37 +49,35 @@ class _Ceiling(BeamObjective):
 
         return each_beam(sharpening_norm, system, precoder, target).mean()
 
-    # Our stand-in and our margins hold for our score alone, not for a subclass's.
     @property
-    def _has_stand_in(self) -> bool:
-        return is_overridden(self, "smooth") or not is_overridden(self, "score")
-
-    def _as_constraint(self) -> Objective:
-        return self if is_overridden(self, "score") else _Headroom(self)
+    def hints(self) -> Hints:
+        return WORST_CASE.replace(per_beam=True, margins=_Headroom(self))
 
 
 class _Headroom(Objective):
-    """How far the gains lie below a ceiling. Each is climbed as a constraint of its own."""
+    """This is how far the gains lie below a ceiling. Each is climbed as a constraint of its own."""
 
     limit: _Ceiling
 
+    @property
+    def hints(self) -> Hints:
+        return WORST_CASE.replace(per_beam=True)
+
+    @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
         highest = each_beam(self.limit.highest, system, precoder, target)
         return self.limit.ceiling - highest.max()
 
+    @pure
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Scores:
         unwanted = each_beam(self.limit.unwanted, system, precoder, target)
         return self.limit.ceiling - unwanted
 
-    @property
-    def _per_beam(self) -> bool:
-        return True
-
 
 class Null(_Ceiling):
-    """Minus the largest excess of the gain over `ceiling`, toward other targets, across the band.
+    """This penalises the largest excess of the gain over `ceiling` toward other targets.
 
     Args:
         toward: One or more targets to spare.
@@ -87,7 +86,7 @@ class Null(_Ceiling):
 
     toward: AnyTarget
 
-    def __init__(self, toward: Any, ceiling: Any = 0.0) -> None:
+    def __init__(self, toward: TargetLike, ceiling: ArrayLike = 0.0) -> None:
         self.toward = as_target(toward, "toward")
         self.ceiling = as_finite("ceiling", ceiling)
 
@@ -96,7 +95,7 @@ class Null(_Ceiling):
 
 
 class Sidelobes(_Ceiling):
-    """Minus the largest excess of any sidelobe over `ceiling`, across the band.
+    """This penalises the largest excess of any sidelobe over `ceiling`, across the band.
 
     It covers every `psi` from -1 to 1 on the array's horizon, up to the very edge of the guard, and
     is true to 0.05 dB. For other cuts of a planar array, give `Null` the directions.
@@ -108,7 +107,7 @@ class Sidelobes(_Ceiling):
 
     guard: Scalar
 
-    def __init__(self, ceiling: Any, guard: Any) -> None:
+    def __init__(self, ceiling: ArrayLike, guard: ArrayLike) -> None:
         self.ceiling = as_finite("ceiling", ceiling)
         self.guard = as_finite("guard", guard)
         in_range = lambda x: (x > 0) & (x < 2)  # noqa: E731

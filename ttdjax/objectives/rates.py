@@ -1,11 +1,10 @@
-"""Objectives on a whole link, for which all RF chains are refined together."""
-
-from typing import Any
+"""These objectives score a whole link, so all its RF chains are refined together."""
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ttdjax.checks import Values
+from ttdjax._runtime.tracing import pure
+from ttdjax.checks import Numbers, Values
 from ttdjax.errors import require_choice
 from ttdjax.metrics.links import as_snr
 from ttdjax.metrics.multiuser import sum_rate
@@ -14,48 +13,51 @@ from ttdjax.metrics.schemes import SCHEMES
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
-from ttdjax.objectives.base import Effort, Objective, Score
+from ttdjax.objectives.base import Objective, Score
+from ttdjax.objectives.hints import Hints
+
+# A rate rises slowly, and its first steps do not show which start will end highest.
+_RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, momentum=0.8)
 
 
-class _LinkObjective(Objective):
-    @property
-    def _effort(self) -> Effort:
-        # A rate rises slowly, and its first steps do not show which start will end highest.
-        return Effort(steps=60, starts=4, heat=None, momentum=0.8)
-
-
-class Rate(_LinkObjective):
-    """`achievable_rate` of a `Channel`, with its arguments; averaged over several SNRs."""
+class Rate(Objective):
+    """This is the `achievable_rate` of a `Channel`, averaged if there are several SNRs."""
 
     snr: Values
     allocation: str = eqx.field(static=True)
     n_streams: int | None = eqx.field(static=True)
 
     def __init__(
-        self, snr: Any, *, allocation: str = "equal", n_streams: int | None = None
+        self, snr: Numbers, *, allocation: str = "equal", n_streams: int | None = None
     ) -> None:
         require_choice("allocation", allocation, ALLOCATIONS)
         self.snr, self.allocation, self.n_streams = as_snr(snr), allocation, n_streams
 
     @property
-    def _snr(self) -> Any:
-        return jnp.exp(jnp.log(jnp.asarray(self.snr, float) + 1e-30).mean())
+    def hints(self) -> Hints:
+        return _RATE.replace(snr=jnp.exp(jnp.log(jnp.asarray(self.snr, float) + 1e-30).mean()))
 
+    @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
         return achievable_rate(
             system, precoder, target, self.snr, allocation=self.allocation, n_streams=self.n_streams
         ).mean()
 
 
-class SumRate(_LinkObjective):
-    """`sum_rate` of a `MultiUser`, with its arguments; averaged over several SNRs."""
+class SumRate(Objective):
+    """This is the `sum_rate` of a `MultiUser`, averaged if there are several SNRs."""
 
     snr: Values
     scheme: str = eqx.field(static=True)
 
-    def __init__(self, snr: Any, *, scheme: str = "regularized") -> None:
+    def __init__(self, snr: Numbers, *, scheme: str = "regularized") -> None:
         require_choice("scheme", scheme, SCHEMES)
         self.snr, self.scheme = as_snr(snr), scheme
 
+    @property
+    def hints(self) -> Hints:
+        return _RATE
+
+    @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
         return sum_rate(system, precoder, target, self.snr, scheme=self.scheme).mean()

@@ -1,4 +1,4 @@
-"""Figures in one colour-blind-safe style. They need no display and change no global setting.
+"""Figures share one colour-blind-safe style. They need no display and change no global setting.
 
 A notebook shows them as they are. For a window, draw on axes from pyplot with `ax=`.
 """

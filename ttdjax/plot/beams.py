@@ -1,6 +1,4 @@
-"""Maps of one precoder's gain."""
-
-from typing import Any
+"""These functions map one precoder's gain."""
 
 import numpy as np
 import xarray as xr
@@ -8,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
+from ttdjax.checks import Numbers
 from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, check_precoder
@@ -21,13 +20,13 @@ from ttdjax.plot.style import drawing_on, grid, styled
 def beam_pattern(
     system: System,
     precoder: Precoder,
-    azimuths: Any = None,
+    azimuths: Numbers | None = None,
     *,
     zenith: float = np.pi / 2,
     ax: Axes | None = None,
     db: bool = False,
 ) -> Figure:
-    """The gain over azimuth (radians; `None` is -90 to 90 degrees) and frequency."""
+    """Draw the gain over azimuth (radians; `None` is -90 to 90 degrees) and frequency."""
     _require_one(system, precoder)
     if azimuths is None:
         azimuths = np.linspace(-np.pi / 2, np.pi / 2, max(721, 4 * system.n_antennas + 1))
@@ -42,14 +41,14 @@ def beam_pattern(
 def focal_plane(
     system: System,
     precoder: Precoder,
-    x: Any,
-    y: Any,
+    x: Numbers,
+    y: Numbers,
     *,
     z: float = 0.0,
     ax: Axes | None = None,
     db: bool = False,
 ) -> Figure:
-    """The mean gain over the band at each point of a grid, in metres from the array's centre."""
+    """Draw the band's mean gain at each point of a grid, in metres from the array's centre."""
     _require_one(system, precoder)
     points = np.stack(np.broadcast_arrays(*np.meshgrid(x, y), z), axis=-1)
     gain = np.asarray(array_gain(system, precoder, Point(points)).mean(axis=-1))
@@ -57,7 +56,7 @@ def focal_plane(
 
 
 def beam_maps(results: xr.Dataset, width: str | None, db: bool, labels: Labels) -> Figure:
-    """Each method's beam toward one target of the results."""
+    """Draw each method's beam toward one target of the results."""
     count = results.sizes["design"]
     n_rows = -(-count // (2 if width == "column" else 3))
     figure, panels = grid(n_rows, -(-count // n_rows), width, sharex=True, sharey=True)
@@ -103,6 +102,5 @@ def _mesh(ax: Axes, axes: dict[str, np.ndarray], gain: np.ndarray, db: bool) -> 
     ax.grid(False)
     ax.set(xlabel=x_label, ylabel=y_label)
     low, high = (FLOOR_DB, 0) if db else (0, 1)
-    return ax.pcolormesh(
-        *axes.values(), decibels(gain) if db else gain, vmin=low, vmax=high, rasterized=True
-    )
+    shown = decibels(gain) if db else gain
+    return ax.pcolormesh(*axes.values(), shown, vmin=low, vmax=high, rasterized=True)

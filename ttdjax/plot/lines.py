@@ -1,4 +1,4 @@
-"""Labelled data as lines."""
+"""This module draws labelled data as lines."""
 
 from typing import Any
 
@@ -54,11 +54,8 @@ def curves(
             line = data if by is None else data.isel({by: index})
             values, known = line.values, np.isfinite(line.values)
             style |= {"marker": ""} if known.sum() > _MOST_MARKERS else {}
-            style |= (
-                {"linestyle": ""}
-                if x in ("design", "wiring") or (x == "aod" and known.sum() < 5)
-                else {}
-            )
+            if x in ("design", "wiring") or (x == "aod" and known.sum() < 5):
+                style |= {"linestyle": ""}
             lines += ax.plot(positions[known], shown(values[known]), **style)
             if ci is not None:
                 width = (ci if by is None else ci.isel({by: index})).reindex_like(line).values
@@ -72,12 +69,12 @@ def curves(
 
 
 def decibels(gain: Any) -> np.ndarray:
-    """Of an amplitude, down to a floor."""
+    """Convert an amplitude to decibels, down to a floor."""
     return 20 * np.log10(np.maximum(gain, 10 ** (FLOOR_DB / 20)))
 
 
 def axis_of(data: xr.DataArray, labels: Labels = None) -> tuple[str, float]:
-    """An axis label with its unit, and that unit in SI."""
+    """Return an axis label with its unit, and that unit in SI."""
     unit, factor = data.attrs.get("units"), 1.0
     name = label((labels or {}).get(str(data.name), title_of(data)), labels)
     if unit in SI_KINDS:
@@ -89,7 +86,7 @@ def axis_of(data: xr.DataArray, labels: Labels = None) -> tuple[str, float]:
 def legend_of(
     owner: Any, handles: list[Any], texts: list[str], inches: float, **place: Any
 ) -> Legend:
-    """In as many columns as fit."""
+    """Draw a legend in as many columns as fit."""
     # Texts are set afterwards, since Matplotlib hides a label that starts with an underscore.
     look: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.5, "handlelength": 2.2}
     points = owner.legend(handles, ["line"] * len(handles)).get_texts()[0].get_fontsize()
@@ -106,7 +103,7 @@ def legend_of(
 def _legend(
     figure: Figure, ax: Axes, lines: list[Any], texts: list[str], title: str | None
 ) -> None:
-    """Below the axes, where it covers no line, if the figure's layout makes room for it."""
+    """Put it below the axes, where it covers no line, if the figure's layout makes room for it."""
     if earlier := ax.get_legend():
         lines = [*earlier.legend_handles, *lines]
         texts = [*(text.get_text() for text in earlier.get_texts()), *texts]

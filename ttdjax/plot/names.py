@@ -1,4 +1,4 @@
-"""What methods and values are called in figures and tables. Users' text stays text."""
+"""This module names methods and values in figures and tables. Users' text stays text."""
 
 from collections.abc import Mapping
 
@@ -42,28 +42,28 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 
 def named(name: object, labels: Labels = None) -> str:
-    """The user's label for it, or else ours, or else itself."""
+    """Return the user's label for it, or else ours, or else itself."""
     return str({**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name))
 
 
 def label(text: object, labels: Labels = None) -> str:
-    """Its name, such that Matplotlib prints it as it is."""
+    """Return its name in a form that Matplotlib prints as it is."""
     name = named(text, labels)
     return latex(name) if mpl.rcParams["text.usetex"] else name.replace("$", r"\$")
 
 
 def latex(text: str) -> str:
-    """Such that LaTeX prints it as it is."""
+    """Escape it, so that LaTeX prints it as it is."""
     return text.translate(str.maketrans(_LATEX))
 
 
 def value_of(point: xr.DataArray) -> str:
-    """One entry of a coordinate, with its unit."""
+    """Format one entry of a coordinate, with its unit."""
     if point.name in GRIDS and point.item() == 0:
         return "continuous"
     return format_si(point.item(), point.attrs.get("units"))
 
 
 def title_of(data: xr.DataArray) -> str:
-    """Of a variable or a coordinate."""
+    """Return the title of a variable or a coordinate."""
     return str(data.attrs.get("long_name", data.name or ""))

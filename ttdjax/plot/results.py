@@ -1,4 +1,4 @@
-"""The standard figures of a study's results."""
+"""This module draws the standard figures of a study's results."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ _BOUNDS = {
 def figures(
     results: xr.Dataset, *, width: str | None = None, db: bool = False, labels: Labels = None
 ) -> dict[str, Figure]:
-    """A result's figures by name: each metric and, outside a sweep, the gain's curves.
+    """Draw a result's figures by name: each metric and, outside a sweep, the gain's curves.
 
     Args:
         results: Of a study.
@@ -42,7 +42,7 @@ def figures(
 
 
 def with_bound(results: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable, with its bound as one more method if the results have one."""
+    """Return a variable, with its bound as one more method if the results have one."""
     variable, method = _BOUNDS.get(name, ("", ""))
     if variable not in results or "design" in results[variable].dims:
         return results[name]
@@ -76,16 +76,13 @@ def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, A
 def _paged(
     name: str, data: xr.DataArray, ci: xr.DataArray | None, width: str | None, **look: Any
 ) -> dict[str, Figure]:
-    """A panel for each combination of the dimensions that one plot cannot show, on one scale."""
+    """Draw a panel for each combination of dimensions that one plot cannot show, on one scale."""
     others = [dim for dim in data.dims if dim != "design"]
+    ranks = {dim: (data[dim].dtype.kind in "iuf", data.sizes[dim]) for dim in others[::-1]}
     x = (
         "frequency"
         if "frequency" in others
-        else max(
-            others[::-1],
-            key=lambda dim: (data[dim].dtype.kind in "iuf", data.sizes[dim]),
-            default="design",
-        )
+        else max(ranks, key=ranks.__getitem__, default="design")
     )
     rest = [dim for dim in others if dim != x]
     picks = [

@@ -1,4 +1,4 @@
-"""The look of all figures, and saving them. What the user has set in `rcParams` wins."""
+"""This module styles all figures, and saves them. What the user has set in `rcParams` wins."""
 
 import contextlib
 import io
@@ -51,14 +51,14 @@ class _Figure(Figure):
     width: str | None = None
 
     def _repr_png_(self) -> bytes:
-        """Shows it in a notebook, without pyplot."""
+        """Show it in a notebook, without pyplot."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=130)
         return image.getvalue()
 
 
 def panels(count: int = 1, *, width: str | None = None) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` styled axes.
+    """Return a figure with `count` styled axes.
 
     Args:
         count: They stand side by side, or in a column one below another.
@@ -70,7 +70,7 @@ def panels(count: int = 1, *, width: str | None = None) -> tuple[Figure, list[Ax
 def grid(
     n_rows: int, n_columns: int, width: str | None, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Like `panels`, row by row."""
+    """Do as `panels` does, row by row."""
     size = (1.6 + 3.8 * n_columns, 1.2 + 2.9 * n_rows)
     if width is not None:
         require_choice("width", width, WIDTHS)
@@ -104,7 +104,7 @@ def save(figure: Figure, path: Location, *, overwrite: bool = False) -> None:
 
 @contextlib.contextmanager
 def drawing_on(ax: Axes | None) -> Iterator[tuple[Figure, Axes]]:
-    """The given axes with their figure, or new ones, in that figure's style."""
+    """Yield the given axes with their figure, or new ones, in that figure's style."""
     ax = panels()[1][0] if ax is None else ax
     figure = ax.get_figure(root=True)
     assert figure is not None
@@ -113,17 +113,17 @@ def drawing_on(ax: Axes | None) -> Iterator[tuple[Figure, Axes]]:
 
 
 def styled(figure: Figure) -> contextlib.AbstractContextManager[None]:
-    """The settings that the figure was made with."""
+    """Apply the settings that the figure was made with."""
     return _settings(getattr(figure, "width", None))
 
 
 def is_users(key: Any) -> bool:
-    """Whether the user has changed a setting."""
+    """Tell whether the user has changed a setting."""
     return mpl.rcParams[key] != mpl.rcParamsDefault[key]
 
 
 def line_styles(names: list[str]) -> list[dict[str, Any]]:
-    """A style for each line. A built-in method has the same one in every figure."""
+    """Return a style for each line. A built-in method has the same one in every figure."""
     fixed = {name: slot for slot, name in enumerate(METHODS)} | dict.fromkeys(
         BOUNDS, len(_COLORS) - 1
     )
@@ -136,10 +136,8 @@ def line_styles(names: list[str]) -> list[dict[str, Any]]:
         marker = _MARKERS[(slot + turn) % len(_MARKERS)]
         styles.append({"color": _COLORS[slot], "linestyle": _DASHES[slot], "marker": marker})
     if is_users("axes.prop_cycle"):
-        return [
-            ours | theirs
-            for ours, theirs in zip(styles, mpl.rcParams["axes.prop_cycle"](), strict=False)
-        ]
+        cycle = mpl.rcParams["axes.prop_cycle"]()
+        return [ours | theirs for ours, theirs in zip(styles, cycle, strict=False)]
     return styles
 
 

@@ -1,4 +1,4 @@
-"""A study's results as a table for a paper."""
+"""This module writes a study's results as a table for a paper."""
 
 import itertools
 
@@ -13,7 +13,7 @@ _MOST_ROWS = 500
 
 
 def latex_table(results: xr.Dataset, *, db: bool = False, labels: Labels = None) -> str:
-    """A `tabular` for the `booktabs` package: each metric's mean, with its 95% interval.
+    """Return a `tabular` for `booktabs`, with each metric's mean and its 95% interval.
 
     It has a row for each method and, in a sweep or for a few given targets, for each of those.
 
@@ -49,7 +49,7 @@ def latex_table(results: xr.Dataset, *, db: bool = False, labels: Labels = None)
 def _columns(
     results: xr.Dataset, name: str, db: bool, labels: Labels
 ) -> list[tuple[str, xr.DataArray]]:
-    """The heading and the cells of one metric; a vector has a column for each entry."""
+    """Return the heading and the cells of one metric; a vector has a column for each entry."""
     title = (labels or {}).get(name, title_of(results[name]))
     if f"{name}_by_target" in results:
         mean = with_bound(results, f"{name}_by_target").transpose("target", "design", ...)
@@ -61,10 +61,8 @@ def _columns(
     if db and name in ("mean_gain", "min_gain"):
         title, digits = f"{title} (dB)", 2
         mean = mean.clip(min=1e-15)
-        mean, interval = (
-            mean.copy(data=20 * np.log10(mean.values)),
-            20 / np.log(10) * interval / mean,
-        )
+        interval = 20 / np.log(10) * interval / mean
+        mean = mean.copy(data=20 * np.log10(mean.values))
     cells = mean.copy(data=np.vectorize(_cell, [object])(mean.values, interval.values, digits))
     own = mean.dims[-1]
     if own == "design":

@@ -1,1 +1,1 @@
-"""The search behind `Refine`: starts, a race of climbs, and the hardware's grid."""
+"""The search behind `Refine` finds starts, races climbs from them, and fits the hardware's grid."""

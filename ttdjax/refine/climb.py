@@ -1,4 +1,4 @@
-"""Climbing the merit from one start, and racing several."""
+"""This module climbs the merit from one start, and races several."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,19 +13,12 @@ from ttdjax.numerics import safe
 from ttdjax.objectives.base import Score, Scores
 from ttdjax.refine.merit import Merit
 from ttdjax.refine.optimizers import Optimizer
+from ttdjax.refine.tuning import TUNING
 from ttdjax.refine.variables import Box, Variables
-
-# A step stalls if it beats no earlier one by this share of the steepest slope, and its own slope
-# is gentle. That brings the end of a hurried climb nearer.
-_WORTHWHILE, _GENTLE, _HURRY = 1e-4, 0.3, 0.03
-# The winner starts over with long steps, from this many times its heat's share of the climb.
-_HEAT_CREDIT = 1.6
-# Long steps find other optima, but can also lose the one that a start was in.
-_HELD_BACK = 0.5
 
 
 class Climber(NamedTuple):
-    """A climb so far.
+    """This is a climb so far.
 
     Attributes:
         merit: Before the last step.
@@ -45,11 +38,11 @@ class Climber(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """How to climb.
+    """This says how to climb.
 
     Attributes:
         steps: The most that one climb takes.
-        hurries: Whether it ends sooner once it has settled.
+        early_stop: Whether it ends sooner once it has settled.
         watch: What to keep in the history after each step, if anything.
     """
 
@@ -57,22 +50,18 @@ class Climb(NamedTuple):
     box: Box
     optimizer: Optimizer
     steps: int
-    hurries: bool
+    early_stop: bool
     watch: Callable[[Residual], Score] | None
 
     def begin(self, start: Residual) -> Climber:
         variables, lowest = self.box.to_variables(start), jnp.full((), -jnp.inf, float)
-        return Climber(
-            variables,
-            self.optimizer.init(variables),
-            self.merit.no_multipliers(start),
+        state, multipliers = self.optimizer.init(variables), self.merit.no_multipliers(start)
+        step, zero, history = (
             jnp.zeros((), int),
             jnp.zeros(()),
-            lowest,
-            lowest,
-            jnp.zeros(()),
-            jnp.zeros(0 if self.watch is None else self.steps),
+            jnp.zeros(self.steps if self.watch else 0),
         )
+        return Climber(variables, state, multipliers, step, zero, lowest, lowest, zero, history)
 
     def advance(self, climber: Climber, until: Any) -> Climber:
         """Go on to step `until`, by which the progress reaches 1."""
@@ -82,22 +71,24 @@ class Climb(NamedTuple):
 
         return jax.lax.while_loop(unfinished, lambda x: self._step(x, until), climber)
 
-    def each(self, starts: Residual, roams: bool) -> Climber:
-        """Every start, all the way. Where the steps are long enough to roam, half begin later."""
+    def each(self, starts: Residual, large_steps: bool) -> Climber:
+        """Take every start all the way. With large steps, half of them begin further on."""
         count = len(starts.delays)
-        begins = jnp.where(roams & (jnp.arange(count) % 4 >= 2), _HELD_BACK, 0.0).astype(float)
+        is_held = large_steps & (jnp.arange(count) % 4 >= 2)
+        begins = jnp.where(is_held, TUNING.held_back, 0.0).astype(float)
 
         def one(start: Residual, progress: Score) -> Climber:
             return self.advance(self.begin(start)._replace(progress=progress), self.steps)
 
         return map_batch(one, (starts, (count,)), (begins, (count,)))
 
-    def race(self, starts: Residual, heat: int) -> Climber:
-        """Each start through a whole climb in `heat` steps, and then the leader to the end.
+    def race(self, starts: Residual, screening_steps: int) -> Climber:
+        """Take each start through a whole climb in a few steps, and then the leader to the end.
 
         The legs run one after another, so that the objective is compiled once.
         """
-        count, credit = len(starts.delays), min(_HEAT_CREDIT * heat / self.steps, 0.5)
+        count = len(starts.delays)
+        credit = min(TUNING.screening_credit * screening_steps / self.steps, 0.5)
 
         def leg(index: Array, leader: Climber) -> Climber:
             is_final = index == count
@@ -106,7 +97,7 @@ class Climb(NamedTuple):
                 lambda: leader._replace(progress=jnp.full((), credit), record=nobody.record),
                 lambda: self.begin(jax.tree.map(lambda x: x[index], starts)),
             )
-            climber = self.advance(entrant, jnp.where(is_final, self.steps, heat))
+            climber = self.advance(entrant, jnp.where(is_final, self.steps, screening_steps))
             leads = is_final | (climber.merit > leader.merit) | ~jnp.isfinite(leader.merit)
             return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader)
 
@@ -133,9 +124,10 @@ class Climb(NamedTuple):
             later = jnp.arange(self.steps) >= step
             history = jnp.where(later, self.watch(self.box.to_residual(moved)), history)
         onward = progress + (1 - progress) / (until - step).astype(float)
-        if self.hurries:
+        if self.early_stop:
             # At a kink the merit stalls too, but its slope stays.
-            stalls = -value <= record + _WORTHWHILE * steepest
-            onward += jnp.where(stalls & (slope <= _GENTLE * steepest), _HURRY, 0)
+            stalls = -value <= record + TUNING.worthwhile * steepest
+            is_gentle = slope <= TUNING.gentle * steepest
+            onward += jnp.where(stalls & is_gentle, TUNING.progress_of_a_stall, 0)
         record = jnp.maximum(record, -value)
         return Climber(moved, state, updated, step + 1, onward, -value, record, steepest, history)

@@ -1,4 +1,4 @@
-"""The derivative of a refined design, without differentiating the search.
+"""This module differentiates a refined design without differentiating the search.
 
 At an optimum, moving the design changes nothing to first order (the envelope theorem). So the
 design keeps its residual phases and its share of each range, and the best value changes as the
@@ -15,17 +15,15 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ttdjax.model.network import network_of
-from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
+from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics import safe
 from ttdjax.objectives.base import Score
 from ttdjax.refine.problem import Plan
-from ttdjax.refine.search import Outcome, search
+from ttdjax.refine.search import Optimum, search
 from ttdjax.refine.seeds import Seeds
-
-Problem = tuple[Plan, System, AnyTarget]
 
 _FIRST_ONLY = (
     "Refine has a first derivative only: it holds its optimum fixed, so a second would be wrong. "
@@ -33,9 +31,9 @@ _FIRST_ONLY = (
 )
 
 
-def differentiable_search(problem: Problem, seeds: Seeds) -> Outcome:
-    """`search`, whose precoder and value have the first derivative of the objective."""
-    inputs, fixed = eqx.partition(problem, eqx.is_inexact_array)
+def differentiable_search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optimum:
+    """Run `search`, and give its precoder and value the first derivative of the objective."""
+    inputs, fixed = eqx.partition((plan, system, target), eqx.is_inexact_array)
     plan, system, target = eqx.combine(jax.lax.stop_gradient(inputs), fixed)
     found = search(plan, system, target, jax.lax.stop_gradient(seeds))
     precoder, value = _optimum(inputs, fixed, found)
@@ -43,7 +41,7 @@ def differentiable_search(problem: Problem, seeds: Seeds) -> Outcome:
 
 
 @eqx.filter_custom_jvp
-def _optimum(inputs: PyTree, fixed: PyTree, found: Outcome) -> tuple[Precoder, Score]:
+def _optimum(inputs: PyTree, fixed: PyTree, found: Optimum) -> tuple[Precoder, Score]:
     return found.precoder, found.value
 
 
@@ -63,16 +61,13 @@ def _envelope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
         plan, system, target = eqx.combine(moving, still, fixed)
         network = network_of(system)
         delays = network.delays(share * jnp.broadcast_to(network.ranges, share.shape))
-        precoder = matched(system, wavefronts(system, target), delays, turns)
+        precoder = from_residual(system, wavefronts(system, target), delays, turns)
         value = plan.objective.score(system, precoder, target)
         if plan.is_smooth:
             return precoder, value, value
         at = Residual(turns, delays * system.carrier)
-        return (
-            precoder,
-            value,
-            plan.merit(system, target, found.scales).lagrangian(at, found.multipliers),
-        )
+        merit = plan.merit(system, target, found.scales)
+        return precoder, value, merit.lagrangian(at, found.multipliers)
 
     precoder, held_change, change = jax.jvp(held, (moving,), (changes,))[1]
     if not plan.is_smooth:

@@ -1,4 +1,4 @@
-"""A coordinate search over the settings of finite hardware."""
+"""A coordinate search tries the settings of finite hardware."""
 
 import itertools
 import math
@@ -11,14 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax.methods.rounding import realize
 from ttdjax.model.network import network_of
-from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
+from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
 from ttdjax.objectives.base import Score
+from ttdjax.refine.tuning import TUNING
 
-# Above this, moving one phase shifter gains less than it costs.
-_COARSE_BITS = 3
-_FRACTIONS = (0.0, 0.2, -0.2, 0.4, -0.4)
 _NEIGHBOURS = (0.0, 1.0, -1.0)
 
 
@@ -38,13 +36,12 @@ def search(
     """
     level = 0.0 if system.phase_bits is None else 0.5**system.phase_bits
     step = 0.0 if system.delay_step is None else system.delay_step * system.carrier
-    phase_offsets = _FRACTIONS if system.phase_bits else (0.0,)
+    phase_offsets = TUNING.rounding_offsets if system.phase_bits else (0.0,)
     stepped = system.delay_step is not None
 
     def rounded(residual: Residual) -> Precoder:
-        return realize(
-            system, matched(system, front, residual.delays / system.carrier, residual.turns)
-        )
+        seconds = residual.delays / system.carrier
+        return realize(system, from_residual(system, front, seconds, residual.turns))
 
     def value(residual: Residual) -> Score:
         return merit(to_residual(system, front, rounded(residual)))
@@ -61,27 +58,24 @@ def search(
             residual: Residual, chosen: Bool[Array, "..."], move: Float[Array, "2"]
         ) -> Residual:
             delays = residual.delays + jnp.where(chosen[..., 0], move[1] * step, 0)
-            return Residual(
-                residual.turns + jnp.where(chosen, move[0] * level, 0),
-                network_of(system, system.carrier).clip(delays),
-            )
+            turns = residual.turns + jnp.where(chosen, move[0] * level, 0)
+            return Residual(turns, network_of(system, system.carrier).clip(delays))
 
         def improve(run: Array, residual: Residual) -> Residual:
             values = jax.vmap(lambda move: value(moved(residual, runs == run, move)))(moves)
-            return moved(
-                residual, runs == run, moves[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))]
-            )
+            best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))
+            return moved(residual, runs == run, moves[best])
 
         return jax.lax.fori_loop(0, math.prod(shape) // size, improve, current)
 
     def sweep(_: Array, current: Residual) -> Residual:
-        current = visit(
-            current, system.n_antennas, phase_offsets, _FRACTIONS if stepped else (0.0,)
-        )
-        current = visit(
-            current, system.antennas_per_ttd, phase_offsets, _NEIGHBOURS if stepped else (0.0,)
-        )
-        if system.phase_bits is not None and (every_antenna or system.phase_bits <= _COARSE_BITS):
+        shares = TUNING.rounding_offsets if stepped else (0.0,)
+        current = visit(current, system.n_antennas, phase_offsets, shares)
+        neighbours = _NEIGHBOURS if stepped else (0.0,)
+        current = visit(current, system.antennas_per_ttd, phase_offsets, neighbours)
+        if system.phase_bits is not None and (
+            every_antenna or system.phase_bits <= TUNING.coarse_bits
+        ):
             current = visit(current, 1, _NEIGHBOURS[: 2**system.phase_bits], (0.0,))
         return current
 

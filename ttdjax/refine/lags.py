@@ -1,4 +1,4 @@
-"""The lag search: designs of high gain, also where the delay range is far too short.
+"""The lag search finds designs of high gain, also where the delay range is far too short.
 
 An antenna's lag is its ideal delay less its TTD's. The mean gain is the largest
 `Re mean_k conj(a_k) A_k` over unit phasors `a`. For given `a`, an antenna at lag `l` adds at most
@@ -10,7 +10,7 @@ the wiring ties the delays together, no TTD can jump alone: a start keeps its la
 find its phases.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,19 +24,13 @@ from ttdjax.model.wavefront import Wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join, pick
 from ttdjax.numerics.turns import cos_sin, wrap
+from ttdjax.refine.tuning import TUNING
 
-# A race has heats of new starts and then finals of the leaders, each of a few rounds.
-_WIDTH, _HEATS, _FINALS = 8, 7, 3
-_MOST_PER_RACE, _LONG_ROUNDS = 3, 9
-# In the search for even designs, a frequency of average gain has a quarter of a null's say.
-_EVENNESS = 3.0
-_AMPLE_NODES = 256
-_TWINS = 1e-3
 _BLOCK = 32
 
 
 class _Population(NamedTuple):
-    """Each TTD's cell, and the phasor of an antenna at each cell, in real and imaginary parts."""
+    """This holds each TTD's cell, and the two parts of an antenna's phasor at each cell."""
 
     cells: Float[Array, "start ttd"]
     real: Float[Array, "start cell"]
@@ -44,7 +38,7 @@ class _Population(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """Lags across the aperture. All lengths are in cells.
+    """These are lags across the aperture. All lengths are in cells.
 
     Attributes:
         step: One cell, in cycles.
@@ -76,32 +70,33 @@ class _Grid(NamedTuple):
 def search(
     system: System, front: Wavefront, n_nodes: int, rounds: int, n_high: int, n_even: int
 ) -> Residual:
-    """`n_high` designs of high mean gain, and then `n_even` that leave no deep dip."""
+    """Return `n_high` designs of high mean gain, and then `n_even` that leave no deep dip."""
     # The leaders of one race are much alike. Many designs take a race each: longer and broader.
-    is_quick = n_high <= _MOST_PER_RACE
-    per_race, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
-    evenness = np.repeat([0.0, _EVENNESS], [n_high // per_race, -(-n_even // per_race)])
+    is_quick = n_high <= TUNING.most_per_race
+    per_race, rounds = (n_high, rounds) if is_quick else (1, TUNING.long_rounds)
+    evenness = np.repeat([0.0, TUNING.evenness], [n_high // per_race, -(-n_even // per_race)])
     # A traced band brings every subcarrier, and the work grows with their square.
-    n_nodes = min(n_nodes, max(_AMPLE_NODES, system.n_antennas // 8))
+    n_nodes = min(n_nodes, max(TUNING.ample_nodes, system.n_antennas // 8))
     grid = _grid(system, front, n_nodes, broad=not is_quick)
-    starts = _starts(system, grid, len(evenness) * _HEATS * _WIDTH, broad=not is_quick)
-    starts = jax.tree.map(lambda x: x.reshape(len(evenness), _HEATS, _WIDTH, -1), starts)
+    heats, width = TUNING.heats, TUNING.race_width
+    starts = _starts(system, grid, len(evenness) * heats * width, broad=not is_quick)
+    starts = jax.tree.map(lambda x: x.reshape(len(evenness), heats, width, -1), starts)
 
-    def race(starts: Any, evenness: Array | None) -> _Population:
-        """Its heats and finals are one loop, which is compiled once."""
+    def race(starts: _Population, evenness: Array | None) -> _Population:
+        """Run the heats and the finals as one loop, which is compiled once."""
 
         def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
-            (leaders, records), is_heat = state, index < _HEATS
+            (leaders, records), is_heat = state, index < heats
             entrants = jax.lax.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
             ends, gains = jax.lax.fori_loop(
                 0, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
             )
             records = jnp.append(gains, jnp.where(is_heat, records, -1))
-            best = jax.lax.top_k(_without_twins(records), _WIDTH)[1]
+            best = jax.lax.top_k(_without_twins(records), width)[1]
             return pick((join(ends, leaders), records), best)
 
-        nobody = (jax.tree.map(jnp.zeros_like, pick(starts, 0)), jnp.full(_WIDTH, -1, float))
-        return pick(jax.lax.fori_loop(0, _HEATS + _FINALS, leg, nobody)[0], slice(per_race))
+        nobody = jax.tree.map(jnp.zeros_like, pick(starts, 0)), jnp.full(width, -1, float)
+        return pick(jax.lax.fori_loop(0, heats + TUNING.finals, leg, nobody)[0], slice(per_race))
 
     races = starts, band.as_constant(evenness) if n_even else None
     found = jax.vmap(race)(*races) if is_quick else jax.lax.map(lambda x: race(*x), races)
@@ -110,11 +105,11 @@ def search(
 
 
 def _without_twins(gains: Float[Array, " start"]) -> Float[Array, " start"]:
-    """Of designs whose gains are all but equal, one stays in the lead: the rest are the same."""
+    """Demote all but one of the designs whose gains are all but equal, since they are the same."""
     order = np.arange(len(gains))
     gap = gains[None] - gains[:, None]
     ahead = (gap > 0) | ((gap == 0) & (order[None] < order[:, None]))
-    return jnp.where((ahead & (gap < _TWINS * gains[None])).any(axis=1), gains / 2, gains)
+    return jnp.where((ahead & (gap < TUNING.twins * gains[None])).any(axis=1), gains / 2, gains)
 
 
 def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:
@@ -123,9 +118,8 @@ def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary:
     lags = (grid.ideal - delays)[:, None] + front.element * (1 / grid.step)
     delays = delays + grid.reach / 2 if grid.network.is_parallel else delays - delays.min()
     turns = safe.angle_in_turns(jax.lax.complex(real, imaginary))
-    return Residual(
-        turns[jnp.clip(jnp.round(lags), 0, len(real) - 1).astype(int)], delays * grid.step
-    )
+    nearest = jnp.clip(jnp.round(lags), 0, len(real) - 1).astype(int)
+    return Residual(turns[nearest], delays * grid.step)
 
 
 def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
@@ -165,7 +159,7 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
 
 
 def _banded(taps: Float[Array, " tap"]) -> Float[Array, "window block"]:
-    """Column `j` holds the taps from row `j` on. Far faster than a gather."""
+    """Return a matrix whose column `j` holds the taps from row `j` on. A gather is far slower."""
     window = len(taps) + _BLOCK - 1
     return jnp.tile(jnp.pad(taps, (0, _BLOCK)), _BLOCK)[: _BLOCK * window].reshape(_BLOCK, -1).T
 
@@ -173,7 +167,7 @@ def _banded(taps: Float[Array, " tap"]) -> Float[Array, "window block"]:
 def _smoothed(
     values: Float[Array, "start cell"], banded: Float[Array, "window block"]
 ) -> Float[Array, "start cell"]:
-    """A convolution, as one small product over all blocks of cells."""
+    """Convolve, as one small product over all blocks of cells."""
     count, window = values.shape[1], len(banded)
     half = (window - _BLOCK) // 2
     padded = jnp.pad(values, [(0, 0), (half, half + -count % _BLOCK)])
@@ -182,7 +176,7 @@ def _smoothed(
 
 
 def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population:
-    """Runs of neighbouring subarrays, each at one lag with a phase of its own, under a chirp."""
+    """Return runs of neighbouring subarrays, each at one lag and its own phase, under a chirp."""
     index, rng = np.arange(count)[:, None], np.random.default_rng(0)
     how_many, chirp, shift = band.as_constant(band.evenly(count, 3).T[:, :, None])
     phases = band.as_constant(rng.random((count, system.n_ttd)))
@@ -192,13 +186,13 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     if broad:
         # A race keeps to one kind, so that none crowds out the rest. Every other one fills its
         # runs from one end, and leaves a short one at the other.
-        race = index // (_HEATS * _WIDTH)
+        race = index // (TUNING.heats * TUNING.race_width)
         whole = jnp.round(0.6 * needed + how_many[race[:, 0]] * (0.4 * needed + 4))
         n_runs = jnp.where(race % 2 == 0, whole, needed * (0.9 + how_many / 4))
     n_runs = jnp.clip(n_runs, 1, system.n_ttd)
     # Half of the starts move their cuts, but not much further than the range falls short.
     movable = jnp.clip(1.5 * n_runs * (1 - grid.reach * per_span), 0, 1)
-    shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
+    shift = jnp.where(index % TUNING.race_width < TUNING.race_width // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
 
     def run_at(cells: Float[Array | np.ndarray, " n"]) -> Float[Array, "start n"]:
@@ -224,11 +218,10 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
 def _round(
     grid: _Grid, population: _Population, evenness: Array | None
 ) -> tuple[_Population, Float[Array, " start"]]:
-    """The next lags and phasors, and a measure of the gain that they reach."""
+    """Return the next lags and phasors, and a measure of the gain that they reach."""
     count = len(grid.cells)
-    occupied = jax.vmap(lambda own: jnp.zeros(count).at[(own + 0.5).astype(int)].add(1))(
-        population.cells
-    )
+    nearest = (population.cells + 0.5).astype(int)
+    occupied = jax.vmap(lambda own: jnp.zeros(count).at[own].add(1))(nearest)
     antennas = _smoothed(occupied, grid.spread)
     phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], evenness)
     if grid.network.is_parallel:
@@ -256,10 +249,9 @@ def _best_phasors(
     phasors: tuple[Array, Array],
     evenness: Array | None,
 ) -> tuple[tuple[Array, Array], Float[Array, "start cell"], Float[Array, " start"]]:
-    """`conj(h) / |h|` and `|h|` for the response of these phasors, and its lowest gain."""
-    (cos_re, sin_re), (cos_im, sin_im) = (
-        jnp.split(safe.matmul(part * antennas, grid.to_band), 2, axis=1) for part in phasors
-    )
+    """Return `conj(h) / |h|` and `|h|` for the response of these phasors, and its lowest gain."""
+    sums = (safe.matmul(part * antennas, grid.to_band) for part in phasors)
+    (cos_re, sin_re), (cos_im, sin_im) = (jnp.split(x, 2, axis=1) for x in sums)
     above_re, above_im, high = _unit(cos_re - sin_im, cos_im + sin_re)
     below_re, below_im, low = _unit(cos_re + sin_im, cos_im - sin_re)
     if evenness is not None:
@@ -273,7 +265,7 @@ def _best_phasors(
 
 
 def _unit(real: Array, imaginary: Array) -> tuple[Array, Array, Array]:
-    """The phasors' two parts, and the magnitudes."""
+    """Return the phasors' two parts, and the magnitudes."""
     squared = real**2 + imaginary**2
     inverse = jax.lax.rsqrt(squared + 1e-20)
     return real * inverse, imaginary * inverse, squared * inverse

@@ -1,6 +1,6 @@
-"""The objective and the constraints on one common scale: to climb, and to rank designs."""
+"""The merit puts the objective and the constraints on one scale, to climb and to rank designs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -8,24 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.precoder import Residual
-from ttdjax.objectives.base import Relaxed, Score, Scores
+from ttdjax.objectives.base import Score, Scores
+from ttdjax.refine.tuning import TUNING
 
-# The weight of the squared violations, at the first and the last step.
-_SOFT, _STIFF = 0.05, 3.0
-_MULTIPLIER_RATE = 0.1
-# A climb aims this far inside the constraints, so that it ends within them.
-_SLACK = 1e-3
+# A climb follows this function of the design, and of its own progress from 0 to 1.
+Surrogate = Callable[[Residual, Score], Scores]
 
 
 class Verdict(NamedTuple):
-    """The exact objective of some designs, and the exact margins of each constraint."""
+    """This holds the exact objective of some designs, and the exact margins of each constraint."""
 
     value: Scores
     margins: tuple[Scores, ...]
 
 
 class Scales(NamedTuple):
-    """What makes the objective and each margin about 1 in size, whatever their units."""
+    """These make the objective and each margin about 1 in size, whatever their units."""
 
     value: Score
     offset: Score
@@ -33,7 +31,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, probes: Verdict, gains: Float[Array, " probe"] | None = None) -> "Scales":
-        """From designs good and bad. With their `gains`, the objective takes the same range."""
+        """Take them from good and bad designs. With `gains`, the objective takes their range."""
         low, high = _range(probes.value)
         floor, top = (0.0, 1.0) if gains is None else _range(gains)
         spread = _or_one(high - low) / _or_one(jnp.asarray(top - floor))
@@ -41,13 +39,11 @@ class Scales(NamedTuple):
         return cls(spread, jnp.where(jnp.isfinite(high), high / spread - top, 0), margins)
 
     def shortfalls(self, margins: tuple[Scores, ...]) -> tuple[Scores, ...]:
-        """How far one design is outside each constraint."""
-        return tuple(
-            jax.nn.relu(-x / scale) for x, scale in zip(margins, self.margins, strict=True)
-        )
+        """Return how far one design is outside each constraint."""
+        return jax.tree.map(lambda x, scale: jax.nn.relu(-x / scale), margins, self.margins)
 
     def best(self, verdicts: Verdict, eligible: Bool[Array, " design"] | bool = True) -> Array:
-        """The first of those that are least outside the constraints and, then, of most value."""
+        """Index the first design that is least outside the constraints and, then, of most value."""
         outside = jnp.zeros_like(verdicts.value)
         if verdicts.margins:
             outside = jax.vmap(lambda margins: worst(self.shortfalls(margins)))(verdicts.margins)
@@ -57,16 +53,19 @@ class Scales(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """The augmented Lagrangian. Its multipliers learn the weights that users would have to tune."""
+    """This is an augmented Lagrangian. Its multipliers learn the weights that users would tune."""
 
-    objective: Relaxed
-    constraints: tuple[Relaxed, ...]
+    objective: Surrogate
+    constraints: tuple[Surrogate, ...]
     scales: Scales
     slacks: tuple[Scores, ...]
 
     @classmethod
-    def of(cls, objective: Relaxed, constraints: tuple[Relaxed, ...], scales: Scales) -> "Merit":
-        return cls(objective, constraints, scales, tuple(0 * x + _SLACK for x in scales.margins))
+    def of(
+        cls, objective: Surrogate, constraints: tuple[Surrogate, ...], scales: Scales
+    ) -> "Merit":
+        slacks = tuple(0 * x + TUNING.slack for x in scales.margins)
+        return cls(objective, constraints, scales, slacks)
 
     def no_multipliers(self, at: Residual) -> tuple[Scores, ...]:
         shapes = [jax.eval_shape(x, at, jnp.zeros(())) for x in self.constraints]
@@ -75,25 +74,26 @@ class Merit(NamedTuple):
     def __call__(
         self, at: Residual, progress: Score, multipliers: tuple[Scores, ...]
     ) -> tuple[Score, tuple[Scores, ...]]:
-        """The merit, and the multipliers for the next step."""
+        """Return the merit, and the multipliers for the next step."""
         merit = self.objective(at, progress) / self.scales.value - self.scales.offset
-        weight, updated = _SOFT * (_STIFF / _SOFT) ** progress, []
+        weight = TUNING.soft_penalty * (TUNING.stiff_penalty / TUNING.soft_penalty) ** progress
+        updated = []
         parts = zip(self._margins(at, progress), multipliers, strict=True)
         for (margin, slack), multiplier in parts:
             force = jax.nn.relu(multiplier + weight * (slack - margin))
             merit = merit - jnp.sum(force**2 - multiplier**2) / (2 * weight)
-            updated.append(multiplier + _MULTIPLIER_RATE * (force - multiplier))
+            updated.append(multiplier + TUNING.multiplier_rate * (force - multiplier))
         return merit, tuple(updated)
 
     def lagrangian(self, at: Residual, multipliers: tuple[Scores, ...]) -> Score:
-        """At the end of a climb, in the objective's own units."""
+        """Return the Lagrangian at the end of a climb, in the objective's own units."""
         end, total = jnp.ones(()), jnp.zeros(())
         for (margin, _), multiplier in zip(self._margins(at, end), multipliers, strict=True):
             total += jnp.sum(multiplier * margin)
         return self.objective(at, end) + self.scales.value * total
 
     def _margins(self, at: Residual, progress: Score) -> Iterator[tuple[Scores, Scores]]:
-        """For each constraint, its scaled margins and how far inside they are to end."""
+        """Yield each constraint's scaled margins, and how far inside they are to end."""
         parts = zip(self.constraints, self.scales.margins, self.slacks, strict=True)
         for constraint, scale, slack in parts:
             margin = constraint(at, progress)
@@ -103,20 +103,19 @@ class Merit(NamedTuple):
 
 
 def is_usable(verdict: Verdict) -> Bool[Array, ""]:
-    """Whether one design's value and margins are all finite."""
+    """Tell whether one design's value and margins are all finite."""
     return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(verdict)]).all()
 
 
 def worst(shortfalls: tuple[Scores, ...]) -> Score:
-    """The largest entry of all, and 0 if there is none."""
+    """Return the largest entry of all, and 0 if there is none."""
     return jnp.max(jnp.array([0.0, *(jnp.max(x, initial=0) for x in shortfalls)]))
 
 
 def _range(values: Float[Array, "probe ..."]) -> tuple[Scores, Scores]:
     finite = jnp.isfinite(values)
-    return values.min(0, where=finite, initial=jnp.inf), values.max(
-        0, where=finite, initial=-jnp.inf
-    )
+    low = values.min(0, where=finite, initial=jnp.inf)
+    return low, values.max(0, where=finite, initial=-jnp.inf)
 
 
 def _or_one(size: Scores) -> Scores:

@@ -1,52 +1,55 @@
-"""Gradient refinement of any objective."""
+"""`Refine` turns its settings into a plan, and runs the search's two stages over a batch."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ttdjax import objectives
-from ttdjax._runtime.calls import Call
+from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import memory_limit
-from ttdjax._runtime.tracing import is_foreign
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
+from ttdjax.methods.design import report
 from ttdjax.methods.method import (
     Designs,
-    Faults,
-    Improver,
     Method,
     MethodLike,
     as_method,
+    example_of,
     for_each,
-    replaced,
-    report,
-    run_method,
+    prepared,
+    prepared_part,
 )
+from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.channel import check_resolution
-from ttdjax.model.network import network_of
+from ttdjax.model.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
-from ttdjax.objectives.base import Effort, Objective, ObjectiveLike, as_objective
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
+from ttdjax.objectives.hints import Hints
 from ttdjax.refine.derivative import differentiable_search
 from ttdjax.refine.optimizers import Adam, as_optimizer
 from ttdjax.refine.problem import Plan
 from ttdjax.refine.seeds import MOST_GIVEN, Seeding, Seeds
+from ttdjax.refine.tuning import TUNING
+from ttdjax.subclassing import replaced
 
-_NODES_PER_LOBE = 1.5
-_MANY_STARTS, _MANY_STEPS = 32, 500
-# Short steps, which the multipliers can follow.
-_CONSTRAINED = Effort(starts=8, heat=12, learning_rate=0.1, momentum=0.8)
-# The lag search knows no loss, and cannot move delays that are tied: the climb has to.
-_TIED, _LEAST_STEPS = Effort(starts=8, heat=12, momentum=0.7), 50
+# Multipliers can follow only short steps.
+_CONSTRAINED = Hints(starts=8, screening_steps=12, learning_rate=0.1, momentum=0.8)
+# The lag search knows no loss and cannot move tied delays, so there even a short climb is long.
+_TIED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
 
 
 class Refinement(eqx.Module):
-    """What `Refine.solve` found for each target.
+    """This is what `Refine.solve` found for each target.
 
     Attributes:
         precoder: What `design` returns.
@@ -70,13 +73,13 @@ class Refinement(eqx.Module):
     violation: Float[Array, "..."]
 
 
-def _as_tuple(constraints: Any) -> tuple[Any, ...]:
-    if constraints is None:
+def _as_tuple(items: object) -> tuple:
+    if items is None:
         return ()
-    return tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
+    return tuple(items) if isinstance(items, list | tuple) else (items,)
 
 
-class Refine(Improver):
+class Refine(Method):
     """Maximise an objective by gradient ascent from several starts, under constraints if any.
 
     The result is never below an initialiser that meets the constraints. On finite hardware it also
@@ -87,13 +90,18 @@ class Refine(Improver):
             target. Its scale and offset do not matter.
         optimizer: An Optax optimiser; `None` is Adam with a cosine decay. It sees phases in
             radians, delays scaled to match, and the objective scaled to the range of the gain.
-        steps: Steps of each climb. `None` races the starts, and stops the winner once it has
-            settled: after at most 14 steps for mean gain, else 200. Rates take 60 from every start.
-        init: The first start: any method, or given precoders.
-        starts: Climbs, the initialiser's included; `None` is 3 to 12, by the objective.
+        steps: The most steps that a climb takes. This and the other settings that are `None` are
+            taken from the objective's [hints][ttdjax.objectives.Hints].
+        init: Your own start: any method, or given precoders; or a list of several.
+        starts: The number of climbs, those from `init` included.
         search_sweeps: Passes of the search over finite hardware; 0 only rounds.
-        n_nodes: Frequencies on which starts are searched and the mean gain is climbed; `None`
-            chooses them from the aperture and the band, or takes all where those are traced.
+        n_nodes: Frequencies on which starts are searched and a mean over the band is climbed.
+            `None` chooses them from the aperture and the band, or takes all where those are traced.
+        nodes_per_lobe: For that choice, the nodes for each `1 / B` of delay; `None` is 1.5.
+        screening_steps: The steps that every start takes before only the leader goes on. With as
+            many as `steps`, every start goes to the end.
+        early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
+        large_steps: Whether that optimiser starts with larger steps, which suit a long climb.
         constraints: Each is like an objective, but may return a vector, and is met where that is
             at least 0. `Null` and `Sidelobes` serve. They need no weights.
 
@@ -106,155 +114,169 @@ class Refine(Improver):
     """
 
     objective: ObjectiveLike = objectives.mean_gain
-    optimizer: Any = None
+    optimizer: optax.GradientTransformation | None = None
     steps: int | None = count_field("steps", None)
-    init: MethodLike = eqx.field(default_factory=ClosedForm, kw_only=True)
+    init: MethodLike | Sequence[MethodLike] = eqx.field(default_factory=ClosedForm, kw_only=True)
     starts: int | None = count_field("starts", None, kw_only=True)
     search_sweeps: int = count_field("search_sweeps", 2, least=0, kw_only=True)
     n_nodes: int | None = count_field("n_nodes", None, kw_only=True)
-    constraints: tuple[Any, ...] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
+    constraints: tuple[ObjectiveLike, ...] = eqx.field(
+        default=(), converter=_as_tuple, kw_only=True
+    )
+    nodes_per_lobe: float | None = eqx.field(static=True, default=None, kw_only=True)
+    screening_steps: int | None = count_field("screening_steps", None, kw_only=True)
+    early_stop: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    large_steps: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         as_objective(self.objective)
         for index, constraint in enumerate(self.constraints):
             as_objective(constraint, f"constraints[{index}]")
-        as_method(self.init, "init")
+        inits = [as_method(init, "init") for init in _as_tuple(self.init) or (self.init,)]
+        if self.starts is not None and self.starts < len(inits):
+            raise InputError(
+                f"starts = {self.starts} counts the {len(inits)} of init too. Raise it."
+            )
+        if self.nodes_per_lobe is not None and not 0 < self.nodes_per_lobe < math.inf:
+            raise InputError(f"nodes_per_lobe = {self.nodes_per_lobe} must be above 0, such as 3.")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError(f"optimizer = {self.optimizer!r} must be one like optax.adam(0.05).")
 
     @classmethod
     def thorough(
-        cls, objective: ObjectiveLike = objectives.mean_gain, *, constraints: Any = ()
+        cls,
+        objective: ObjectiveLike = objectives.mean_gain,
+        *,
+        constraints: ObjectiveLike | Sequence[ObjectiveLike] = (),
     ) -> "Refine":
-        """The setting for the best design rather than a quick one: 128 starts of 1000 steps."""
-        return cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
+        """Return the setting for the best design, not a quick one: 128 starts of 1000 steps."""
+        method = cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
+        # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
+        whole = {"screening_steps": 1000, "early_stop": False, "nodes_per_lobe": 6.0}
+        return replaced(method, **whole, large_steps=not method.constraints)
+
+    @property
+    def whole_link(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The chains are refined together, unless the objective and each constraint say not to."""
+        return not all(hints.per_beam for _, hints in _goals(self))
 
     def solve(self, system: System, target: TargetLike) -> Refinement:
-        """Like `design`, with the objective's value, history, convergence and feasibility."""
+        """Do as `design` does, and add the objective's value, history and feasibility."""
         check_system(system)
         target = as_target(target)
         check_resolution(system, target)
-        method = self.sized_for(system).traced_for(system, target)
-        result, faults = run_method(_solve_compiled, system, target, method)
-        report(system, result.precoder, faults)
+        result, designs = _refine(self, system, target, keeps_history=True)
+        report(system, designs)
         return result
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
 
-    def sized_for(self, *systems: System) -> "Refine":
-        # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
-        per_lobe = _NODES_PER_LOBE * (4 if (self.starts or 0) >= _MANY_STARTS else 1)
-        n_nodes = self.n_nodes or max(_nodes_needed(system, per_lobe) for system in systems)
-        return replaced(super().sized_for(*systems), n_nodes=n_nodes)
+    def prepare(self, system: System) -> "Refine":
+        """Choose the nodes while the band has values, and prepare the starts' methods."""
+        inits = tuple(prepared_part(self, init, system) for init in _as_tuple(self.init))
+        init = inits if isinstance(self.init, list | tuple) else inits[0]
+        return replaced(self, init=init, n_nodes=_n_nodes(self, system))
 
-    def traced_for(self, system: System, target: AnyTarget) -> "Refine":
-        if not is_foreign(self):
-            return self
-        objective, *constraints = (x._traced_for(system, target) for x in _goals(self))
-        return replaced(
-            self,
-            objective=objective,
-            constraints=tuple(constraints),
-            optimizer=None if self.optimizer is None else as_optimizer(self.optimizer, system),
-            init=as_method(self.init).traced_for(system, target),
-        )
-
-    def over_batch(self, system: System, target: AnyTarget) -> Designs:
-        return self._after_groundwork(system, target, None)
-
-    @property
-    def _per_beam(self) -> bool:
-        return all(goal._per_beam for goal in _goals(self))
-
-    def _groundwork(self, system: System, target: AnyTarget) -> Call | None:
-        """The seeds, which then serve every objective. Too many to hold are made block by block."""
-        seeding = _seeding(self, system)
-        count = math.prod(batch_shape(beams_of(target))) * (seeding.starts + MOST_GIVEN)
-        if type(self) is not Refine or 16 * count * system.n_antennas > memory_limit() / 16:
-            return None
-        return _all_seeds, system, target, as_method(self.init), seeding, self._per_beam
-
-    def _after_groundwork(self, system: System, target: AnyTarget, groundwork: Any) -> Designs:
-        result, faults = _solve(system, target, self, groundwork, keeps_history=False)
-        return Designs(result.precoder, faults)
+    def design_batch(self, system: System, target: AnyTarget) -> Designs:
+        return _refine(self, system, target, keeps_history=False)[1]
 
 
-def _goals(method: Refine) -> list[Objective]:
-    """The objective, and then the constraints."""
-    constraints = [as_objective(x)._as_constraint() for x in method.constraints]
-    return [as_objective(method.objective), *constraints]
-
-
-def _nodes_needed(system: System, per_lobe: float) -> int:
-    """Enough for any `t_max` and target, so that neither causes a new compilation."""
-    if is_traced(system.bandwidth, system.carrier, system.array):
-        return system.n_subcarriers
-    relative_bandwidth = float(system.bandwidth) / float(system.carrier)
-    lobes = system.array.extent(system.n_antennas, system.carrier) * relative_bandwidth
-    # Half of a multiple of 32 fills the SIMD lanes: 32 nodes are faster than 24.
-    return min(32 * math.ceil((per_lobe * lobes + 4) / 32), system.n_subcarriers)
-
-
-def _effort(method: Refine, system: System) -> Effort:
-    effort = _CONSTRAINED if method.constraints else as_objective(method.objective)._effort
-    is_tied = system.losses is not None or not network_of(system).is_parallel
-    return _TIED if is_tied and effort.steps < _LEAST_STEPS else effort
-
-
-def _plan(method: Refine, system: System, keeps_history: bool) -> Plan:
-    (objective, *constraints), effort = _goals(method), _effort(method, system)
-    roams = (method.steps or 0) >= _MANY_STEPS and not constraints and method.optimizer is None
-    if roams:
-        # A long climb has the time to roam, and still to settle.
-        effort = effort._replace(learning_rate=min(3 * effort.learning_rate, 0.6), momentum=0.8)
-    optimizer = method.optimizer or Adam(effort.learning_rate, effort.momentum)
-    return Plan(
+def _refine(
+    method: Refine, system: System, target: AnyTarget, keeps_history: bool
+) -> tuple[Refinement, Designs]:
+    """Freeze the user's functions, find the seeds, and search from them."""
+    own = [prepared(x, system).design_batch(system, target) for x in _as_tuple(method.init)]
+    goals = _goals(method)
+    whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
+    example, n_nodes = example_of(system, target, whole_link), _n_nodes(method, system)
+    objective, *constraints = (freeze(*goal, *example) for goal in goals)
+    optimizer = method.optimizer or Adam(hints.learning_rate, hints.momentum)
+    plan = Plan(
         objective=objective,
         constraints=tuple(constraints),
         optimizer=as_optimizer(optimizer, system),
-        steps=method.steps or effort.steps,
-        heat=None if method.steps else effort.heat,
+        steps=hints.steps,
+        screening_steps=hints.screening_steps,
+        early_stop=hints.early_stop,
+        large_steps=bool(method.large_steps),
         search_sweeps=method.search_sweeps,
-        n_nodes=method.n_nodes or system.n_subcarriers,
-        roams=roams,
+        n_nodes=n_nodes,
+        n_own_starts=len(own),
         keeps_history=keeps_history,
     )
+    n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
+    seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr)
+    # A stage of their own serves every later objective. Too many to hold are made block by block.
+    n_bytes = 16 * own[0].precoder.phases.size * (n_extra + 2 * len(own) + MOST_GIVEN)
+    if n_bytes > memory_limit() / 16:
+        return _search_batch(plan, system, target, whole_link, _own_starts(system, own), seeding)
+    seeds = _seed_batch(seeding, system, target, whole_link, own)
+    return _search_batch(plan, system, target, whole_link, seeds)
 
 
-def _seeding(method: Refine, system: System) -> Seeding:
-    effort, snr = _effort(method, system), as_objective(method.objective)._snr
-    n_nodes = method.n_nodes or system.n_subcarriers
-    return Seeding(method.starts or effort.starts, n_nodes, effort.rounds, snr)
+def _goals(method: Refine) -> list[tuple[Objective, Hints]]:
+    """List the objective and then each constraint's margins, with their hints."""
+    constraints = (hints_of(x).margins or x for x in map(as_objective, method.constraints))
+    return [(x, hints_of(x)) for x in map(as_objective, (method.objective, *constraints))]
 
 
-@eqx.filter_jit
-def _all_seeds(
-    system: System, target: AnyTarget, init: Method, seeding: Seeding, is_per_beam: bool
-) -> tuple[Seeds, Faults]:
-    initial, faults = init.over_batch(system, target)
-    return for_each(seeding, system, target, is_per_beam, initial), faults
+def _effort(method: Refine, system: System, hints: Hints) -> Hints:
+    """Return how hard to search: as hinted, unless the problem or the user says otherwise."""
+    hints = _CONSTRAINED if method.constraints else hints
+    is_tied = system.losses is not None or circuit_of(system).passes is not None
+    hints = _TIED if is_tied and hints.steps < _SHORT_CLIMB else hints
+    names = ("steps", "screening_steps", "early_stop")
+    changes = {name: x for name in names if (x := getattr(method, name)) is not None}
+    if method.large_steps:
+        rate = min(TUNING.large_step_factor * hints.learning_rate, TUNING.largest_step)
+        changes |= {"learning_rate": rate, "momentum": TUNING.large_step_momentum}
+    return hints.replace(**changes) if changes else hints
 
 
-def _solve(
+def _n_nodes(method: Refine, system: System) -> int:
+    """Choose enough nodes for any `t_max` and target, so that neither compiles anew."""
+    if method.n_nodes or is_traced(system.bandwidth, system.carrier, system.array):
+        return method.n_nodes or system.n_subcarriers
+    relative_bandwidth = float(system.bandwidth) / float(system.carrier)
+    lobes = system.array.extent(system.n_antennas, system.carrier) * relative_bandwidth
+    needed = (method.nodes_per_lobe or TUNING.nodes_per_lobe) * lobes + 4
+    # Half of a multiple of 32 fills the SIMD lanes: 32 nodes are faster than 24.
+    return min(32 * math.ceil(needed / 32), system.n_subcarriers)
+
+
+def _own_starts(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...], Array]:
+    """Shift the user's starts into the range, and flag the targets where one had to be clipped."""
+    shifted = [shifted_into_range(system, designs) for designs in own]
+    clipped = functools.reduce(jnp.logical_or, (x.clipped for x in shifted))
+    return tuple(x.precoder for x in shifted), jnp.asarray(clipped)
+
+
+@functools.partial(compiled, runs_briefly=True)
+def _seed_batch(
+    seeding: Seeding, system: System, target: AnyTarget, whole_link: bool, own: list[Designs]
+) -> tuple[Seeds, Array]:
+    starts, clipped = _own_starts(system, own)
+    return for_each(seeding, system, target, whole_link, starts), clipped
+
+
+@compiled
+def _search_batch(
+    plan: Plan,
     system: System,
     target: AnyTarget,
-    method: Refine,
-    groundwork: tuple[Seeds, Faults] | None = None,
-    keeps_history: bool = True,
-) -> tuple[Refinement, Faults]:
-    plan, seeding = _plan(method, system, keeps_history), _seeding(method, system)
+    whole_link: bool,
+    begun: tuple[Seeds | tuple[Precoder, ...], Array],
+    seeding: Seeding | None = None,
+) -> tuple[Refinement, Designs]:
+    """Search for each target from its seeds or, with a `seeding`, from the user's starts."""
 
-    def one(system: System, target: AnyTarget, own: Seeds | Precoder) -> Refinement:
-        seeds = own if isinstance(own, Seeds) else seeding(system, target, own)
-        found = differentiable_search((plan, system, target), seeds)
+    def one(system: System, target: AnyTarget, own: PyTree) -> Refinement:
+        seeds = own if seeding is None else seeding(system, target, own)
+        found = differentiable_search(plan, system, target, seeds)
         flags = (found.converged, found.finite, found.violation == 0)
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
-    begun, faults = groundwork or as_method(method.init, "init").over_batch(system, target)
-    result = for_each(one, system, target, method._per_beam, begun)
-    own = {"failed": ~result.finite, "infeasible": result.finite & ~result.feasible}
-    return result, faults | own
-
-
-_solve_compiled = eqx.filter_jit(_solve)
+    result = for_each(one, system, target, whole_link, begun[0])
+    infeasible = result.finite & ~result.feasible
+    return result, Designs(result.precoder, ~result.finite, begun[1], infeasible)

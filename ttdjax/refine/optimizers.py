@@ -1,4 +1,4 @@
-"""One step uphill: by our Adam, or by any Optax optimiser."""
+"""An optimiser takes one step uphill. It is our Adam, or any from Optax."""
 
 import abc
 import itertools
@@ -16,14 +16,13 @@ from ttdjax._runtime.tracing import KeyedStatic, trace
 from ttdjax.errors import InputError
 from ttdjax.model.system import System
 from ttdjax.objectives.base import Score
+from ttdjax.refine.tuning import TUNING
 from ttdjax.refine.variables import Variables
 
 Loss = Callable[[Variables], Score]
 
 # Optax has no way to ask which extra arguments an optimiser wants, so we offer these in turn.
 _OFFERS = (("value", "grad", "value_fn"), ("value", "grad", "value_fn", "obj_fn"), ("grad_fn",), ())
-# An objective may rise past the designs that set its scale, and its climb must still go on.
-_LEAST_LOSS = 0.1
 _OWN_STEPS = (
     optax.ScaleByLBFGSState,
     optax.ScaleByZoomLinesearchState,
@@ -32,13 +31,13 @@ _OWN_STEPS = (
 
 
 class Optimizer(eqx.Module):
-    """What a climb needs."""
+    """This is what a climb needs of an optimiser."""
 
     # Whether its step shrinks as `progress` grows, so that a climb can hurry.
     follows_progress: ClassVar[bool] = False
 
     def owns_its_steps(self) -> bool:
-        """Whether it is a line search or quasi-Newton, which clipping would mislead."""
+        """Tell whether it is a line search or quasi-Newton, which clipping would mislead."""
         return False
 
     @abc.abstractmethod
@@ -48,11 +47,11 @@ class Optimizer(eqx.Module):
     def update(
         self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
     ) -> tuple[Variables, Any]:
-        """The change of the variables, and the next state."""
+        """Return the change of the variables, and the next state."""
 
 
 class Adam(Optimizer):
-    """Adam with a short memory, and a step that decays to nothing."""
+    """This is Adam with a short memory, and a step that decays to nothing."""
 
     learning_rate: float
     momentum: float
@@ -87,21 +86,21 @@ class _Optax(Optimizer):
     def update(
         self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
     ) -> tuple[Variables, Any]:
-        value = jnp.where(self.needs_positive_loss, jnp.maximum(1 + value, _LEAST_LOSS), value)
+        positive = jnp.maximum(1 + value, TUNING.least_loss)
+        value = jnp.where(self.needs_positive_loss, positive, value)
         offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
         offered["grad_fn"] = lambda variables, _: jax.grad(loss)(variables)
         (inner, slow), extras = state, {name: offered[name] for name in self.extras}
         with jax.numpy_dtype_promotion("standard"):
-            change, inner = self.optimizer.value.update(
-                grad, inner, _parameters(at, slow), **extras
-            )
+            parameters = _parameters(at, slow)
+            change, inner = self.optimizer.value.update(grad, inner, parameters, **extras)
         if slow is None:
             return change, (inner, None)
         return change.fast, (inner, jax.tree.map(jnp.add, slow, change.slow))
 
 
 def as_optimizer(optimizer: Any, system: System) -> Optimizer:
-    """An Optax optimiser, called as it wants to be. `jit` knows it by the trace of one step."""
+    """Wrap an Optax optimiser as it wants to be called. `jit` knows it by the trace of one step."""
     if isinstance(optimizer, Optimizer):
         return optimizer
     shape = (system.n_ttd, system.antennas_per_ttd)
@@ -121,9 +120,8 @@ def as_optimizer(optimizer: Any, system: System) -> Optimizer:
         key = object() if is_traced(step) else step.fingerprint
         searches_lines = any(isinstance(part, _OWN_STEPS) for part in parts)
         stops_at_zero = not searches_lines and _stops_at_zero(trial, example)
-        return _Optax(
-            KeyedStatic(key, optimizer), extras, looks_ahead, searches_lines, stops_at_zero
-        )
+        keyed = KeyedStatic(key, optimizer)
+        return _Optax(keyed, extras, looks_ahead, searches_lines, stops_at_zero)
     cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # With no extras, it names what it lacks.
     raise InputError(
         f"The optimizer cannot take a step: {cause:.200}. It gets the "
@@ -133,7 +131,7 @@ def as_optimizer(optimizer: Any, system: System) -> Optimizer:
 
 
 def _stops_at_zero(optimizer: Optimizer, at: Variables) -> Bool[Array, ""]:
-    """Whether it descends only while the loss is above 0, as Polyak's step does by default."""
+    """Tell whether it descends only while the loss is above 0, as Polyak's step does by default."""
     slope = jax.tree.map(jnp.ones_like, at)
 
     def descends(value: Score) -> Bool[Array, ""]:

@@ -1,4 +1,4 @@
-"""One target's problem: what is climbed, and how a design is judged."""
+"""One target's problem says what is climbed, and how a design is judged."""
 
 from typing import NamedTuple
 
@@ -8,52 +8,70 @@ import jax.numpy as jnp
 
 from ttdjax.methods.rounding import realize
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.precoder import Precoder, Residual, matched
-from ttdjax.model.system import System, is_quantized
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import Wavefront
+from ttdjax.metrics.response import gain_on_nodes
+from ttdjax.model.precoder import Precoder, Residual, from_residual
+from ttdjax.model.system import System, is_quantized, without_grids
+from ttdjax.model.targets import AnyTarget, is_link
+from ttdjax.model.wavefront import Wavefront, wavefronts
 from ttdjax.numerics.trees import pick, stack
-from ttdjax.objectives.base import Objective, Score, require_scalar
+from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
 from ttdjax.refine import discrete
 from ttdjax.refine.climb import Climb, Climber
-from ttdjax.refine.merit import Merit, Scales, Verdict
+from ttdjax.refine.merit import Merit, Scales, Surrogate, Verdict
 from ttdjax.refine.optimizers import Optimizer
 from ttdjax.refine.variables import Box
 
 
 class Plan(eqx.Module):
-    """The settings of `Refine`, with every default filled in. A `heat` of `None` is no race."""
+    """These are the settings of `Refine`, with its functions frozen and its defaults filled in."""
 
-    objective: Objective
-    constraints: tuple[Objective, ...]
+    objective: Frozen
+    constraints: tuple[Frozen, ...]
     optimizer: Optimizer
     steps: int
-    heat: int | None
+    screening_steps: int | None
+    early_stop: bool
+    large_steps: bool
     search_sweeps: int
     n_nodes: int
-    roams: bool
+    n_own_starts: int
     keeps_history: bool
 
     @property
     def is_smooth(self) -> bool:
-        """Whether what is climbed is the objective itself, and stays the same from step to step."""
-        return not (self.constraints or self.objective._has_stand_in)
+        """This tells whether the objective itself is climbed, and stays the same at each step."""
+        return not self.constraints and self.objective.smooth is None
 
     def judge(self, system: System, precoder: Precoder, target: AnyTarget) -> Verdict:
-        """The exact objective and margins."""
+        """Return the exact objective and margins."""
         value = require_scalar(self.objective.score(system, precoder, target))
         return Verdict(value, tuple(x.score(system, precoder, target) for x in self.constraints))
 
     def merit(self, system: System, target: AnyTarget, scales: Scales) -> Merit:
-        """What is climbed."""
-        objective, *constraints = (
-            x._relax(system, target, self.n_nodes) for x in (self.objective, *self.constraints)
-        )
+        """Return what is climbed."""
+        goals = (self.objective, *self.constraints)
+        objective, *constraints = (_surrogate(x, system, target, self.n_nodes) for x in goals)
         return Merit.of(lambda *x: require_scalar(objective(*x)), tuple(constraints), scales)
 
 
+def _surrogate(goal: Frozen, system: System, target: AnyTarget, n_nodes: int) -> Surrogate:
+    """Write an objective or a constraint in the search's own variables."""
+    if (of_gain := goal.of_gain) is not None and not is_link(target):
+        gains, shares = gain_on_nodes(system, target, n_nodes)
+        return lambda at, _: jnp.sum(jax.vmap(of_gain)(gains(at)) * shares)
+    front, period = wavefronts(system, target), 1 / system.carrier
+
+    def surrogate(at: Residual, progress: Score) -> Scores:
+        precoder = from_residual(system, front, at.delays * period, at.turns)
+        if goal.smooth is None:
+            return goal.score(system, precoder, target)
+        return goal.smooth(system, precoder, target, progress)
+
+    return surrogate
+
+
 class Problem(NamedTuple):
-    """A plan for one target."""
+    """This is a plan for one target."""
 
     plan: Plan
     system: System
@@ -62,14 +80,14 @@ class Problem(NamedTuple):
 
     @property
     def continuous(self) -> System:
-        return self.system.replace(phase_bits=None, delay_step=None)
+        return without_grids(self.system)
 
     def precoder(self, at: Residual, hardware: System) -> Precoder:
         delays = at.delays * (1 / self.system.carrier)
-        return realize(hardware, matched(self.system, self.front, delays, at.turns))
+        return realize(hardware, from_residual(self.system, self.front, delays, at.turns))
 
     def judge(self, designs: Precoder) -> Verdict:
-        """One at a time, as in a climb: XLA compiles the kernels that they share only once."""
+        """Judge one at a time, as a climb does, so that XLA compiles their kernels only once."""
         plan, system, target, *_ = self
         order = jnp.arange(len(designs.delays))
         return jax.lax.map(lambda index: plan.judge(system, pick(designs, index), target), order)
@@ -86,18 +104,17 @@ class Problem(NamedTuple):
         def watch(at: Residual) -> Score:
             return plan.objective.score(system, self.precoder(at, self.continuous), target)
 
-        return Climb(
+        merit, box = (
             plan.merit(system, target, scales),
             Box(system, plan.optimizer.owns_its_steps()),
-            plan.optimizer,
-            plan.steps,
-            # Where the merit itself changes from step to step, a stall shows nothing.
-            hurries=plan.heat is not None and is_adam and plan.is_smooth,
-            watch=watch if plan.keeps_history else None,
         )
+        # Where the merit itself changes from step to step, a stall shows nothing.
+        early_stop = plan.early_stop and is_adam and plan.is_smooth
+        watched = watch if plan.keeps_history else None
+        return Climb(merit, box, plan.optimizer, plan.steps, early_stop, watched)
 
     def fitted(self, climb: Climb, climber: Climber) -> Precoder:
-        """The end of a climb on the hardware: rounded and, if that is finite, also searched."""
+        """Round the end of a climb to the hardware and, if that is finite, also search its grid."""
         plan, system, _, front = self
         end = climb.box.to_residual(climber.variables)
         designs = [self.precoder(end, system)]

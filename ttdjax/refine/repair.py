@@ -12,10 +12,7 @@ from ttdjax.objectives.base import Scores
 from ttdjax.refine.climb import Climb, Climber
 from ttdjax.refine.merit import worst
 from ttdjax.refine.problem import Problem
-
-_ATTEMPTS = 6
-_REPAIR_FROM = 0.6
-_OVERSHOOT = 1.5
+from ttdjax.refine.tuning import TUNING
 
 
 class _Repair(NamedTuple):
@@ -27,7 +24,7 @@ class _Repair(NamedTuple):
 
 def repaired(problem: Problem, climb: Climb, winner: Climber) -> Precoder:
     """Aim further inside by what was missed: that covers rounding, and a stand-in's error."""
-    scales, first = climb.merit.scales, int(_REPAIR_FROM * climb.steps)
+    scales, first = climb.merit.scales, int(TUNING.repair_from * climb.steps)
 
     def attempt(state: _Repair) -> _Repair:
         inside = climb._replace(merit=climb.merit._replace(slacks=state.slacks), watch=None)
@@ -36,13 +33,12 @@ def repaired(problem: Problem, climb: Climb, winner: Climber) -> Precoder:
         verdicts = problem.judge(designs)
         last = pick(verdicts, scales.best(pick(verdicts, slice(-1))))
         missed = scales.shortfalls(last.margins)
-        return _Repair(
-            jnp.where(worst(missed) > 0, state.count + 1, _ATTEMPTS),
-            climber._replace(step=0 * climber.step + first, progress=jnp.full((), _REPAIR_FROM)),
-            tuple(x + _OVERSHOOT * more for x, more in zip(state.slacks, missed, strict=True)),
-            pick(designs, scales.best(verdicts)),
-        )
+        count = jnp.where(worst(missed) > 0, state.count + 1, TUNING.repair_attempts)
+        step, progress = 0 * climber.step + first, jnp.full((), TUNING.repair_from)
+        slacks = jax.tree.map(lambda x, y: x + TUNING.repair_overshoot * y, state.slacks, missed)
+        best = pick(designs, scales.best(verdicts))
+        return _Repair(count, climber._replace(step=step, progress=progress), slacks, best)
 
     rounded = problem.precoder(climb.box.to_residual(winner.variables), problem.system)
     start = _Repair(jnp.zeros((), int), winner, climb.merit.slacks, rounded)
-    return jax.lax.while_loop(lambda state: state.count < _ATTEMPTS, attempt, start).best
+    return jax.lax.while_loop(lambda x: x.count < TUNING.repair_attempts, attempt, start).best

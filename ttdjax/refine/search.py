@@ -1,4 +1,4 @@
-"""Refining one target: race the starts, fit the hardware, and keep the best."""
+"""To refine one target, the search races the starts, fits the hardware, and keeps the best."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ttdjax.methods.method import is_finite
+from ttdjax.methods.rounding import is_finite
 from ttdjax.model.precoder import Precoder, Residual
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -19,12 +19,11 @@ from ttdjax.refine.merit import Scales, is_usable, worst
 from ttdjax.refine.problem import Plan, Problem
 from ttdjax.refine.repair import repaired
 from ttdjax.refine.seeds import CENTERED, INITIAL, Seeds
+from ttdjax.refine.tuning import TUNING
 
-_SETTLED = 1e-3
 
-
-class Outcome(NamedTuple):
-    """The best design, and what its derivatives need."""
+class Optimum(NamedTuple):
+    """This is the best design, and what its derivatives need."""
 
     precoder: Precoder
     value: Score
@@ -36,8 +35,8 @@ class Outcome(NamedTuple):
     multipliers: tuple[Scores, ...]
 
 
-def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Outcome:
-    """The best design found, by the exact objective on what the hardware can be set to."""
+def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optimum:
+    """Return the best design found, by the exact objective on what the hardware can be set to."""
     problem = Problem(plan, system, target, wavefronts(system, target))
     probes, eligible = _probes(plan, seeds)
     climb = problem.climb(probes)
@@ -57,12 +56,12 @@ def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Outco
     best = jnp.where(finite, best, n_found + INITIAL)
     recent = winner.history[-max(2, plan.steps // 4 + 1) :]
     moved = jnp.ptp(recent) if plan.keeps_history and plan.steps > 1 else jnp.inf
-    return Outcome(
+    return Optimum(
         pick(designs, best),
         verdicts.value[best],
         worst(tuple(-margin[best] for margin in verdicts.margins)),
         winner.history,
-        jnp.asarray(moved <= _SETTLED * scales.value),
+        jnp.asarray(moved <= TUNING.settled * scales.value),
         finite,
         climb.merit.scales,
         winner.multipliers,
@@ -70,20 +69,20 @@ def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Outco
 
 
 def _winner(problem: Problem, climb: Climb, starts: Residual) -> Climber:
-    plan = problem.plan
-    if plan.heat is not None:
-        return climb.race(starts, plan.heat)
-    ends = climb.each(starts, plan.roams)
-    if len(starts.delays) == 1:
+    plan, is_alone = problem.plan, len(starts.delays) == 1
+    if plan.screening_steps is not None and plan.screening_steps < plan.steps and not is_alone:
+        return climb.race(starts, plan.screening_steps)
+    ends = climb.each(starts, plan.large_steps)
+    if is_alone:
         return pick(ends, 0)
     unrounded = jax.vmap(lambda x: problem.precoder(climb.box.to_residual(x), problem.continuous))
     return pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
 
 
 def _probes(plan: Plan, seeds: Seeds) -> tuple[Precoder, list[bool]]:
-    """Designs that show the objective's range, and which of them may be returned."""
+    """Return designs that show the objective's range, and which of them may be returned."""
     eligible = [True] * len(seeds.given.delays)
-    eligible[CENTERED] = len(seeds.starts.delays) > 1
+    eligible[CENTERED] = plan.n_own_starts < len(seeds.starts.delays)
     if not (plan.keeps_history or plan.constraints or not plan.optimizer.follows_progress):
         return seeds.given, eligible
     centered = pick(seeds.given, CENTERED)

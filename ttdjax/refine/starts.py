@@ -1,4 +1,6 @@
-"""Where the climbs start, besides the initialiser."""
+"""This module finds where the climbs start, besides the user's own starts."""
+
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -8,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax.model.network import network_of, vmap_chains
 from ttdjax.model.precoder import Residual
+from ttdjax.model.signal import Factored, steering
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.wavefront import Wavefront
+from ttdjax.model.targets import AnyTarget, beams_of, is_link
+from ttdjax.model.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join
 from ttdjax.numerics.turns import wrap
@@ -18,24 +22,23 @@ from ttdjax.refine import antenna_lags, lags
 
 @eqx.filter_jit
 def extra_starts(
-    system: System, front: Wavefront, count: int, n_nodes: int, rounds: int
+    system: System, target: AnyTarget, count: int, n_nodes: int, rounds: int
 ) -> Residual:
-    """`count` starts along a new first axis.
+    """Return `count` starts along a new first axis.
 
     The lag search gives the first two, and about half of any more. The others are shaped, for
     objectives whose best designs are far from those of high gain.
     """
-    if front.subarray.ndim > 1:
-        each = vmap_chains(
-            lambda chain, own: extra_starts(chain, own, count, n_nodes, rounds), system, front
-        )
+    if is_link(target):
+        of_chain = partial(extra_starts, count=count, n_nodes=n_nodes, rounds=rounds)
+        each = vmap_chains(of_chain, system, beams_of(target))
         return jax.tree.map(lambda x: x.swapaxes(0, 1), each)
-    n_high = min(count, max(2, (count + 2) // 4))
+    front, n_high = wavefront(system, target), min(count, max(2, (count + 2) // 4))
     n_even = (count + 2) // 4 if count > 3 else 0
-    if front.drift is None:
+    if isinstance(steering(system, target), Factored):
         searched = lags.search(system, front, n_nodes, rounds, n_high, n_even)
     else:
-        searched = antenna_lags.search(system, front, n_high + n_even)
+        searched = antenna_lags.search(system, target, n_high + n_even)
     if count == n_high:
         return searched
     shaped = _shaped(system, front, count - n_high - n_even)
@@ -43,7 +46,7 @@ def extra_starts(
 
 
 def _shaped(system: System, front: Wavefront, count: int) -> Residual:
-    """Delays clipped about some common lag, under phases that spread the gain.
+    """Return delays clipped about some common lag, under phases that spread the gain.
 
     Every other start takes the signs of a low-pass filter's taps, which flatten it across the band.
     The rest are chirped and defocused: symmetric designs are stationary points, and these are not.

@@ -1,4 +1,4 @@
-"""What an optimiser moves, and how the devices' settings stay in their ranges."""
+"""This module says what an optimiser moves, and keeps the devices' settings in their ranges."""
 
 from typing import Any, NamedTuple
 
@@ -10,21 +10,18 @@ from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
-
-# The smooth map is flat at the bounds, so a start is kept within this share of the range.
-_INSIDE = 0.995
-_CHAINED = 2
+from ttdjax.refine.tuning import TUNING
 
 
 class Variables(NamedTuple):
-    """Residual phases in radians, and each device's setting in a unit to match."""
+    """These are residual phases in radians, and each device's setting in a unit to match."""
 
     phases: Float[Array, "*chain ttd element"]
     delays: Float[Array, "*chain device"]
 
 
 class Box(NamedTuple):
-    """The ranges: kept by projection, or by the map `half (1 + sin(u / half))`."""
+    """This keeps the ranges, by projection or by the map `half (1 + sin(u / half))`."""
 
     system: System
     smooth: bool
@@ -35,9 +32,9 @@ class Box(NamedTuple):
 
     @property
     def per_cycle(self) -> Any:
-        """The radians (RMS) by which a delay of one cycle turns the phase across the band."""
+        """A delay of one cycle turns the phase across the band by this many radians (RMS)."""
         # The steps of devices that share a subarray add up.
-        factor = 2 * np.pi / 12**0.5 * (1 if self.network.is_parallel else _CHAINED)
+        factor = 2 * np.pi / 12**0.5 * (1 if self.network.is_parallel else TUNING.chained)
         # A delay moves all phases of its subarray. Adam normalises that away; L-BFGS does not.
         factor *= self.system.antennas_per_ttd**0.5 if self.smooth else 1
         return self.system.bandwidth / self.system.carrier * factor
@@ -47,7 +44,8 @@ class Box(NamedTuple):
         half = self._half(settings)
         centered = settings * self.per_cycle - half
         if self.smooth:
-            centered = half * jnp.arcsin(jnp.clip(safe.divide(centered, half), -_INSIDE, _INSIDE))
+            sine = jnp.clip(safe.divide(centered, half), -TUNING.inside, TUNING.inside)
+            centered = half * jnp.arcsin(sine)
         return Variables(2 * jnp.pi * residual.turns, centered)
 
     def to_residual(self, variables: Variables) -> Residual:

@@ -1,4 +1,4 @@
-"""Monte Carlo runs and sweeps, on every device that JAX sees."""
+"""Monte Carlo runs and sweeps use every device that JAX sees."""
 
 from ttdjax.studies.sampling import uniform_aod
 from ttdjax.studies.sweeps import draw_targets, monte_carlo, sweep

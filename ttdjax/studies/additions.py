@@ -1,4 +1,4 @@
-"""What the command line adds to a study's results: the beams, and the upper bound."""
+"""The command line adds the beams and the upper bound to a study's results."""
 
 from typing import Any
 
@@ -66,8 +66,5 @@ def with_upper_bound(
     mean = np.delete(np.resize(each, results.n_targets), failed).mean()
     results = results.assign(upper_bound=mean, share_of_bound=results["mean_gain"] / mean)
     results["share_of_bound"].attrs = {"long_name": "Share of the upper bound"}
-    return (
-        results.assign(upper_bound_by_target=("target", each))
-        if "target" in results.dims
-        else results
-    )
+    has_each = "target" in results.dims
+    return results.assign(upper_bound_by_target=("target", each)) if has_each else results

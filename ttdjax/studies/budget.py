@@ -1,4 +1,4 @@
-"""The answer behind `ttdjax size`: what the sizing rules ask for, and what a device achieves."""
+"""`ttdjax size` asks this module what the sizing rules demand, and what a device achieves."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _SCAN_POINTS = 401
 def hardware_budget(
     system: System, psi_max: float, min_gain: float, backoff: float, n_chains: int, **powers: float
 ) -> dict[str, Any]:
-    """The needs by Theorem 2 and exactly, and the system's own TTDs tried over the scan range."""
+    """Find the needs by Theorem 2 and exactly, and try the system's own TTDs over the scan."""
     max_antennas = sizing.max_antennas(system, psi_max, backoff=backoff)
     scan = np.linspace(-1, 1, _SCAN_POINTS) * psi_max * backoff
 
@@ -53,11 +53,9 @@ def hardware_budget(
     fewest = sizing.min_ttds(system, scan[-1], min_gain, exact=True)
     fits = isinstance(system.wiring, TwoLayer) and not fewest % system.wiring.n_groups
     enough = system.replace(n_ttd=fewest, wiring=system.wiring if fits else None)
-    compared = (
-        wirings_compared(enough, scan[-1], min_gain, n_chains, **powers)
-        if fewest <= MOST_TTDS
-        else {}
-    )
+    compared = {}
+    if fewest <= MOST_TTDS:
+        compared = wirings_compared(enough, scan[-1], min_gain, n_chains, **powers)
     return {
         "exact": needs(fewest),
         "wirings": compared,

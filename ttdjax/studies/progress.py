@@ -1,4 +1,4 @@
-"""A line of progress that works in a terminal and in a notebook."""
+"""This line of progress works in a terminal and in a notebook."""
 
 import sys
 import time
@@ -8,7 +8,7 @@ _SECONDS_BETWEEN = 0.2
 
 
 def progress_line() -> Callable[[int, int], None]:
-    """A `progress` function that keeps rewriting one line of standard error."""
+    """Return a `progress` function that keeps rewriting one line of standard error."""
     began, shown = time.monotonic(), [-_SECONDS_BETWEEN]
 
     def show(done: int, total: int) -> None:

@@ -1,4 +1,4 @@
-"""The study behind `ttdjax rate`."""
+"""This is the study behind `ttdjax rate`."""
 
 import functools
 from typing import Any
@@ -27,7 +27,7 @@ from ttdjax.studies.sweeps import monte_carlo
 
 
 def linear(snr_db: list[float]) -> np.ndarray:
-    """Power ratios."""
+    """Convert decibels to power ratios."""
     require(
         "snr", snr_db, lambda level: abs(level) <= 100, "dB is beyond 100 dB. It is in decibels"
     )
@@ -35,7 +35,7 @@ def linear(snr_db: list[float]) -> np.ndarray:
 
 
 def channel_sampler(distance: float | None, **options: Any) -> Sampler:
-    """Random channels with unit mean power in free space at the carrier, whatever their length.
+    """Return a sampler of channels with unit mean power in free space at the carrier.
 
     With `n_clusters` they are clustered, and with a `shape` they are that many users.
     """
@@ -52,7 +52,7 @@ def channel_sampler(distance: float | None, **options: Any) -> Sampler:
 
 
 def in_groups(channels: Channel, n_users: int, seed: int) -> MultiUser:
-    """Users in a random order, since a file's neighbours would share a beam."""
+    """Group the users in a random order, since a file's neighbours would share a beam."""
     (count,) = channels.batch_shape
     if count < as_count("n_users", n_users):
         raise InputError(f"n_users = {n_users} is more than the {count} users that have a path.")
@@ -61,13 +61,13 @@ def in_groups(channels: Channel, n_users: int, seed: int) -> MultiUser:
 
 
 def prepared(system: System, link: Any, sub_connected: bool, snr: float | None) -> Any:
-    """On a sub-connected array if asked, and with its paths chosen if there is an `snr`."""
+    """Put a link on a sub-connected array if asked, and choose its paths if there is an `snr`."""
     link = SubConnected(system, link) if sub_connected else link
     return link if snr is None else choose_paths(system, link, snr)
 
 
 def draw_prepared(sampler: Sampler, key: PRNGKeyArray, system: System, **steps: Any) -> Any:
-    """Likewise, for what a sampler draws."""
+    """Draw a link from a sampler, and prepare it."""
     return prepared(system, sampler(key, system), **steps)
 
 
@@ -80,7 +80,7 @@ def rate_against_snr(
     scheme: str | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """`monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
+    """Run `monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
 
     With a `scheme`, the links have several users.
     """
@@ -107,21 +107,11 @@ def rate_against_snr(
     results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
 
     # An array of phase shifters alone has no TTDs to feed, unless it is charged their losses.
-    watts = np.array(
-        [
-            power_draw(
-                system,
-                n_chains,
-                **{"ttd_power": 0} if isinstance(m, PhaseOnly) and system.losses is None else {},
-            )
-            for m in methods.values()
-        ]
-    )
+    no_ttds = (isinstance(m, PhaseOnly) and system.losses is None for m in methods.values())
+    powers = ({"ttd_power": 0} if lacks else {} for lacks in no_ttds)
+    watts = np.array([power_draw(system, n_chains, **own) for own in powers])
     results["power"] = ("design", watts, {"long_name": "Analog power draw", "units": "W"})
     efficiency = energy_efficiency(system, results["rate"].values, watts[:, None])
-    results["energy_efficiency"] = (
-        ("design", "snr_db"),
-        efficiency,
-        {"long_name": "Energy efficiency", "units": "bit/J"},
-    )
+    attributes = {"long_name": "Energy efficiency", "units": "bit/J"}
+    results["energy_efficiency"] = ("design", "snr_db"), efficiency, attributes
     return results

@@ -1,4 +1,4 @@
-"""Random targets."""
+"""This module draws random targets."""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,7 +31,7 @@ _ROUNDING = 1e-6
 
 
 def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
-    """The `psi` of an AoD uniform on -90 to 90 degrees: the default sampler."""
+    """Draw the `psi` of an AoD uniform on -90 to 90 degrees. This is the default sampler."""
     # Drawn in float32, so that a seed means the same angles at either precision.
     return jnp.sin(jnp.pi * (jax.random.uniform(key, dtype=jnp.float32).astype(float) - 0.5))
 
@@ -39,7 +39,7 @@ def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
 def draw(
     sampler: Sampler, system: System, seed: UInt32[Array, ""], index: UInt32[Array, ""]
 ) -> AnyTarget:
-    """One target, which depends on nothing but the seed and its own index."""
+    """Draw one target, which depends on nothing but the seed and its own index."""
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
     target = as_target(sampler(key, system))
     if batch_shape(target):
@@ -84,7 +84,7 @@ def with_errors(
     index: UInt32[Array, ""],
     precoder: Precoder,
 ) -> Precoder:
-    """One sample's precoder on its own imperfect hardware."""
+    """Return one sample's precoder on its own imperfect hardware."""
     # No sample has this index, so these keys are none of the sampler's.
     root = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), jnp.uint32(2**32 - 1))
     return perturb(jax.random.fold_in(root, index), system, precoder, *errors)

@@ -1,13 +1,13 @@
-"""Monte Carlo at one system, or at each of a grid."""
+"""These functions run Monte Carlo at one system, or at each of a grid."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, ArrayLike, UInt32
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
@@ -17,29 +17,29 @@ from ttdjax.checks import require_size
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import MethodLike
 from ttdjax.model.system import System
-from ttdjax.model.targets import TargetLike
+from ttdjax.model.targets import AnyTarget, TargetLike
 from ttdjax.objectives.base import ObjectiveLike
-from ttdjax.studies.engine.loop import Progress, run
-from ttdjax.studies.engine.study import checked_study
-from ttdjax.studies.sampling import check_drawn, draw
+from ttdjax.studies.engine.loop import Progress, Store, run
+from ttdjax.studies.engine.study import Metric, checked_study
+from ttdjax.studies.sampling import Sampler, check_drawn, draw
 
 
 def monte_carlo(
     system: System,
     methods: Mapping[str, MethodLike],
-    n_samples: Any = None,
+    n_samples: int | None = None,
     *,
-    sampler: Any = None,
+    sampler: Sampler | None = None,
     targets: TargetLike | None = None,
-    metrics: Any = None,
-    seed: Any = 0,
+    metrics: Mapping[str, Metric] | None = None,
+    seed: int = 0,
     rounding: str = "compensated",
-    chunk_size: Any = None,
-    checkpoint: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: Store | None = None,
     progress: Progress | bool | None = None,
     objective: ObjectiveLike | None = None,
-    phase_std: Any = 0.0,
-    delay_std: Any = 0.0,
+    phase_std: ArrayLike = 0.0,
+    delay_std: ArrayLike = 0.0,
 ) -> xr.Dataset:
     """Compare methods on the same targets, in chunks, on all devices.
 
@@ -74,74 +74,52 @@ def monte_carlo(
         >>> print(f"{results.mean_gain.sel(design='theorem'):.1f}")
         0.9
     """
-    study = checked_study(
-        system,
-        {},
-        methods,
-        n_samples,
-        sampler,
-        targets,
-        metrics,
-        seed,
-        rounding,
-        objective,
-        (phase_std, delay_std),
-    )
+    scoring = (metrics, seed, rounding, objective, (phase_std, delay_std))
+    study = checked_study(system, {}, methods, n_samples, sampler, targets, *scoring)
     return run(study, chunk_size, checkpoint, progress)
 
 
 def sweep(
     system: System,
-    over: Any,
+    over: Mapping[str, Iterable[object]],
     methods: Mapping[str, MethodLike],
-    n_samples: Any = None,
+    n_samples: int | None = None,
     *,
-    sampler: Any = None,
+    sampler: Sampler | None = None,
     targets: TargetLike | None = None,
-    metrics: Any = None,
-    seed: Any = 0,
+    metrics: Mapping[str, Metric] | None = None,
+    seed: int = 0,
     rounding: str = "compensated",
-    chunk_size: Any = None,
-    checkpoint: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: Store | None = None,
     progress: Progress | bool | None = None,
     objective: ObjectiveLike | None = None,
-    phase_std: Any = 0.0,
-    delay_std: Any = 0.0,
+    phase_std: ArrayLike = 0.0,
+    delay_std: ArrayLike = 0.0,
 ) -> xr.Dataset:
-    """`monte_carlo` at every combination of the values in `over`, with the same draws.
+    """Run `monte_carlo` at every combination of the values in `over`, with the same draws.
 
     `over` maps `System` fields, `device_db` or `db_per_ns` to lists, as in
     `{"t_max": [200e-12, 320e-12]}`; each becomes a dimension of the result. Continuous fields cause
     no new compilation. A sweep has at most 100,000 points.
     """
-    study = checked_study(
-        system,
-        over,
-        methods,
-        n_samples,
-        sampler,
-        targets,
-        metrics,
-        seed,
-        rounding,
-        objective,
-        (phase_std, delay_std),
-    )
+    scoring = (metrics, seed, rounding, objective, (phase_std, delay_std))
+    study = checked_study(system, over, methods, n_samples, sampler, targets, *scoring)
     return run(study, chunk_size, checkpoint, progress)
 
 
 def draw_targets(
-    system: System, n_samples: Any = None, *, sampler: Any = None, seed: Any = 0
-) -> Any:
-    """The batch that `monte_carlo` draws with the same arguments."""
+    system: System, n_samples: int | None = None, *, sampler: Sampler | None = None, seed: int = 0
+) -> AnyTarget:
+    """Return the batch that `monte_carlo` draws with the same arguments."""
     study = checked_study(
         system, {}, {"": ClosedForm()}, n_samples, sampler, None, None, seed, "nearest"
     )
     assert study.sampler is not None
     require_size("n_samples", study.n_samples)
-    seed = np.uint32(study.seed)
-    drawing = trace("The sampler", functools.partial(draw, study.sampler, system), seed, seed)
-    targets = _draw_each(drawing, seed, np.arange(study.n_samples, dtype=np.uint32))
+    key = np.uint32(study.seed)
+    drawing = trace("The sampler", functools.partial(draw, study.sampler, system), key, key)
+    targets = _draw_each(drawing, key, np.arange(study.n_samples, dtype=np.uint32))
     if not is_traced(targets):
         check_drawn(targets)
     return targets

@@ -1,4 +1,4 @@
-"""The wirings side by side, each with the ranges that a scan needs: part of `ttdjax size`."""
+"""For `ttdjax size`, this module compares the wirings, each with the ranges that a scan needs."""
 
 import math
 from typing import Any
@@ -20,7 +20,7 @@ MOST_TTDS = 1024
 def wirings_compared(
     system: System, psi_max: float, min_gain: float, n_chains: int, **powers: float
 ) -> dict[str, Any]:
-    """For a line with continuous values, at the ends of the scan, where it is hardest.
+    """Compare them on a line with continuous values, at the scan's ends, where it is hardest.
 
     A chain's ranges are those that reach the ideal delays. A serial one scans one side alone, and
     a hybrid one cannot reach them.
@@ -43,10 +43,8 @@ def wirings_compared(
         wired = system.replace(wiring=wiring, t_max=t_max, phase_bits=None, delay_step=None)
         ends = np.array([1, 1 if name == "serial" else -1]) * psi_max
         precoder = design(wired, ends, Centered())
-        kept, gain = (
-            amplitudes(wired, precoder.delays),
-            float(array_gain(wired, precoder, ends).min()),
-        )
+        kept = amplitudes(wired, precoder.delays)
+        gain = float(array_gain(wired, precoder, ends).min())
         rows[name] = {
             "n_devices": n_devices(wired),
             "t_max": t_max,

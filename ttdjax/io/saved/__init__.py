@@ -1,1 +1,1 @@
-"""Our own formats. Each has a version, and opens in every later release."""
+"""These are our own formats. Each has a version, and opens in every later release."""

@@ -1,22 +1,14 @@
-"""The state of an unfinished run."""
+"""A checkpoint holds the state of an unfinished run."""
 
 import contextlib
 import json
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.io.arrays import read_arrays, write_arrays
-from ttdjax.io.files import (
-    Location,
-    claimed,
-    reading,
-    require_suffix,
-    require_version,
-    writing,
-)
+from ttdjax.io.files import Location, claimed, reading, require_suffix, require_version, writing
 from ttdjax.signals import unwinding_on_sigterm
 from ttdjax.studies.engine.record import Configuration, resumed
 from ttdjax.studies.engine.tally import Tally
@@ -27,7 +19,7 @@ _DAMAGED = "If it is yours, move it. Else it is damaged. Delete it to start the 
 
 
 class Checkpoint:
-    """A file that `monte_carlo` and `sweep` save to as they go, and resume from.
+    """This is a file that `monte_carlo` and `sweep` save to as they go, and resume from.
 
     It is also saved on Ctrl-C and on SIGTERM. One run at a time may use it.
 
@@ -89,5 +81,5 @@ class Checkpoint:
             if not self._has_warned:
                 self._has_warned = True
                 message = f"{error} The run goes on, but could resume only from its last save."
-                warnings.warn(message, RuntimeWarning, stacklevel=1)
+                warn(message)
         self._saved_at = time.monotonic()

@@ -1,4 +1,4 @@
-"""Designs as a file, for MATLAB or for the hardware."""
+"""This module saves designs for MATLAB or for the hardware, and loads them."""
 
 import itertools
 import json
@@ -8,15 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ttdjax.checks import Numbers
 from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
-from ttdjax.io.files import (
-    Location,
-    reading,
-    require_suffix,
-    write_csv,
-    writing,
-)
+from ttdjax.io.files import Location, reading, require_suffix, write_csv, writing
 from ttdjax.io.tables.designs import read_design
 from ttdjax.model.devices import lost_digits, out_of_reach
 from ttdjax.model.network import network_of
@@ -39,7 +34,7 @@ _HEADERS = {
 
 
 def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
-    """Phases and delays in float64, with their integer codes where the hardware has them."""
+    """Return phases and delays in float64, with their integer codes where the hardware has them."""
     check_system(system)
     check_precoder(system, precoder)
     if len(precoder.batch_shape) > 2:
@@ -88,7 +83,12 @@ def _codes(name: str, values: np.ndarray, step: float) -> np.ndarray:
 
 
 def save_design(
-    path: Location, system: System, precoder: Precoder, *, overwrite: bool = False, psi: Any = None
+    path: Location,
+    system: System,
+    precoder: Precoder,
+    *,
+    overwrite: bool = False,
+    psi: Numbers | None = None,
 ) -> None:
     """Write a design as `.csv` (a row for each antenna), `.mat` or `.npz`.
 
@@ -114,7 +114,7 @@ def save_design(
 
 
 def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A row for each antenna. Any devices are listed beside those, from the top."""
+    """Return a row for each antenna. Any devices are listed beside those, from the top."""
 
     def indexed(shape: tuple[int, ...], *last: str) -> dict[str, np.ndarray]:
         names = (*("target", "chain")[: len(shape) - len(last)], *last)
@@ -139,7 +139,7 @@ def load_design(path: Location) -> Precoder:
 
 
 class StatedDesign(NamedTuple):
-    """The precoders of a file, and the targets and the system that it states, if any."""
+    """This holds the precoders of a file, and the targets and the system that it states, if any."""
 
     precoder: Precoder
     targets: dict[str, np.ndarray]

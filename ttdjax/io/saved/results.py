@@ -1,4 +1,4 @@
-"""Results of studies: NetCDF to keep, CSV and MATLAB to export."""
+"""Results of studies are kept as NetCDF, and exported as CSV or for MATLAB."""
 
 import io
 import re
@@ -11,14 +11,7 @@ import xarray as xr
 
 from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
-from ttdjax.io.files import (
-    Location,
-    reading,
-    require_suffix,
-    require_version,
-    write_csv,
-    writing,
-)
+from ttdjax.io.files import Location, reading, require_suffix, require_version, write_csv, writing
 from ttdjax.studies.engine.dataset import FORMAT, FORMAT_VERSION
 
 
@@ -54,7 +47,7 @@ def load_results(path: Location) -> xr.Dataset:
 
 
 def _rows(results: xr.Dataset, axes: list[Any]) -> Iterator[list[Any]]:
-    """A row for each value, with the coordinates that it has, those picked by `sel` included."""
+    """Return a row for each value, with the coordinates that it has, even those picked by `sel`."""
     for name, value in results.attrs.items():
         yield [name, *[""] * len(axes), value]
     for name, variable in results.data_vars.items():

@@ -1,4 +1,4 @@
-"""The TOML file that describes a sweep."""
+"""This module reads the TOML file that describes a sweep."""
 
 import tomllib
 from typing import Any
@@ -51,7 +51,7 @@ _TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212", "\"\"''-")
 
 
 def read_study(path: Location) -> dict[str, Any]:
-    """The file's settings under lower-case keys, with quantities in SI."""
+    """Return the file's settings under lower-case keys, with quantities in SI."""
     with reading(path, "study") as file:
         text = read_text(file)
         try:
@@ -81,10 +81,8 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
     if isinstance(kind, dict):
         return _table(name, value, kind)
     if isinstance(kind, list):
-        return [
-            _convert(name, item, kind[0])
-            for item in (value if isinstance(value, list) else [value])
-        ]
+        items = value if isinstance(value, list) else [value]
+        return [_convert(name, item, kind[0]) for item in items]
     if name in _MAY_BE_CONTINUOUS and str(value).strip().lower() == "continuous":
         return None
     if kind is bool:

@@ -1,4 +1,4 @@
-"""Targets as a table, so that another program can design for the same ones."""
+"""This module saves targets as a table, so that another program can design for the same ones."""
 
 from pathlib import Path
 from typing import Any
@@ -10,29 +10,26 @@ from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, require_suffix, write_csv, writing
 from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.sub_connected import unwrapped
-from ttdjax.model.targets import Direction, Point, as_target, batch_shape
+from ttdjax.model.targets import Direction, Point, TargetLike, as_target, batch_shape
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")
 
 
-def save_targets(path: Location, targets: Any, *, overwrite: bool = False) -> None:
+def save_targets(path: Location, targets: TargetLike, *, overwrite: bool = False) -> None:
     """Write `psi`, directions, points or channels as `.csv`, `.mat` or `.npz`, in their order."""
     suffix = require_suffix(Path(path), SUFFIXES)
-    targets = unwrapped(as_target(targets))[0]
-    count, axes = int(np.prod(batch_shape(targets))), ("target", "path")
+    targets, axes = unwrapped(as_target(targets))[0], ("target", "path")
+    count = int(np.prod(shape := batch_shape(as_target(targets))))
     if not count:
-        raise InputError(f"The batch {batch_shape(targets)} is empty. Give at least one target.")
+        raise InputError(f"The batch {shape} is empty. Give at least one target.")
     if isinstance(targets, MultiUser):
         targets, axes = targets.channels, ("target", "user", "path")
     if isinstance(targets, Channel):
         columns = _columns(targets.departure, "aod") | _columns(targets.arrival, "aoa")
         gains = np.asarray(targets.gains)
-        columns |= {
-            "delay_s": targets.delays,
-            "gain_real": np.real(gains),
-            "gain_imag": np.imag(gains),
-        }
+        columns["delay_s"] = targets.delays
+        columns |= {"gain_real": np.real(gains), "gain_imag": np.imag(gains)}
         columns = {
             name: np.asarray(x, float).reshape(count, *gains.shape[1 - len(axes) :])
             for name, x in columns.items()

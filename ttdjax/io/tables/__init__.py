@@ -1,1 +1,1 @@
-"""Columns of numbers under their headers, from text, a workbook or variables."""
+"""This package reads columns of numbers under their headers, from text, a workbook or variables."""

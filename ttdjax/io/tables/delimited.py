@@ -1,4 +1,4 @@
-"""A table as text, with any of the usual separators."""
+"""This module reads a table from text, with any of the usual separators."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ _LONGEST_HEADER = 100_000
 
 
 def sheet_of_text(text: str, knows: Knows) -> Sheet | None:
-    """The table in it, if any line near the top names a known column."""
+    """Return the table in it, if any line near the top names a known column."""
     stream = io.StringIO(text)
     head = list(itertools.islice(stream, HEADER_WITHIN))
     found = [
@@ -41,7 +41,7 @@ def _with_spaces_inside(names: Row, header: str, below: list[str]) -> Row:
 
 
 def _cells(line: str, separator: str, knows: Knows) -> Row:
-    """A line that may be the header. Spaces separate only where nothing else does."""
+    """Split a line that may be the header. Spaces separate only where nothing else does."""
     line = line.rstrip("\n")[:_LONGEST_HEADER]
     if separator == " ":
         if re.search(r"[;\t|]|,(?!\d)", line) or knows(line):

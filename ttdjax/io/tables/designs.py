@@ -1,13 +1,12 @@
-"""Designs from any program: arrays of phases and delays, or a table with a row for each antenna."""
+"""This module reads any program's designs: arrays, or a table with a row for each antenna."""
 
 import json
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.io.files import require_version
 from ttdjax.io.tables.headers import Field, Header, Schema, match_headers
 from ttdjax.io.tables.sheets import content_of, read_table
@@ -28,7 +27,7 @@ _OF_THE_TARGET = ("psi", "azimuth", "zenith")
 
 
 class DesignFile(NamedTuple):
-    """Phases in radians and delays in seconds, with any axes over targets and chains in front.
+    """This holds phases in radians and delays in seconds, after any axes over targets and chains.
 
     Attributes:
         targets: Those of `psi`, `azimuth` and `zenith` that it states, in radians.
@@ -90,10 +89,8 @@ def _from_arrays(
         raise InputError(
             "phases and delays must be arrays of real numbers. Save angles, not phasors."
         )
-    phases, delays = (
-        raw[0] * (headers["phase"].unit or 1.0),
-        raw[1] * (headers["delay"].unit or 1.0),
-    )
+    phases = raw[0] * (headers["phase"].unit or 1.0)
+    delays = raw[1] * (headers["delay"].unit or 1.0)
     # MATLAB has no vectors, and drops a last axis of 1.
     if phases.ndim == 2 and delays.size == len(phases):
         delays = delays.ravel()
@@ -105,11 +102,9 @@ def _from_arrays(
             "[ttd, element] and [ttd], with any axes over targets and chains first."
         )
     if headers["phase"].unit is None and 150 < abs(phases).max(initial=0) <= 360:
-        warnings.warn(
+        warn(
             f"Phases of up to {abs(phases).max():.0f} are read as radians. Name them phases_deg if "
-            "they are degrees, and else phases_rad.",
-            RuntimeWarning,
-            stacklevel=4,
+            "they are degrees, and else phases_rad."
         )
     return phases, delays
 

@@ -1,4 +1,4 @@
-"""Recognising columns and their units by the words of their headers, in any order."""
+"""Columns and their units are recognised by the words of their headers, in any order."""
 
 import difflib
 import functools
@@ -33,7 +33,7 @@ _SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in w
 
 
 class Field(NamedTuple):
-    """A column that a reader understands.
+    """This is a column that a reader understands.
 
     Attributes:
         names: The words of each of its headers, in lower case. Those with a `?` may be left out.
@@ -50,7 +50,7 @@ Schema = dict[str, Field]
 
 
 class Header(NamedTuple):
-    """A recognised header: its field, its text, its column from 0, and the value of its unit."""
+    """A recognised header has a field, a text, a column from 0, and the value of its unit."""
 
     field: str
     text: str
@@ -59,7 +59,7 @@ class Header(NamedTuple):
 
 
 def recognize(schema: Schema, text: str, position: int = 0) -> Header | None:
-    """The field that a header such as `Delay (ns)`, `delay_ns` or `Azimuth AoD in [°]` names."""
+    """Find the field that a header such as `Delay (ns)`, `delay_ns` or `Azimuth in [°]` names."""
     whole = squeezed(text)
     # "Delays" is a plural, not a delay in seconds.
     is_plural = re.search(r"[a-zA-Z]s\W*$|[A-Z]S\W*$", text)
@@ -75,14 +75,14 @@ def recognize(schema: Schema, text: str, position: int = 0) -> Header | None:
 
 @functools.cache
 def _words_for(name: str) -> dict[str, set[str]]:
-    """Each word that may stand in such a header, and the words of `name` that it means."""
+    """Map each word that may stand in such a header to the words of `name` that it means."""
     allowed = {word.rstrip("?") for word in name.split()}
     synonyms = {x: set(y.split()) for x, y in _SYNONYMS.items() if set(y.split()) <= allowed}
     return {x: {x} for x in allowed} | synonyms
 
 
 def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
-    """The unit, or `""`, if `text` consists of the words of `name` and that."""
+    """Return the unit, or `""`, if `text` consists of the words of `name` and that."""
     words = _words_for(name)
     if not text.startswith(tuple(words)):
         return None
@@ -103,7 +103,7 @@ def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
 
 
 def renamed(names: Sequence[str], columns: Mapping[str, str]) -> dict[int, str]:
-    """What `columns` calls each position. A key is a header or, failing that, a number from 1."""
+    """Return what `columns` calls each position. A key is a header, or else a number from 1."""
     found = {}
     for theirs, ours in columns.items():
         positions = [i for i, name in enumerate(names) if name.strip() == theirs.strip()]
@@ -118,7 +118,7 @@ def renamed(names: Sequence[str], columns: Mapping[str, str]) -> dict[int, str]:
 def match_headers(
     schema: Schema, names: Sequence[str], ours: Mapping[int, str]
 ) -> tuple[list[Header], list[Header]]:
-    """The known headers, and the others, whose field is empty. `ours` renames some positions."""
+    """Return the known headers and the others, whose field is empty. `ours` renames positions."""
     known: list[Header] = []
     others = []
     for position, text in enumerate(map(str.strip, names)):
@@ -162,5 +162,5 @@ def _plain_names(schema: Schema) -> list[str]:
 
 
 def squeezed(text: str) -> str:
-    """In lower case, and without separators."""
+    """Put it in lower case, and drop its separators."""
     return re.sub(r"[\W_]", "", text.replace("°", "deg").replace("º", "deg").casefold())

@@ -1,4 +1,4 @@
-"""A table with a row for each user, and numbered columns such as `aod_1`, `aod_2` for its paths."""
+"""This module reads a table with a row for each user, and columns such as `aod_1` for its paths."""
 
 import re
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets and MATLAB write them."""
+"""This module parses numbers as spreadsheets and MATLAB write them."""
 
 import re
 from collections.abc import Callable
@@ -13,14 +13,14 @@ _MAYBE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 
 
 class NumberParser:
-    """Parses the cells of one file, and holds it to one decimal mark."""
+    """This parses the cells of one file, and holds it to one decimal mark."""
 
     def __init__(self) -> None:
         self._first_with: dict[str, str] = {}
         self._comma_is_decimal = False
 
     def parse(self, cells: list[str], place: Callable[[int], str]) -> np.ndarray:
-        """The cells as float64, NaN where blank. `place` says where the cell with an index is."""
+        """Return the cells as float64, NaN where blank. `place` says where an index lies."""
         joined = "\0".join(cells)
         for mark in ".,":
             if mark in joined and mark not in self._first_with:
@@ -61,7 +61,7 @@ class NumberParser:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell holds one, with either decimal mark."""
+    """Tell whether a cell holds a number, with either decimal mark."""
     return bool(cell.strip()) and _unusual(cell.replace(",", ".")) is not None
 
 

@@ -1,4 +1,4 @@
-"""Rows of text cells, from a delimited file or a workbook: their header, and their columns."""
+"""This module finds the header and the columns in rows of text cells."""
 
 import itertools
 import re
@@ -25,7 +25,7 @@ Knows = Callable[[str], bool]
 
 
 class Heading(NamedTuple):
-    """A row that may be the header. The largest is."""
+    """This is a row that may be the header. The largest is chosen."""
 
     n_known: int
     has_numbers_below: bool
@@ -38,7 +38,7 @@ class Heading(NamedTuple):
 
 
 def best_heading(head: list[Row], knows: Knows) -> Heading | None:
-    """The row that names the most known columns; titles above it name fewer.
+    """Return the row that names the most known columns; titles above it name fewer.
 
     Failing that, the columns go by their numbers, if those are known, from the first row of data.
     """
@@ -66,7 +66,7 @@ def best_heading(head: list[Row], knows: Knows) -> Heading | None:
 
 
 def sheet_of_rows(names: Row, rows: Iterable[tuple[int, Row]], *notes: str) -> Sheet:
-    """From the rows below the header, with their line numbers."""
+    """Make a sheet from the rows below the header, with their line numbers."""
 
     def read(numbers: Collection[Header], labels: Collection[Header]) -> Cells:
         comments: list[int] = []
@@ -96,7 +96,7 @@ def sheet_of_rows(names: Row, rows: Iterable[tuple[int, Row]], *notes: str) -> S
 
 
 def _is_divider(row: Row) -> bool:
-    """Whether it only parts two blocks. It may be padded with empty cells, or split at a space."""
+    """Tell whether a row only parts two blocks. It may be padded, or split at a space."""
     return bool(_DIVIDER.fullmatch(" ".join(row).strip()))
 
 

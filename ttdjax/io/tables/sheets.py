@@ -1,4 +1,4 @@
-"""Finding the table in a file of any kind."""
+"""This module finds the table in a file of any kind."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,7 +20,7 @@ Content = str | Mapping[str, Any] | Path
 
 
 def content_of(path: Path) -> Content:
-    """Its text, or its variables. A workbook stays a path, since it is read as it is needed."""
+    """Return a file's text or variables. A workbook stays a path, and is read as it is needed."""
     container = container_of(path)
     if container == "xlsx":
         return path
@@ -28,7 +28,7 @@ def content_of(path: Path) -> Content:
 
 
 def sheet_of(content: Content, knows: Knows) -> Sheet | None:
-    """The table, if there is one with a known column."""
+    """Return the table, if there is one with a known column."""
     if isinstance(content, str):
         return sheet_of_text(content, knows)
     if isinstance(content, Path):
@@ -41,7 +41,7 @@ def sheet_of(content: Content, knows: Knows) -> Sheet | None:
 
 
 def read_table(path: Path, schema: Schema, content: Content | None = None) -> Table:
-    """The columns of `schema` that the file has."""
+    """Return the columns of `schema` that the file has."""
     content = content_of(path) if content is None else content
     sheet = sheet_of(content, lambda name: recognize(schema, name) is not None)
     if sheet is None:

@@ -1,4 +1,4 @@
-"""Tables of absorption and of antenna positions."""
+"""This module reads tables of absorption and of antenna positions."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A table before and after its columns are read."""
+"""These classes hold a table before and after its columns are read."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from ttdjax.io.tables.headers import Header, Schema
 
 
 class Cells(NamedTuple):
-    """Some columns by position. Blank numbers are NaN.
+    """These are some columns by position. Blank numbers are NaN.
 
     Attributes:
         place: Where the cell of a row and a column is, in the user's terms.
@@ -24,14 +24,14 @@ class Cells(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """The headers, and a function that reads some columns as numbers and others as labels."""
+    """This holds the headers, and a function that reads columns as numbers or as labels."""
 
     names: list[str]
     read: Callable[[Collection[Header], Collection[Header]], Cells]
 
 
 class Table(NamedTuple):
-    """Recognised columns by field."""
+    """This holds the recognised columns by field."""
 
     headers: dict[str, Header]
     columns: dict[str, np.ndarray]

@@ -1,4 +1,4 @@
-"""Text as people save it."""
+"""This module reads text as people save it."""
 
 import codecs
 from pathlib import Path
@@ -17,7 +17,7 @@ _MARKS = {
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in any common encoding, with plain line ends."""
+    """Return the text of a file in any common encoding, with plain line ends."""
     with path.open("rb") as file:
         data = b"" if path.stat().st_size > LARGEST_FILE else file.read(LARGEST_FILE + 1)
     if max(len(data), path.stat().st_size) > LARGEST_FILE:

@@ -1,4 +1,4 @@
-"""A table as the variables of a MATLAB or `.npz` file: vectors, matrices, cells or structs."""
+"""This module reads a table from MATLAB or `.npz` files: vectors, matrices, cells or structs."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -13,7 +13,7 @@ from ttdjax.io.tables.table import Cells, Sheet
 
 
 def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """The variables and the fields of their structs. Those of an array of structs are lists."""
+    """List the variables and their structs' fields. Those of an array of structs are lists."""
     variables = {}
     for name, value in arrays.items():
         if isinstance(value, list) and (records := _records(value)):
@@ -59,7 +59,7 @@ def channel_matrix_in(variables: Mapping[str, Any]) -> str | None:
 
 
 def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
-    """A matrix has a row for each user; a list has an item for each."""
+    """Make a sheet, where a matrix has a row for each user and a list has an item for each."""
 
     def read(numbers: Collection[Header], labels: Collection[Header]) -> Cells:
         parts = {}
@@ -105,12 +105,12 @@ def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
 
 
 def numbered_columns(matrix: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of a matrix, under their numbers from 1."""
+    """Return the columns of a matrix, under their numbers from 1."""
     return {str(number): column for number, column in enumerate(matrix.T, 1)}
 
 
 def _values(name: str, value: Any, is_label: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The entries one after another, and how many of them each row holds."""
+    """Return the entries one after another, and how many of them each row holds."""
     if isinstance(value, list):
         items = [np.ravel(item) for item in value]
         values = np.concatenate([item for item in items if len(item)] or [np.empty(0)])

@@ -1,4 +1,4 @@
-"""A table in an `.xlsx` workbook."""
+"""This module reads a table from an `.xlsx` workbook."""
 
 import io
 import itertools
@@ -15,7 +15,7 @@ _MOST_ROWS = 2**20
 
 
 def sheet_of_workbook(path: Path, knows: Knows) -> Sheet | None:
-    """The first of the sheets that name the most known columns."""
+    """Return the first of the sheets that name the most known columns."""
     import openpyxl
 
     with warnings.catch_warnings():

@@ -1,1 +1,1 @@
-"""A file for each source of paths. `ttdjax/io/paths.py` lists them."""
+"""Each source of paths has a file here. `ttdjax/io/paths.py` lists them."""

@@ -1,4 +1,4 @@
-"""A clustered delay line of 3GPP TR 38.901: one link, whose rays are drawn as in section 7.7.1."""
+"""This module draws one link from a clustered delay line, as in section 7.7.1 of 3GPP TR 38.901."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The columns of a path table, and those that may not be passed over in silence."""
+"""These are the columns of a path table, and those that may not be passed over in silence."""
 
 import re
 from collections.abc import Collection
@@ -64,7 +64,7 @@ _LOOKS = {
 
 
 def looks_like(header: str, known: Collection[str]) -> str | None:
-    """What an unknown column might say that the `known` fields do not."""
+    """Return what an unknown column might say that the `known` fields do not."""
     words = re.sub(r"[^a-z°]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
     kind = next((kind for kind, pattern in _LOOKS.items() if re.search(pattern, words)), "")
     settled = {

@@ -1,4 +1,4 @@
-"""DeepMIMO v4: a scenario's folder, or what `deepmimo.load` returns. Needs no `deepmimo`."""
+"""This module reads a DeepMIMO v4 folder, or what `deepmimo.load` returns, without `deepmimo`."""
 
 import json
 import re
@@ -52,7 +52,7 @@ _CONVENTIONS = {
 
 
 class _Link(NamedTuple):
-    """One transmitter, as its set and its index there, and one set of receivers."""
+    """This is one transmitter, as its set and its index there, and one set of receivers."""
 
     transmitter: tuple[int, int]
     to_station: bool
@@ -107,11 +107,8 @@ def _from_folder(source: Source, notes: list[str]) -> tuple[Mapping[str, Any], l
         tracing, sets = parameters["rt_params"], parameters.get("txrx_sets", {}).values()
         stations = {own["id"] for own in sets if own.get("is_tx")}
     # A scenario that moves has a folder for each time step.
-    scenes = (
-        [folder]
-        if any(folder.glob("power_t*"))
-        else sorted({x.parent for x in folder.glob("*/power_t*")})
-    )
+    is_scene = any(folder.glob("power_t*"))
+    scenes = [folder] if is_scene else sorted({x.parent for x in folder.glob("*/power_t*")})
     scene = (scenes or [folder])[choose(source, "time_step", range(len(scenes) or 1), notes)]
     # By stem, so that a set saved in both formats counts once.
     found = {x.stem: match for x in sorted(scene.iterdir()) if (match := _POWER.fullmatch(x.name))}
@@ -149,7 +146,7 @@ def _from_dataset(source: Source, notes: list[str]) -> tuple[Mapping[str, Any], 
 
 
 def _members(given: Any) -> list[Any] | None:
-    """Those of a `MacroDataset`, which would pass any other attribute on to them."""
+    """List the members of a `MacroDataset`, which would pass any other attribute on to them."""
     return getattr(given, "__dict__", {}).get("datasets")
 
 

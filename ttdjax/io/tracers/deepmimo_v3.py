@@ -1,4 +1,4 @@
-"""DeepMIMO v3: a folder with `params.mat`, and files `BS1_UE_0-100.mat` of InSite's paths."""
+"""This module reads a DeepMIMO v3 folder: `params.mat`, and files like `BS1_UE_0-100.mat`."""
 
 import re
 from pathlib import Path
@@ -60,7 +60,7 @@ def read(source: Source) -> Rays:
 
 
 def _files(source: Source, folder: Path, notes: list[str]) -> list[Path]:
-    """A scenario that moves has a folder `scene_0`, or files with that prefix, for each step."""
+    """List the files. A moving scenario has a folder or a prefix like `scene_0` for each step."""
     steps: dict[int, list[Path]] = {}
     for path in (*folder.glob("*.mat"), *folder.glob("scene_*/*.mat")):
         if _USERS.search(path.name):

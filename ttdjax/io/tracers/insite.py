@@ -1,4 +1,4 @@
-"""Wireless InSite's `*.paths.*.p2m`: the paths from one transmitter to one set of receivers."""
+"""This module reads Wireless InSite's `*.paths.*.p2m`, from one transmitter to many receivers."""
 
 import io
 import re
@@ -61,7 +61,7 @@ def read(source: Source) -> Rays:
 
 
 def _take(lines: Lines, what: str, *counts: int) -> list[float]:
-    """The numbers on the next line. A count of 0 stands for a line of interactions."""
+    """Return the numbers on the next line. A count of 0 stands for a line of interactions."""
     number, words = next(lines, (None, []))
     if number is None:
         raise InputError(f"It ends where {what} should follow. It is cut short: copy it again.")

@@ -1,4 +1,4 @@
-"""Which user, transmitter and time step each row of a path table belongs to."""
+"""This module finds the user, transmitter and time step of each row of a path table."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ _NO_LABEL = ("", "NaN", "nan", "n/a", "N/A", "#N/A")
 
 
 class Key(NamedTuple):
-    """Sorted labels, and each row's index into them."""
+    """This holds sorted labels, and each row's index into them."""
 
     labels: np.ndarray
     index: np.ndarray
 
 
 def key_of(table: Table, headers: Sequence[Header], notes: list[str]) -> Key:
-    """What some columns say together. The first gives the labels if the others add nothing."""
+    """Combine some columns. The first gives the labels if the others add nothing."""
     keys = []
     for header in headers:
         column = table.cells.columns[header.position]

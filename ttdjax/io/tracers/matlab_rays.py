@@ -1,4 +1,4 @@
-"""MATLAB's `comm.Ray` objects, written as a table or saved as structs."""
+"""This module reads MATLAB's `comm.Ray` objects, written as a table or saved as structs."""
 
 import numpy as np
 

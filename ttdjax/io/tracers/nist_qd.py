@@ -1,4 +1,4 @@
-"""NIST's quasi-deterministic channel model: `qdOutput.json`, or its text files for ns-3."""
+"""This module reads NIST's quasi-deterministic channels: `qdOutput.json`, or the files for ns-3."""
 
 import json
 import re
@@ -118,7 +118,7 @@ def _link_of_text(text: str, name: str) -> dict[str, Any]:
 
 
 def _objects(text: str) -> list[dict[str, Any]]:
-    """One a line, as written; or indented or in a list, as an editor leaves them."""
+    """Parse the objects: one a line as written, or indented or listed as an editor leaves them."""
     decoder, at, found = json.JSONDecoder(), 0, []
     while (at := _BETWEEN.match(text, at).end()) < len(text):  # pyright: ignore[reportOptionalMemberAccess]
         value, at = decoder.raw_decode(text, at)
@@ -145,5 +145,5 @@ def _of_one_pair_of_arrays(source: Source, links: list[Any], notes: list[str]) -
 
 
 def _time_steps(value: Any) -> list[Any]:
-    """MATLAB may write no brackets around a single item."""
+    """List the time steps. MATLAB may write no brackets around a single item."""
     return value if isinstance(value, list) else [value]

@@ -1,4 +1,4 @@
-"""NYUSIM's `DirPDPInfo`, as text or as a MATLAB matrix. Its phases are random, so any serve."""
+"""This module reads NYUSIM's `DirPDPInfo`, text or matrix. Its phases are random: any serve."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""A table with a row for each path. Tools that write one only rename its columns."""
+"""This module reads a table with a row for each path. Each tool's differs only in its names."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -28,7 +28,7 @@ _EXAMPLES = {"angle": "aod_elevation_deg", "power": "power_db"}
 
 
 class PathTable(NamedTuple):
-    """A table, its chosen rows, and their users; without those, each row is a user."""
+    """This holds a table, its chosen rows and their users. Without those, each row is a user."""
 
     table: Table
     rows: np.ndarray
@@ -128,7 +128,7 @@ def _with_a_row_for_each_path(
 
 
 def rays_of(source: Source, loaded: PathTable) -> Rays:
-    """The paths in the chosen rows, in SI."""
+    """Return the paths in the chosen rows, in SI."""
     table, rows, user, notes = loaded
     real = _real_rows(table, rows)
     fields = {x: _in_si(table, x, real, source) for x in table.columns if x not in _OF_THE_LINK}
@@ -201,7 +201,7 @@ def _in_si(table: Table, name: str, real: np.ndarray, source: Source) -> np.ndar
 def _strength(
     source: Source, table: Table, fields: dict[str, np.ndarray], real: np.ndarray, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """The amplitude, from the first of the columns that can give it."""
+    """Return the amplitude, from the first of the columns that can give it."""
     if ("gain_real" in fields) != ("gain_imag" in fields):
         raise InputError("It has one of gain_real and gain_imag. Add the other.")
     name, *others = [name for name in STRENGTHS if name in fields] or [None]

@@ -1,4 +1,4 @@
-"""Sionna RT: a `Paths` object of any version, or its arrays. Needs no `sionna`."""
+"""This module reads a Sionna RT `Paths` object of any version, or its arrays, without `sionna`."""
 
 from typing import Any
 
@@ -23,9 +23,8 @@ _LAYOUT = "[rx, rx_ant, tx, tx_ant, path]"
 
 
 def claims(source: Source) -> bool:
-    return _get(source, "a") is not None and any(
-        _get(source, x) is not None for x in _NAMES.values()
-    )
+    others = (_get(source, x) is not None for x in _NAMES.values())
+    return _get(source, "a") is not None and any(others)
 
 
 def read(source: Source) -> Rays:
@@ -46,11 +45,8 @@ def read(source: Source) -> Rays:
         raise InputError("A path that exists has a value that is not finite. Trace it again.")
 
     scene = getattr(source.given, "_scene", None)
-    stated = [
-        _get(source, "frequency"),
-        _get(source, "_frequency"),
-        getattr(scene, "frequency", None),
-    ]
+    stated = [_get(source, name) for name in ("frequency", "_frequency")]
+    stated.append(getattr(scene, "frequency", None))
     carrier = next((as_carrier(x) for x in stated if x is not None), source.carrier)
     # From version 1 on, only `cir()` counts delays from the first path.
     is_cir |= arrays["delay"].ndim in (3, 5) and bool(np.any((fields["delay"] == 0) & (a != 0)))
@@ -61,10 +57,8 @@ def read(source: Source) -> Rays:
     phases = source.phases or ("with_carrier" if is_cir else "without_carrier")
     # Antennas are compared without the carrier's term, which turns with the slightest step.
     if phases == "with_carrier" and carrier:
-        a, phases = (
-            a * np.exp(2j * np.pi * np.where(a != 0, carrier * fields["delay"] % 1, 0)),
-            None,
-        )
+        a = a * np.exp(2j * np.pi * np.where(a != 0, carrier * fields["delay"] % 1, 0))
+        phases = None
     can_move = phases != "with_carrier"
     link, shown = sionna_arrays.between_centers(a, fields, source.ports, notes, can_move, carrier)
     shown = _with_stated_orientations(source, shown, (chosen, n_transmitters), len(a), notes)
@@ -75,14 +69,8 @@ def read(source: Source) -> Rays:
                 -2j * np.pi * np.where(gains != 0, carrier * link["delay"] % 1, 0)
             )
         link["phase"] = np.angle(gains)
-    return from_matrices(
-        link,
-        link["rank"] > 0,
-        *notes,
-        carrier=carrier,
-        phases=phases or "with_carrier",
-        arrays=shown,
-    )
+    phases, is_path = phases or "with_carrier", link["rank"] > 0
+    return from_matrices(link, is_path, *notes, carrier=carrier, phases=phases, arrays=shown)
 
 
 def _with_stated_orientations(
@@ -123,19 +111,17 @@ def _stated(source: Source, name: str, kind: str, count: int) -> np.ndarray | No
     if angles is None:
         return None
     # Mitsuba gives each device's angles as a column.
-    return as_orientations(
-        name, np.reshape(angles, (-1, 3)) if np.ndim(angles) == 3 else angles, count
-    )
+    angles = np.reshape(angles, (-1, 3)) if np.ndim(angles) == 3 else angles
+    return as_orientations(name, angles, count)
 
 
 def _get(source: Source, name: str) -> Any:
-    return (
-        source.arrays.get(name) if source.content is not None else getattr(source.given, name, None)
-    )
+    is_file = source.content is not None
+    return source.arrays.get(name) if is_file else getattr(source.given, name, None)
 
 
 def _coefficients(given: Any, tau: np.ndarray) -> tuple[np.ndarray, bool]:
-    """`a` with a last axis over time, and whether its shape says that it is from `cir()`."""
+    """Return `a` with a last axis over time, and whether its shape says that it is from `cir()`."""
     a = np.asarray([np.asarray(x) for x in given] if isinstance(given, tuple | list) else given)
     if a.dtype.kind not in "fciu":
         raise InputError(f"a holds {a.dtype}. It must hold complex numbers, as {_LAYOUT}.")
@@ -152,7 +138,7 @@ def _coefficients(given: Any, tau: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _like(a: np.ndarray, name: str, values: np.ndarray) -> np.ndarray:
-    """With antenna axes, which are 1 long for a synthetic array."""
+    """Give the values antenna axes, which are 1 long for a synthetic array."""
     for shape in (a.shape, (len(a), 1, a.shape[2], 1, a.shape[4])):
         if [n for n in values.shape if n != 1] == [n for n in shape if n != 1]:
             return values.reshape(shape)

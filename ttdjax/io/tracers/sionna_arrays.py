@@ -1,4 +1,4 @@
-"""From Sionna's paths between many ports to those between the centres of its two arrays.
+"""This module turns Sionna's paths between many ports into those between two arrays' centres.
 
 A port is an antenna in one polarisation: all antennas in the first, and then all in the second.
 Sionna's arrays are grids about their centre, so antennas `i` and `n - 1 - i` lie opposite.
@@ -27,7 +27,7 @@ _SAME_PATH = 0.1
 
 
 class _Phases(NamedTuple):
-    """Each antenna's phase at one end, in turns, on those of `[user, path]` that are `real`."""
+    """These are the antennas' turns at one end, on the `[user, path]` that are `real`."""
 
     turns: Float[np.ndarray, "antenna path"]
     directions: Float[np.ndarray, "path 3"]
@@ -116,7 +116,7 @@ def _shown_by(
 
 
 def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) -> int:
-    """Half of the ports, if the second half is the same antennas in another polarisation."""
+    """Count half of the ports, if the second half is the same antennas in another polarisation."""
     count = a.shape[axis]
     if count % 2:
         return count

@@ -1,4 +1,4 @@
-"""The grid of a traced array, and how it is turned, from its antennas' phases along the paths.
+"""This module infers a traced array's grid and orientation from its antennas' phases.
 
 Sionna numbers a grid's antennas down each column, and its columns along the array's own y axis.
 """
@@ -23,7 +23,7 @@ _X, _Y, _Z = np.eye(3)
 
 
 class Grid(NamedTuple):
-    """An even grid, by the unwrapped phase in turns from each antenna to the next on each path."""
+    """This gives an even grid by the unwrapped turns between neighbours, on each path."""
 
     n_rows: int
     n_columns: int
@@ -33,19 +33,19 @@ class Grid(NamedTuple):
 
     @property
     def to_center(self) -> Turns:
-        """The phase from the first antenna to the centre."""
+        """This is the phase from the first antenna to the centre."""
         return ((self.n_rows - 1) * self.down + (self.n_columns - 1) * self.across) / 2
 
     @property
     def positions(self) -> Float[np.ndarray, "antenna 3"]:
-        """Places in wavelengths that give these phases."""
+        """These are the places in wavelengths that give these phases."""
         steps = np.linalg.lstsq(self.directions, np.stack([self.down, self.across], 1), 1e-3)[0]
         column, row = np.divmod(np.arange(self.n_rows * self.n_columns), self.n_rows)
         return np.stack([row, column], axis=1) @ steps.T
 
     @property
     def is_certain(self) -> bool:
-        """Whether it is no chance fit, as to few paths or to arrays that all face their path."""
+        """This rules out a chance fit, as to few paths or to arrays that all face their path."""
         spacing = np.linalg.norm(self.positions[-1] - self.positions[-1 - self.n_rows])
         is_usual = abs(spacing - _USUAL_SPACING) < _TOLERATED_TURNS
         return bool(is_usual or (len(self.directions) > 5 and spacing > _LEAST_SPACING))
@@ -112,7 +112,7 @@ def orientation_of(grid: Grid) -> Vector | None:
 
 
 def is_usual_line(grid: Grid, orientation: Vector) -> bool:
-    """Whether a half-wavelength line that is turned like this has the grid's phases."""
+    """Tell whether a half-wavelength line that is turned like this has the grid's phases."""
     step = Rotation.from_euler("ZYX", orientation).apply(_USUAL_SPACING * _Y)
     return grid.n_rows == 1 and _fits(step, grid.across, grid.directions)
 

@@ -1,4 +1,4 @@
-"""What every reader of paths gets, and what it returns."""
+"""These classes hold what every reader of paths gets, and what it returns."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ from ttdjax.model.traced_arrays import TracedArrays
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Source:
-    """A file, a folder or an object, with the options of `read_paths`. It is opened only once."""
+    """This is a file, folder or object, with the options of `read_paths`. It is opened once."""
 
     given: Any
     carrier: float | None
@@ -73,13 +73,13 @@ class Source:
         return sheet_of(content, knows)
 
     def has_columns(self, *starts: str) -> bool:
-        """Whether it is a table with a header that begins, once squeezed, with each of these."""
+        """Tell whether it is a table with headers that begin, once squeezed, with each of these."""
         names = list(map(squeezed, self.sheet.names)) if self.sheet else []
         return all(any(name.startswith(start) for name in names) for start in starts)
 
 
 class Rays(NamedTuple):
-    """The paths of one transmitter at one time, as their source has them.
+    """These are the paths of one transmitter at one time, as their source has them.
 
     Attributes:
         labels: Of all users, also those without a path.
@@ -103,7 +103,7 @@ class Rays(NamedTuple):
 
 
 class Tracer(Protocol):
-    """A module of this package. It heeds its `OPTIONS`, besides the carrier and the phases."""
+    """A tracer is a module of this package. It heeds its `OPTIONS`, the carrier and the phases."""
 
     @property
     def NAME(self) -> str: ...
@@ -117,12 +117,12 @@ class Tracer(Protocol):
 
 
 def option(name: str, value: object = "") -> str:
-    """How to give an option, for a message."""
+    """Say how to give an option, for a message."""
     return f"--{name.replace('_', '-')} {value}".strip() + f" ({name}= in Python)"
 
 
 def choose(source: Source, name: str, labels: Sequence[Any], notes: list[str]) -> int:
-    """The position of the `transmitter` or `time_step` that the source's option names.
+    """Return the position of the `transmitter` or `time_step` that the source's option names.
 
     Whole numbers name themselves, and other labels go by their position. Time steps default to the
     first; among transmitters there is no safe default.
@@ -151,19 +151,19 @@ def choose(source: Source, name: str, labels: Sequence[Any], notes: list[str]) -
 def from_matrices(
     fields: dict[str, np.ndarray], real: np.ndarray, *notes: str, **others: Any
 ) -> Rays:
-    """From `[user, path]` matrices, and which of their entries are paths."""
+    """Make rays from `[user, path]` matrices, and from flags on the entries that are paths."""
     kept = {name: values[real] for name, values in fields.items()}
     return Rays(np.arange(len(real)), np.nonzero(real)[0], kept, notes=notes, **others)
 
 
 def amplitude_of(decibels: np.ndarray) -> np.ndarray:
-    """Infinite where a damaged value is absurd, which is refused later."""
+    """Convert decibels. An absurd value becomes infinite, and is refused later."""
     with np.errstate(over="ignore"):
         return 10 ** (decibels / 20)
 
 
 def sent_dbm(source: Source, usual: float, notes: list[str]) -> float:
-    """The power sent, where the source has only received powers."""
+    """Return the power sent, where the source has only received powers."""
     if source.transmit_power is not None:
         return 10 * np.log10(source.transmit_power) + 30
     notes.append(
@@ -174,7 +174,7 @@ def sent_dbm(source: Source, usual: float, notes: list[str]) -> float:
 
 
 def as_carrier(value: Any) -> float:
-    """The frequency that was meant: float32 turns 140 GHz into 140000002048 Hz."""
+    """Return the frequency that was meant: float32 turns 140 GHz into 140000002048 Hz."""
     frequency = float(np.asarray(value).item())
     if not 1e7 <= frequency <= 1e15:
         raise InputError(f"Its carrier of {frequency:g} Hz is not plausible. Save it in Hz.")

@@ -1,1 +1,1 @@
-"""What runs a study: its settings, the programs on the devices, and the running totals."""
+"""The engine checks a study's settings, runs its programs on the devices, and keeps the totals."""

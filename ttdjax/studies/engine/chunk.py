@@ -1,4 +1,4 @@
-"""What one device does with its share of a chunk. Only totals leave it."""
+"""One device does this with its share of a chunk. Only totals leave it."""
 
 from functools import partial
 from typing import Any
@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.tracing import Traced
-from ttdjax.methods.method import FAULTS, Designs
+from ttdjax.methods.design import FAULTS
+from ttdjax.methods.method import Designs
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.signal import HIGHEST_GAIN
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
@@ -20,7 +22,7 @@ AXIS = "sample"
 # Integers add up to the same sum in any order, and a GPU scatters in no fixed one.
 _FIXED_POINT = 2.0**36
 
-Faults = list[dict[str, Bool[Array, " sample"]]]
+Flags = dict[str, Bool[Array, " sample"]]
 Count = UInt32[Array, ""]
 
 
@@ -32,27 +34,19 @@ def draw(
     return map_batch(partial(program, system, seed), (indices, (size,)))
 
 
-def table(program: Traced, system: System) -> PyTree:
-    """What one method's targets share. Every device makes it."""
-    return program(system)
-
-
-def design(
-    program: Traced, system: System, table: PyTree, targets: AnyTarget, given: PyTree
-) -> Designs:
-    """One method's designs."""
+def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -> Designs:
+    """Make one method's designs."""
     batch = batch_shape(targets)
-    return map_batch(partial(program, system, table), (targets, batch), (given, batch))
+    return map_batch(partial(program, system), (targets, batch), (given, batch))
 
 
 def perturb(
     program: Traced, system: System, seed: Count, start: Count, precoders: Precoder
 ) -> Precoder:
-    """Each sample's errors, which depend on its index alone."""
+    """Add each sample's errors, which depend on its index alone."""
     size = len(precoders.delays)
-    return map_batch(
-        partial(program, system, seed), (start + _places(size), (size,)), (precoders, (size,))
-    )
+    indices = start + _places(size)
+    return map_batch(partial(program, system, seed), (indices, (size,)), (precoders, (size,)))
 
 
 def score(
@@ -63,7 +57,7 @@ def score(
     precoders: Precoder,
     targets: AnyTarget,
 ) -> dict[str, Any]:
-    """Each sample's `values` for one method; for the gain, also what its figures need."""
+    """Return each sample's `values` for one method; for the gain, also what its figures need."""
     batch = batch_shape(targets)
 
     def one(*sample: Any) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -75,7 +69,8 @@ def score(
         return {"values": values}
     gain = found.pop("gains")
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
-    found |= {"values": values, "levels": jnp.ceil(gain * GAIN_LEVELS).astype(jnp.int16)}
+    levels = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / HIGHEST_GAIN)), GAIN_LEVELS)
+    found |= {"values": values, "levels": levels.astype(jnp.int16)}
     if keeps_samples:
         found["samples"] = values | {
             "gain": gain,
@@ -85,7 +80,7 @@ def score(
     return found
 
 
-def has_failed(scores: dict[str, Any], faults: dict[str, Array]) -> Bool[Array, " sample"]:
+def has_failed(scores: dict[str, Any], faults: Flags) -> Bool[Array, " sample"]:
     """Flag the samples for which one method's design, or any of its metrics, is not finite."""
     failed = faults["failed"]
     for values in scores["values"].values():
@@ -93,14 +88,14 @@ def has_failed(scores: dict[str, Any], faults: dict[str, Array]) -> Bool[Array, 
     return failed
 
 
-def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[str, Any]:
-    """Sums and moments over all devices, by method. Trace it with 64 bits enabled.
+def total(count: Count, scores: list[dict[str, Any]], faults: list[Flags]) -> dict[str, Any]:
+    """Return sums and moments over all devices, by method. Trace it with 64 bits enabled.
 
     A sample that fails for any method is left out for all.
     """
     found = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
     real = _places(len(faults[0]["failed"])) < count
-    flags = {name: jnp.stack([own.get(name, real & False) for own in faults]) for name in FAULTS}
+    flags = {name: jnp.stack([own[name] for own in faults]) for name in FAULTS}
     flags["failed"] = jnp.stack(list(map(has_failed, scores, faults)))
     kept = real & ~flags["failed"].any(axis=0)
 
@@ -130,7 +125,7 @@ def total(count: Count, scores: list[dict[str, Any]], faults: Faults) -> dict[st
 
 
 def _places(size: int) -> UInt32[Array, " size"]:
-    """Where this device's samples lie in the chunk."""
+    """Return where this device's samples lie in the chunk."""
     return jax.lax.axis_index(AXIS).astype(jnp.uint32) * size + jnp.arange(size, dtype=jnp.uint32)
 
 

@@ -1,4 +1,4 @@
-"""From tallies to a labelled Dataset."""
+"""This module turns tallies into a labelled Dataset."""
 
 import json
 from typing import Any
@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ttdjax.methods.method import FAULTS
+from ttdjax.methods.design import FAULTS
 from ttdjax.model.printing import shown
+from ttdjax.model.signal import HIGHEST_GAIN
 from ttdjax.model.wiring import Wiring, name_of
 from ttdjax.numerics import band
 from ttdjax.studies.engine.plain_data import describe
@@ -47,7 +48,7 @@ _LABELS = {
 
 
 def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]) -> xr.Dataset:
-    """The results of all points, with what it takes to repeat them."""
+    """Return the results of all points, with what it takes to repeat them."""
     metrics = list(study.metrics or ("mean_gain", "min_gain"))
     # A checkpoint may have been begun without it.
     if study.objective is not None and all(
@@ -59,18 +60,15 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
     variables = {}
     for name, (dims, example) in max(points, key=len).items():
         # A point at which every sample failed has no statistics.
-        arrays = [
-            point[name][1] if name in point else np.full(example.shape, np.nan) for point in points
-        ]
-        variables[name] = (
-            (*study.over, *dims),
-            _padded_stack(arrays).reshape(*shape, *_widest(arrays)),
-        )
+        missing = np.full(example.shape, np.nan)
+        arrays = [point[name][1] if name in point else missing for point in points]
+        stacked = _padded_stack(arrays).reshape(*shape, *_widest(arrays))
+        variables[name] = (*study.over, *dims), stacked
 
     coordinates: dict[str, Any] = {name: _coordinate(values) for name, values in study.over.items()}
     coordinates |= {"design": list(study.methods), "baseline": list(study.methods)}
     if "gain_cdf" in variables and study.metrics is None:
-        coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS
+        coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS * HIGHEST_GAIN
     if "gain_by_angle" in variables and study.metrics is None:
         coordinates["aod"] = (np.arange(ANGLE_BINS) + 0.5) * 180 / ANGLE_BINS - 90
     if "failed" in tallies[0] and not study.over:
@@ -101,9 +99,8 @@ def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, .
     if f"values/{metrics[0]}/n" not in found:
         return variables
     for metric in metrics:
-        values, differences = (
-            moments(found, f"{kind}/{metric}") for kind in ("values", "differences")
-        )
+        values = moments(found, f"values/{metric}")
+        differences = moments(found, f"differences/{metric}")
         own = (f"{metric}_index",) * (values.mean.ndim - 1)
         single, paired = ("design", *own), ("design", "baseline", *own)
         variables |= {
@@ -142,22 +139,14 @@ def _widest(arrays: list[np.ndarray]) -> tuple[int, ...]:
 
 
 def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
-    """A vector metric may be shorter at some points, as over `n_subcarriers`: NaN fills it up."""
-    shape = _widest(arrays)
-    return np.stack(
-        [
-            a
-            if a.shape == shape
-            else np.pad(
-                a, [(0, n - m) for n, m in zip(shape, a.shape, strict=True)], constant_values=np.nan
-            )
-            for a in arrays
-        ]
-    )
+    """Stack a metric, and fill it up with NaN where it is shorter, as over `n_subcarriers`."""
+    gaps = [[(0, n) for n in np.subtract(_widest(arrays), a.shape)] for a in arrays]
+    pad = lambda a, gap: np.pad(a, gap, constant_values=np.nan) if np.any(gap) else a  # noqa: E731
+    return np.stack(list(map(pad, arrays, gaps)))
 
 
 def _coordinate(values: list[Any]) -> list[Any]:
-    """Numbers as they are, with 0 for continuous hardware; arrays by their description."""
+    """Keep numbers, with 0 for continuous hardware, and give arrays by their description."""
     if all(isinstance(value, Wiring) for value in values):
         names = list(map(name_of, values))
         return names if len(set(names)) == len(names) else list(map(shown, values))

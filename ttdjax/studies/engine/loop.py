@@ -1,8 +1,7 @@
-"""The loop over sweep points and chunks, with its checkpoints and its progress."""
+"""This is the loop over sweep points and chunks, with its checkpoints and its progress."""
 
 import contextlib
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,8 +11,8 @@ import xarray as xr
 
 from ttdjax._runtime.memory import planning_alike
 from ttdjax.checks import as_count
-from ttdjax.errors import InputError
-from ttdjax.methods.method import FAULTS
+from ttdjax.errors import InputError, warn
+from ttdjax.methods.design import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
 from ttdjax.studies.engine.devices import Runner
@@ -32,7 +31,7 @@ _SLOW_SECONDS = 30.0
 
 @runtime_checkable
 class Store(Protocol):
-    """Where a run keeps its tallies: `ttdjax.io.Checkpoint`."""
+    """A run keeps its tallies in a store, which is a `ttdjax.io.Checkpoint`."""
 
     def _claimed(self) -> contextlib.AbstractContextManager[None]: ...
     def _load(self, configuration: Configuration) -> tuple[Configuration, list[Tally]]: ...
@@ -51,7 +50,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
             if writer:
                 stack.enter_context(writer._claimed())
             systems, runner = study.systems(), Runner(study)
-            programs = programs_for(study, systems)
+            programs, preparing = programs_for(study, systems)
             sizes = {id(own): runner.chunk_size(own, wanted) for own in distinct(programs)}
             configuration, tallies = configuration_of(study, systems, programs), []
             if store is not None:
@@ -73,12 +72,14 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
             while (start := tally.n_done(tallies[point])) < study.n_samples:
                 began, size = time.perf_counter(), sizes[id(own)]
                 totals = runner.run(system, own, start, size)
+                compiling = totals.sums["compile_time"].sum()
+                totals.sums["compile_time"] += preparing[point] * (start == 0)
                 tallies[point] = tally.add(tallies[point], totals)
                 publish(now=False)
                 report(done := done + totals.size, total)
                 if id(own) not in timed:
                     timed.add(id(own))
-                    seconds = time.perf_counter() - began - totals.sums["compile_time"].sum()
+                    seconds = time.perf_counter() - began - compiling
                     if (slowness := max(processes.gathered(seconds)) / _SLOW_SECONDS) > 1:
                         sizes[id(own)] = runner.chunk_size(own, max(int(size / slowness / 4), 1))
     _report_faults(study, tallies)
@@ -88,7 +89,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
 def _require_agreement(
     configuration: Configuration, tallies: list[Tally], sizes: list[int]
 ) -> None:
-    """Processes that disagree would wait for each other for ever, or mix their samples."""
+    """Refuse processes that disagree. They would wait for ever, or mix their samples."""
     alike = processes.agree(configuration["environment"])
     functions = configuration["traces"] if alike else configuration["methods"]
     plan = (settings_of(configuration), functions, list(map(tally.n_done, tallies)), sizes)
@@ -111,4 +112,4 @@ def _report_faults(study: Study, tallies: list[Tally]) -> None:
                 )
             message = f"Some samples failed ({counts}): {_NOT_FINITE}. The means leave them out."
         if counts:
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message)

@@ -1,4 +1,4 @@
-"""Any setting as plain data, to record it."""
+"""This module turns any setting into plain data, to record it."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ _KNOWN_BY_NAME = ("ttdjax", "optax", "jax", "jaxlib", "equinox", "numpy", "scipy
 
 
 def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
-    """JSON data. Long arrays become digests; a user's function is only named, and marked."""
+    """Return JSON data. Long arrays become digests; a user's function is only named, and marked."""
     if value is None or isinstance(value, bool | int | str):
         return value
     if id(value) in enclosing:
@@ -40,9 +40,8 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
     if inspect.ismodule(value) or inspect.isclass(value):
         return value.__name__
     if inspect.isfunction(function := inspect.unwrap(value)):
-        settings = (
-            inspect.getclosurevars(function).nonlocals if _is_known(function) else {"by": USERS}
-        )
+        is_ours = _is_known(function)
+        settings = inspect.getclosurevars(function).nonlocals if is_ours else {"by": USERS}
         return {"function": function.__name__} | inner(settings)
     state = {}
     if dataclasses.is_dataclass(value):
@@ -50,17 +49,17 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
         # Nor is one that changes no result, which says so by `compare=False`.
         names = [field.name for field in dataclasses.fields(value) if field.compare]
         fields = ((name, getattr(value, name)) for name in names)
-        state = {
-            name: item
-            for name, item in fields
-            if type(item) not in (type(None), Parallel)
-            and not (isinstance(item, tuple) and not item)
-        }
+        state = {name: item for name, item in fields if item is not None and not _is_usual(item)}
     elif callable(value) and not _is_known(type(value)):
         state = getattr(value, "__dict__", {})
     if callable(value) and not _is_known(type(value)):
         state = state | {"__call__": inspect.getattr_static(value, "__call__")}
     return {"type": type(value).__name__.lstrip("_")} | inner(state)
+
+
+def _is_usual(item: object) -> bool:
+    is_parallel = isinstance(item, Parallel) and item == Parallel()
+    return not item if isinstance(item, tuple) else is_parallel
 
 
 def _array(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Keeping the processes of a run in step. With one process, none of this does anything."""
+"""This module keeps the processes of a run in step. With one process, it does nothing."""
 
 import contextlib
 import zlib
@@ -13,7 +13,7 @@ from ttdjax.errors import InputError, LostProcessError
 
 @contextlib.contextmanager
 def communicating() -> Iterator[None]:
-    """Around what only exchanges numbers, so that a failure there can only be a peer's."""
+    """Guard a body that only exchanges numbers, where a failure can only be a peer's."""
     try:
         yield
     except (RuntimeError, ValueError) as error:
@@ -23,7 +23,7 @@ def communicating() -> Iterator[None]:
 
 
 def gathered(value: float) -> list[float]:
-    """Every process's value, in float32."""
+    """Return every process's value, in float32."""
     if jax.process_count() == 1:
         return [value]
     with communicating():
@@ -31,7 +31,7 @@ def gathered(value: float) -> list[float]:
 
 
 def agree(value: object) -> bool:
-    """Whether all processes hold the same plain data."""
+    """Tell whether all processes hold the same plain data."""
     return len(set(gathered(zlib.crc32(repr(value).encode()) % 2**24))) == 1
 
 
@@ -41,7 +41,7 @@ def together() -> Iterator[None]:
     try:
         yield
     except Exception:
-        with contextlib.suppress(LostProcessError):
+        with contextlib.suppress(LostProcessError):  # This process's own error says more.
             gathered(1)
         raise
     if any(failed := gathered(0)):
@@ -51,7 +51,7 @@ def together() -> Iterator[None]:
 
 
 def whole(array: jax.Array) -> np.ndarray:
-    """All of an array that is sharded over the processes."""
+    """Return all of an array that is sharded over the processes."""
     if array.is_fully_addressable:
         return np.asarray(array)
     with communicating():

@@ -1,7 +1,9 @@
-"""What is done to one sample: drawn, designed for and scored. Traced once, when a run starts."""
+"""One sample is drawn, designed for and scored by programs that are traced when a run starts."""
 
+import operator
+import time
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
 from ttdjax._runtime.jaxprs import one_of
-from ttdjax._runtime.tracing import Traced, trace, with_table_apart
+from ttdjax._runtime.tracing import Traced, trace
 from ttdjax.errors import InputError
-from ttdjax.methods.design import design_batch
-from ttdjax.methods.method import Designs, Method, as_method
+from ttdjax.methods.method import Designs, Given, Method, prepared
+from ttdjax.methods.rounding import fitted
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
@@ -27,12 +29,11 @@ FEW = 12
 
 
 class Programs(NamedTuple):
-    """A study's functions, for all systems of one structure. Each takes the system first.
+    """These are a study's functions, for systems of one structure. Each takes the system first.
 
     Attributes:
         draw: Of the seed and an index; `None` for fixed targets.
-        tables: For each method that has one, what all its targets share.
-        designs: For each method, of its table, a target and its `given` precoders.
+        designs: For each prepared method, of a target and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
         errors: Of the seed, an index and a precoder; `None` for perfect hardware.
         gains: Of a precoder and a target: the default metrics, and what their figures need.
@@ -42,7 +43,6 @@ class Programs(NamedTuple):
     """
 
     draw: Traced | None
-    tables: dict[str, Traced]
     designs: dict[str, Traced]
     given: dict[str, PyTree]
     errors: Traced | None
@@ -52,104 +52,108 @@ class Programs(NamedTuple):
     keeps_samples: bool
 
     def fingerprints(self) -> dict[str, Fingerprint]:
-        """Of each function, by a name to show the user."""
+        """Return each function's fingerprint, by a name to show the user."""
         found = {} if self.draw is None else {"the sampler": self.draw.fingerprint}
         for name, design in self.designs.items():
             given = jax.tree.leaves(self.given[name])
-            given += [self.tables[name].fingerprint] if name in self.tables else []
             found[f"the method {name!r}"] = fingerprint(design.fingerprint, given)
         return found | {f"the metric {n!r}": x.fingerprint for n, x in self.metrics.items()}
 
 
-def programs_for(study: Study, systems: list[System]) -> list[Programs]:
-    """For each system. Those that can share compiled programs do, sized for the widest of them."""
-    groups: dict[Any, list[System]] = {}
-    for system in systems:
-        groups.setdefault(jax.tree.structure(system), []).append(system)
-    shared = {structure: _programs(study, alike) for structure, alike in groups.items()}
-    return [shared[jax.tree.structure(system)] for system in systems]
+def programs_for(study: Study, systems: list[System]) -> tuple[list[Programs], np.ndarray]:
+    """Prepare the methods for each system, and trace them. Also return the seconds of preparing.
+
+    Systems of one structure share their programs for as long as their prepared methods are alike.
+    """
+    latest: dict[object, tuple[dict[str, Method], Programs]] = {}
+    programs, seconds = [], np.zeros((len(systems), len(study.methods)))
+    for point, system in enumerate(systems):
+        methods = {}
+        for index, (name, method) in enumerate(study.methods.items()):
+            began = time.perf_counter()
+            methods[name] = jax.block_until_ready(prepared(method, system))
+            seconds[point, index] = time.perf_counter() - began
+        before, shared = latest.get(structure := jax.tree.structure(system), ({}, None))
+        changed = {k: x for k, x in methods.items() if not _is_same(x, before.get(k))}
+        if shared is None or changed:
+            latest[structure] = methods, _programs(study, system, changed, shared)
+        programs.append(latest[structure][1])
+    return programs, seconds
 
 
 def distinct(programs: list[Programs]) -> list[Programs]:
-    """Those that several systems share, once."""
+    """List once the programs that several systems share."""
     return list({id(own): own for own in programs}.values())
 
 
-def _programs(study: Study, systems: list[System]) -> Programs:
-    system, drawing, errors, index = systems[0], None, None, np.uint32(0)
-    if study.sampler is None:
-        target = one_of(study.targets, (study.n_samples,))
-    else:
+def _is_same(first: Method, second: Method | None) -> bool:
+    (ours, structure), (theirs, other) = map(jax.tree.flatten, (first, second))
+    return structure == other and all(map(operator.is_, ours, theirs))
+
+
+def _programs(
+    study: Study, system: System, methods: dict[str, Method], earlier: Programs | None
+) -> Programs:
+    """Trace these methods, and take all else from `earlier` programs if there are any."""
+    drawing, errors, index = earlier and earlier.draw, None, np.uint32(0)
+    if drawing is None and study.sampler is not None:
         drawing = trace("The sampler", partial(draw, study.sampler), system, index, index)
-        target = drawing.shapes
-    chains = batch_shape(jax.eval_shape(beams_of, target))
-    tables, designs, given = {}, {}, {}
-    for name, method in study.methods.items():
-        method = as_method(method).sized_for(*systems)
+    target = one_of(study.targets, (study.n_samples,)) if drawing is None else drawing.shapes
+    chains, designs, given = batch_shape(jax.eval_shape(beams_of, target)), {}, {}
+    for name, method in methods.items():
         given[name], rest = _split_given(method, study.n_samples, chains)
         own = one_of(given[name], (study.n_samples,))
-        whole = trace(
-            f"The method {name!r}", partial(_design, rest, study.rounding), system, target, own
-        )
-        table, designs[name] = with_table_apart(whole, system, target, own)
-        tables |= {} if table is None else {name: table}
+        function = partial(_design, rest, study.rounding)
+        designs[name] = trace(f"The method {name!r}", function, system, target, own)
+    if earlier is not None:
+        return earlier._replace(designs=earlier.designs | designs, given=earlier.given | given)
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
     metrics = {
         name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
         for name, metric in study.scores.items()
     }
     if study.errors:
-        errors = trace(
-            "The errors", partial(with_errors, study.errors), system, index, index, scored[1]
-        )
-    shared = tuple(
-        name for name, x in metrics.items() if name != "objective" and _ignores_precoder(x, system)
-    )
+        perturbed = partial(with_errors, study.errors)
+        errors = trace("The errors", perturbed, system, index, index, scored[1])
+    precoder = len(jax.tree.leaves(system)), len(jax.tree.leaves(scored[1]))
+    shared = tuple(k for k, x in metrics.items() if k != "objective" and not x.reads(*precoder))
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
     keeps_samples = is_few and not (study.metrics or study.over)
     gains = trace("The gain", _gains, *scored)
-    return Programs(drawing, tables, designs, given, errors, gains, metrics, shared, keeps_samples)
+    return Programs(drawing, designs, given, errors, gains, metrics, shared, keeps_samples)
 
 
-def _ignores_precoder(metric: Traced, system: System) -> bool:
-    first = len(metric.constants) + len(jax.tree.leaves(system))
-    used = [*metric.jaxpr.outvars, *(x for equation in metric.jaxpr.eqns for x in equation.invars)]
-    return not any(x is own for x in used for own in metric.jaxpr.invars[first : first + 2])
+def _is_given(node: object) -> bool:
+    return isinstance(node, Given)
 
 
 def _split_given(method: Method, n_samples: int, chains: tuple[int, ...]) -> tuple[PyTree, Method]:
-    """The precoders of which each sample has its own, on one axis, and the rest of the method."""
+    """Split off a method's precoders that differ by sample, and put them on one axis."""
 
-    def is_precoder(node: Any) -> bool:
-        return isinstance(node, Precoder)
-
-    def by_sample(precoder: Precoder) -> Precoder:
-        batch = precoder.batch_shape[: len(precoder.batch_shape) - len(chains)]
+    def by_sample(given: Given) -> Given:
+        shape = given.precoder.batch_shape
+        batch = shape[: len(shape) - len(chains)]
         if np.prod(batch) not in (1, n_samples):
             raise InputError(
-                f"The given precoders {precoder.batch_shape} do not match the {n_samples} targets. "
+                f"The given precoders {shape} do not match the {n_samples} targets. "
                 "Give one for all, or one for each."
             )
-        flat = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[len(batch) :])), precoder)
+        flat = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[len(batch) :])), given)
         return jax.tree.map(lambda x: np.broadcast_to(x, (n_samples, *x.shape[1:])), flat)
 
-    def varies(node: Any) -> bool:
-        return is_precoder(node) and len(node.batch_shape) > len(chains)
+    def varies(node: object) -> bool:
+        return isinstance(node, Given) and len(node.precoder.batch_shape) > len(chains)
 
-    # Only a method's own fields: what a user's function holds is that function's business.
-    def is_leaf(node: Any) -> bool:
-        return is_precoder(node) or not isinstance(node, Method)
-
-    given, rest = eqx.partition(method, varies, is_leaf=is_leaf)
-    return jax.tree.map(by_sample, given, is_leaf=is_precoder), rest
+    given, rest = eqx.partition(method, varies, is_leaf=_is_given)
+    return jax.tree.map(by_sample, given, is_leaf=_is_given), rest
 
 
 def _design(
     rest: Method, rounding: str, system: System, target: AnyTarget, given: PyTree
 ) -> Designs:
-    method = eqx.combine(given, rest, is_leaf=lambda node: not isinstance(node, Method))
-    precoder, faults = design_batch(system, target, method.traced_for(system, target), rounding)
-    return Designs(precoder, {name: flags.any() for name, flags in faults.items()})
+    method = eqx.combine(given, rest, is_leaf=_is_given)
+    precoder, *flags = fitted(system, method.design_batch(system, target), rounding)
+    return Designs(precoder, *map(jnp.any, flags))
 
 
 def _gains(system: System, precoder: Precoder, target: AnyTarget) -> dict[str, Array]:

@@ -1,9 +1,8 @@
-"""What a run writes down about itself, and whether a saved one is the same run."""
+"""A run writes down its settings, so that we can tell whether a saved one is the same run."""
 
 import dataclasses
 import functools
 import hashlib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,9 @@ import ttdjax
 from ttdjax._runtime.batching import block_plan
 from ttdjax._runtime.fingerprint import fingerprint
 from ttdjax._runtime.tracing import trace
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.network import network_of
+from ttdjax.model.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.studies.engine.plain_data import USERS, describe
@@ -29,16 +28,18 @@ from ttdjax.studies.engine.study import Study
 
 Configuration = dict[str, Any]
 
+_NAMED_LATER = ("screening_steps", "early_stop", "large_steps", "nodes_per_lobe")
+
 
 def versions() -> dict[str, str]:
-    """Of the libraries behind a result."""
+    """Return the versions of the libraries behind a result."""
     return {x.__name__: x.__version__ for x in (ttdjax, jax, equinox, optax, np, xr)}
 
 
 def configuration_of(
     study: Study, systems: list[System], programs: list[Programs]
 ) -> Configuration:
-    """The settings as plain data, and a digest of what each function computes.
+    """Return the settings as plain data, and a digest of what each function computes.
 
     Names are paired in lists, because their order matters. Digests can be compared only within
     one `environment`, and a function that calls the host has none.
@@ -58,9 +59,9 @@ def configuration_of(
 
 def _devices_of(system: System) -> list[np.ndarray]:
     """Return what a wiring's code says of the hardware. Its fields alone would not show an edit."""
-    wiring, n_ttd = system.wiring, system.n_ttd
-    passes = [] if network_of(system).is_parallel else [np.asarray(wiring.passes(n_ttd), bool)]
-    return [*passes, np.asarray(wiring.ranges(n_ttd, system.t_max), np.float32)]
+    circuit = circuit_of(system)
+    ranges = circuit.ranges(system.wiring, system.n_ttd, system.t_max)
+    return [*([] if circuit.passes is None else [circuit.passes]), np.asarray(ranges, np.float32)]
 
 
 def _environment() -> str:
@@ -79,7 +80,7 @@ def _source() -> str:
 
 
 def settings_of(configuration: Configuration) -> Configuration:
-    """The part that is the same on every machine, with only the names of the functions."""
+    """Return the part that is the same on every machine, with only the names of the functions."""
     plain = ("system", "over", "n_samples", "targets", "seed", "rounding", "precision")
     return {key: configuration[key] for key in plain} | {
         "errors": configuration.get("errors"),
@@ -90,12 +91,14 @@ def settings_of(configuration: Configuration) -> Configuration:
 
 
 def resumed(saved: Configuration, now: Configuration) -> Configuration:
-    """The configuration to go on with. It lists as `unverified` what may have changed."""
+    """Return the configuration to go on with. It lists as `unverified` what may have changed."""
     before, after = settings_of(saved), settings_of(now)
     _refuse([key for key in after if before[key] != after[key]])
     if saved.get("devices", now["devices"]) != now["devices"]:
         _refuse(["the wiring's passes or ranges"])
     before, after = _functions(saved), _functions(now)
+    if "devices" not in saved:
+        after = _as_released(after)
     differing, unverified = [], []
     for name, digest in now["traces"].items():
         earlier = saved.get("traces", {}).get(name)
@@ -110,13 +113,11 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
             unverified.append(name)
     _refuse(differing)
     if unverified:
-        warnings.warn(
+        warn(
             f"The checkpoint cannot show that {', '.join(unverified)} computed then what it "
             "computes now: it is from another version or machine, or the function calls the host. "
             "The run resumes, and its result notes this in the attribute 'unverified'. For a "
-            "result from one source, delete the checkpoint.",
-            RuntimeWarning,
-            stacklevel=5,
+            "result from one source, delete the checkpoint."
         )
     unverified = sorted({*unverified, *saved.get("unverified", ())})
     return now | ({"unverified": unverified} if unverified else {})
@@ -139,8 +140,18 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
     )
 
 
+def _as_released(described: Any) -> Any:
+    """Drop the settings that `Refine.thorough` names today, and that releases up to 0.2 implied."""
+    if isinstance(described, list):
+        return list(map(_as_released, described))
+    if not isinstance(described, dict):
+        return described
+    implied = _NAMED_LATER if described.get("starts") == 128 else ()
+    return {key: _as_released(x) for key, x in described.items() if key not in implied}
+
+
 def _may_have_changed(described: Any) -> bool:
-    """Since a checkpoint of version 1, which has no traces to show it."""
+    """Tell whether it may have changed since a checkpoint of version 1, which has no traces."""
     if isinstance(described, dict):
         marked = described.get("by") == USERS or described.get("type") in ("Refine", "Precoder")
         return marked or _may_have_changed(list(described.values()))
@@ -148,7 +159,7 @@ def _may_have_changed(described: Any) -> bool:
 
 
 def _without_code(described: Any) -> Any:
-    """Users' functions made alike. Version 1 gave each the digest of its source."""
+    """Make users' functions alike. Version 1 gave each the digest of its source."""
     if isinstance(described, list):
         return list(map(_without_code, described))
     if not isinstance(described, dict):

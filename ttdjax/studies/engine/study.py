@@ -1,4 +1,4 @@
-"""Everything that decides the result of a run."""
+"""A study holds everything that decides the result of a run."""
 
 import dataclasses
 import itertools
@@ -33,7 +33,7 @@ _SUFFIXES = ("ci", "std", "lowest", "highest", "difference", "difference_ci", "i
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """The checked arguments of `sweep`. Exactly one of `sampler` and `targets` is set."""
+    """These are the checked arguments of `sweep`. Exactly one of `sampler` and `targets` is set."""
 
     system: System
     over: dict[str, list[Any]]
@@ -49,16 +49,15 @@ class Study:
 
     @property
     def scores(self) -> dict[str, Metric]:
-        """The metrics and the objective."""
-        return (self.metrics or {}) | (
-            {} if self.objective is None else {"objective": self._objective_value}
-        )
+        """These are the metrics and the objective."""
+        objective = {} if self.objective is None else {"objective": self._objective_value}
+        return (self.metrics or {}) | objective
 
     def _objective_value(self, *arguments: Any) -> Any:
         return require_scalar(as_objective(self.objective).score(*arguments))
 
     def systems(self) -> list[System]:
-        """The system at each point of the sweep; the last axis runs fastest."""
+        """Return the system at each point of the sweep; the last axis runs fastest."""
         systems = [
             system_at(self.system, dict(zip(self.over, point, strict=True)))
             for point in itertools.product(*self.over.values())
@@ -69,7 +68,7 @@ class Study:
 
 
 def system_at(system: System, point: dict[str, Any]) -> System:
-    """With some of its fields changed, or of its losses'."""
+    """Return the system with some of its fields changed, or of its losses'."""
     fields = {name: x for name, x in point.items() if name not in _LOSSES}
     if changes := {name: x for name, x in point.items() if name in _LOSSES}:
         losses = fields.get("losses", system.losses) or Losses()
@@ -114,9 +113,8 @@ def checked_study(
     for name, method in methods.items():
         as_method(method, f"methods[{name!r}]")
     over = _named("over", over, "{'n_ttd': [8, 16]}") if over else {}
-    n_points = math.prod(
-        len(x) for x in over.values() if isinstance(x, Sized) and getattr(x, "ndim", 1)
-    )
+    lists = (x for x in over.values() if isinstance(x, Sized) and getattr(x, "ndim", 1))
+    n_points = math.prod(map(len, lists))
     if n_points > _MOST_POINTS:
         raise InputError(
             f"The sweep has {n_points:,} points, and the limit is {_MOST_POINTS:,}. Use coarser "
@@ -154,9 +152,8 @@ def _named(what: str, items: Any, example: str) -> dict[str, Any]:
 def _axis(name: str, values: Any) -> list[Any]:
     if isinstance(values, str) or np.ndim(values) != 1 or not len(values):
         raise InputError(f"The sweep over {name} needs a list of values, not {values!r:.60}.")
-    values = (
-        np.asarray(values).tolist() if isinstance(values, np.ndarray | jax.Array) else list(values)
-    )
+    is_array = isinstance(values, np.ndarray | jax.Array)
+    values = np.asarray(values).tolist() if is_array else list(values)
     if len({repr(describe(value)) for value in values}) < len(values):
         raise InputError(f"The sweep over {name} repeats a value. List each once.")
     return values

@@ -1,4 +1,4 @@
-"""What a run has found so far at one point of a sweep. A checkpoint is a list of these."""
+"""A tally is what a run has found so far at one point of a sweep. A checkpoint lists them."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ Tally = dict[str, np.ndarray]
 
 
 class Totals(NamedTuple):
-    """What the devices found in one chunk. Sums and moments start with the method."""
+    """This is what the devices found in one chunk. Sums and moments start with the method."""
 
     size: int
     sums: dict[str, np.ndarray]
@@ -24,27 +24,27 @@ class Totals(NamedTuple):
 
 
 def n_done(tally: Tally) -> int:
-    """How many samples the tally has seen."""
+    """Count the samples that the tally has seen."""
     return int(tally.get("done", 0))
 
 
 def has_values(tally: Tally) -> bool:
-    """Whether any sample has succeeded."""
+    """Tell whether any sample has succeeded."""
     return any(name.startswith("values/") for name in tally)
 
 
 def count(tally: Tally, fault: str) -> np.ndarray:
-    """For each method, the samples that had a fault. Version 1 counted only failures."""
+    """Count each method's samples that had a fault. Version 1 counted only failures."""
     return tally.get(f"sum/n_{fault}", 0 * tally["sum/n_failed"])
 
 
 def moments(tally: Tally, name: str) -> Moments:
-    """Those of `"values/<metric>"`, or of the paired `"differences/<metric>"`."""
+    """Return the moments of `"values/<metric>"`, or of the paired `"differences/<metric>"`."""
     return Moments(*(tally[f"{name}/{field}"] for field in Moments._fields))
 
 
 def add(tally: Tally, totals: Totals) -> Tally:
-    """The tally after one more chunk."""
+    """Return the tally after one more chunk."""
     new = tally | {"done": np.asarray(n_done(tally) + totals.size)}
     if len(totals.failed):
         listed = np.append(tally.get("failed", totals.failed[:0]), totals.failed)

@@ -1,0 +1,54 @@
+"""Every gain and rate takes its responses from here, by the dense form or by the kernel."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ttdjax.metrics import kernels
+from ttdjax.model.precoder import Precoder, Residual
+from ttdjax.model.signal import Factored, Signal, dense, residual_steering, steering, times, weights
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget
+from ttdjax.model.wavefront import wavefront
+from ttdjax.numerics import band, safe
+
+
+def response(system: System, toward: Signal, sent: Signal) -> Complex[Array, " subcarrier"]:
+    """Return the mean over the antennas of a steering times some weights: the paper's `v^H f`."""
+    if isinstance(sent, Factored):  # These are shortcuts to the last line.
+        if isinstance(toward, Factored):
+            return kernels.response(system, times(toward, sent))
+        if sent.element is None:
+            return kernels.through_table(system, toward, kernels.at_carrier(sent), sent.subarray)
+    return (dense(system, toward) * dense(system, sent)).mean(axis=(0, 1))
+
+
+def gain(system: System, toward: Signal, sent: Signal) -> Float[Array, " subcarrier"]:
+    """Return the magnitude of `response`. The kernel finds it without the phase."""
+    if isinstance(toward, Factored) and isinstance(sent, Factored):
+        return kernels.gain(system, times(toward, sent))
+    return safe.sqrt(safe.power(response(system, toward, sent)))
+
+
+def gain_on_nodes(
+    system: System, target: AnyTarget, n_nodes: int
+) -> tuple[Callable[[Residual], Float[Array, " node"]], Float[Array, " node"]]:
+    """Return the gain on Gauss's nodes as a function of the design, and the nodes' weights.
+
+    What no design changes is found once. A steering that is not factored takes every subcarrier.
+    """
+    front, is_factored = wavefront(system, target), isinstance(steering(system, target), Factored)
+    count = n_nodes if is_factored else system.n_subcarriers
+    nodes, shares = band.quadrature(system.n_subcarriers, count)
+    if is_factored:
+        gain_of = kernels.gain_on_grid(system, front.element, nodes)
+    else:
+        gain_of = partial(gain, system, residual_steering(system, target))
+
+    def gains(at: Residual) -> Float[Array, " node"]:
+        sent = weights(system, Precoder(jnp.zeros_like(at.turns), at.delays / system.carrier))
+        return gain_of(sent._replace(turns=at.turns, subarray=front.subarray - at.delays))
+
+    return gains, band.as_constant(shares)
