@@ -10,8 +10,9 @@ import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL, random_precoder
 from ttdjax._runtime import batching
-from ttdjax.studies.engine import loop, tally
+from ttdjax.studies.engine import loop, record, tally
 from ttdjax.studies.engine.moments import Moments
+from ttdjax.studies.engine.plain_data import describe
 
 PAIR = {"theorem": tj.ClosedForm(), "centered": tj.Centered()}
 TIMES = ["design_time", "compile_time"]
@@ -301,3 +302,17 @@ def test_an_edit_that_also_changes_the_gains_trace_is_refused(edit, tmp_path):
     assert run(None) == run(None)
     with pytest.raises(tj.InputError, match=f"another run: it differs in .*{edit}"):
         run(edit)
+
+
+@pytest.mark.parametrize(("starts", "steps"), [(48, 1500), (128, 1000)], ids=["0.1", "0.2"])
+def test_a_released_record_of_the_thorough_search_resumes(starts, steps):
+    def record_of(method):
+        plain = dict.fromkeys(("system", "over", "n_samples", "targets", "seed", "sampler"))
+        return plain | {"rounding": "", "precision": "", "metrics": [], "methods": [["x", method]]}
+
+    released = describe(tj.Refine(steps=steps, starts=starts, search_sweeps=4))
+    new = {"traces": {"the method 'x'": "1"}, "devices": "", "environment": ""}
+    with pytest.warns(RuntimeWarning, match="cannot show"):
+        record.resumed(record_of(released), record_of(describe(tj.Refine.thorough())) | new)
+    with pytest.raises(tj.InputError, match="differs in the method 'x'"):
+        record.resumed(record_of(released), record_of(describe(tj.Refine(search_sweeps=4))) | new)

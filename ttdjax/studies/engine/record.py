@@ -28,7 +28,9 @@ from ttdjax.studies.engine.study import Study
 
 Configuration = dict[str, Any]
 
-_NAMED_LATER = ("screening_steps", "early_stop", "large_steps", "nodes_per_lobe")
+# These are the starts and steps of `Refine.thorough` in release 0.1 and since.
+_THOROUGH = ((48, 1500), (128, 1000))
+_EFFORT = ("starts", "steps", "screening_steps", "early_stop", "large_steps", "nodes_per_lobe")
 
 
 def versions() -> dict[str, str]:
@@ -98,7 +100,7 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
         _refuse(["the wiring's passes or ranges"])
     before, after = _functions(saved), _functions(now)
     if "devices" not in saved:
-        after = _as_released(after)
+        before, after = _as_released([before, after])
     differing, unverified = [], []
     for name, digest in now["traces"].items():
         earlier = saved.get("traces", {}).get(name)
@@ -141,13 +143,14 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
 
 
 def _as_released(described: Any) -> Any:
-    """Drop the settings that `Refine.thorough` names today, and that releases up to 0.2 implied."""
+    """Only name the effort of `Refine.thorough`, which releases up to 0.2 recorded in other ways."""
     if isinstance(described, list):
         return list(map(_as_released, described))
     if not isinstance(described, dict):
         return described
-    implied = _NAMED_LATER if described.get("starts") == 128 else ()
-    return {key: _as_released(x) for key, x in described.items() if key not in implied}
+    if (described.get("starts"), described.get("steps")) in _THOROUGH:
+        described = described | dict.fromkeys(_EFFORT, "thorough")
+    return {key: _as_released(x) for key, x in described.items()}
 
 
 def _may_have_changed(described: Any) -> bool:
