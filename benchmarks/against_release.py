@@ -1,147 +1,145 @@
 """This compares the code with the last release, in one run. It needs a git checkout.
 
-Each measurement is a fresh process, so that it includes all of the compilation.
+Each case starts a fresh process for either side, so that its first call includes all compilation.
+The two then take turns call by call, so that a drifting machine treats them alike.
 """
 
+import contextlib
 import io
-import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 import ttdjax as tj
-from benchmarks.timing import measure, verdict
-from tests.cases import ROOT, read_rows, system_of
+from benchmarks.timing import verdict
+from tests.cases import ROOT
 
 RELEASE = "462a8b3"
-COUNT = 100
-TURNS = 3
+STARTS, CALLS = 3, 9
 # Times may differ by the noise, compilation by a quarter, and values by their last digits.
 SLOWEST, SLOWEST_COMPILE, LEAST_VALUE = 1.1, 1.25, 0.999
 
-
-def mean_of_own(*arguments: Any) -> Any:
-    return tj.array_gain(*arguments).mean()
-
-
-def capacity(*arguments: Any) -> Any:
-    return jnp.log2(1 + 100 * tj.array_gain(*arguments) ** 2).mean()
+# A case gives the call to time, and the value of its result.
+Case = tuple[Callable[[], PyTree], Callable[[PyTree], Array]]
 
 
-# These are the objective and the delay range.
-CASES = {
-    "own mean gain, 320 ps": (mean_of_own, 320e-12),
-    "own capacity, 200 ps": (capacity, 200e-12),
-    "mean_gain, 320 ps": (tj.objectives.mean_gain, 320e-12),
-    "min_gain, 320 ps": (tj.objectives.min_gain, 320e-12),
-    "min_gain, 200 ps": (tj.objectives.min_gain, 200e-12),
+def capacity(system: tj.System, precoder: tj.Precoder, psi: Array) -> Array:
+    return jnp.log2(1 + 100 * tj.array_gain(system, precoder, psi) ** 2).mean()
+
+
+def designing(method: tj.Refine | tj.JPTA, t_max: float, count: int = 100) -> Case:
+    system, psi = tj.System(t_max=t_max), np.sin(np.pi * ((np.arange(count) + 0.9) / count - 0.5))
+    score = tj.objectives.mean_gain * 0 + getattr(method, "objective", tj.objectives.mean_gain)
+    return lambda: tj.design(system, psi, method), lambda found: score(system, found, psi).mean()
+
+
+def gains() -> Case:
+    system, psi = tj.System(), np.linspace(-1, 1, 16384)
+    return partial(tj.array_gain, system, tj.design(system, psi), psi), jnp.mean
+
+
+def rates(allocation: str) -> Case:
+    channels = tj.random_channel(jax.random.key(0), system := tj.System(), 512)
+    link = system, tj.design(system, channels), channels, 1.0
+    return partial(tj.achievable_rate, *link, allocation=allocation), jnp.mean
+
+
+def refined_rates() -> Case:
+    system, rate = tj.System(), tj.objectives.Rate(1.0)
+    links = tj.random_channel(jax.random.key(0), system, 4)
+    return lambda: tj.design(system, links, tj.Refine(rate)), lambda x: rate(
+        system, x, links
+    ).mean()
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "array_gain, 16384 AoDs": gains,
+    "achievable_rate, 512 channels": partial(rates, "equal"),
+    "the same with water-filling": partial(rates, "water_filling"),
+    "JPTA, 400 AoDs": partial(designing, tj.JPTA(), 320e-12, 400),
+    "Refine, 100 AoDs": partial(designing, tj.Refine(), 320e-12),
+    "Refine, one AoD, 60 ps": partial(designing, tj.Refine(), 60e-12, 1),
+    "Refine(own capacity), 200 ps": partial(designing, tj.Refine(capacity), 200e-12),
+    "Refine(min_gain), 200 ps": partial(designing, tj.Refine(tj.objectives.min_gain), 200e-12),
+    "Refine(Rate), 4 channels": refined_rates,
 }
-SHORT, KERNELS = "short ranges", "kernels"
-_KERNELS = ("array_gain", "JPTA", "rate", "water-filling", "Refine(Rate)")
 
 
-def measured(case: str) -> list[float]:
-    """Return the mean value and two times in seconds, as this process finds them."""
-    if case == KERNELS:
-        return _kernels()
-    if case == SHORT:
-        shares, times = [], np.zeros(2)
-        for row in read_rows("optimum.csv")[:12]:
-            system, psi = system_of(row), float(row["psi"])
-            runs = [
-                lambda s=system, x=x: tj.design(s, x, tj.Refine())
-                for x in (np.full(COUNT, psi), psi)
-            ]
-            times += [timing.each for timing in measure(1, 5, *runs)]
-            shares.append(mean_of_own(system, runs[1](), psi) / row["best_known_mean"])
-        return [float(np.mean(shares)), times[0] / COUNT / 12, times[1] / 12]
-    objective, t_max = CASES[case]
-    system, method = tj.System(t_max=t_max), tj.Refine(objective)
-    psi = np.sin(np.pi * ((np.arange(COUNT) + 0.5) / COUNT - 0.5))
-    (timing,) = measure(COUNT, 7, lambda: tj.design(system, psi, method))
-    values = (tj.objectives.mean_gain * 0 + objective)(system, tj.design(system, psi, method), psi)
-    return [float(values.mean()), *timing]
-
-
-def _kernels() -> list[float]:
-    """Return the seconds for each item of `_KERNELS`, and then the refined rate."""
-    system, psi = tj.System(), np.linspace(-1, 1, 4096)
-    channels = tj.random_channel(jax.random.key(0), system, 256)
-    beams, link = tj.design(system, psi), (system, tj.design(system, channels), channels, 1.0)
-    few, rate = channels[:8], tj.objectives.Rate(1.0)
-    runs = [
-        (4096, 51, lambda: tj.array_gain(system, beams, psi)),
-        (512, 5, lambda: tj.design(system, psi[::8], tj.JPTA())),
-        (256, 5, lambda: tj.achievable_rate(*link)),
-        (256, 5, lambda: tj.achievable_rate(*link, allocation="water_filling")),
-        (8, 1, lambda: tj.design(system, few, tj.Refine(rate))),
-    ]
-    return [
-        *(measure(*run)[0].each for run in runs),
-        float(rate(system, runs[-1][2](), few).mean()),
-    ]
-
-
-def _in_process(package: Path, case: str) -> list[float]:
-    command = [sys.executable, "-P", "-m", __spec__.name, case]
-    paths = {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
-    return json.loads(subprocess.check_output(command, env=os.environ | paths))
-
-
-def _commands(release: Path) -> None:
-    """Time each command on an empty cache, and again."""
-
-    def seconds(command: str, package: Path, cache: str) -> float:
-        variables = os.environ | {"PYTHONPATH": str(package), "TTDJAX_CACHE": cache}
+def serve(case: str) -> None:
+    """For each line of input, make the call and print its seconds and its value."""
+    call, value = CASES[case]()
+    print(flush=True)
+    for _ in sys.stdin:
         began = time.perf_counter()
-        subprocess.check_output([sys.executable, "-P", "-m", "ttdjax", command], env=variables)
-        return time.perf_counter() - began
-
-    for command in ("compare", "rate"):
-        turns = []
-        for package in (release, ROOT) * TURNS:
-            with tempfile.TemporaryDirectory() as cache:
-                turns.append([seconds(command, package, cache) for _ in range(2)])
-        old, new = np.reshape(turns, (TURNS, 2, 2)).min(axis=0)
-        _show(f"ttdjax {command}", "s", old[0], new[0], most=SLOWEST_COMPILE)
-        print(f"    again: {old[1]:.3g} to {new[1]:.3g} s", flush=True)
+        found = jax.block_until_ready(call())
+        print(time.perf_counter() - began, float(value(found)), flush=True)
 
 
-def _show(name: str, unit: str, old: float, new: float, **target: float) -> None:
-    print(f"  {name}: {old:.5g} to {new:.5g} {unit}, {verdict(new / old, **target)}", flush=True)
+def _in_turns(case: str, packages: tuple[Path, Path]) -> np.ndarray:
+    """Return `[call, package, (seconds, value)]` from one fresh process for each package."""
+    command, pipe = [sys.executable, "-P", "-m", __spec__.name, case], subprocess.PIPE
+    with contextlib.ExitStack() as stack:
+        pipes = []
+        for package in packages:
+            settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=settings)
+            assert stack.enter_context(process).stdin and process.stdout
+            pipes.append((process.stdin, process.stdout))
+        for _, answers in pipes:
+            answers.readline()
+        found = []
+        for questions, answers in pipes * (1 + CALLS):
+            print(file=questions, flush=True)
+            found.append(answers.readline().split())
+    return np.array(found, float).reshape(1 + CALLS, 2, 2)
+
+
+def _command(name: str, package: Path) -> list[float]:
+    """Time a command on an empty cache, and again."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings, times = os.environ | {"PYTHONPATH": str(package), "TTDJAX_CACHE": cache}, []
+        for _ in range(2):
+            began = time.perf_counter()
+            subprocess.check_output([sys.executable, "-P", "-m", "ttdjax", name], env=settings)
+            times.append(time.perf_counter() - began)
+    return times
+
+
+def _show(name: str, pairs: np.ndarray, **target: float) -> None:
+    """Print the medians of the release and of this code, and that of their ratios."""
+    (old, new), ratio = np.median(pairs, axis=0), float(np.median(pairs[:, 1] / pairs[:, 0]))
+    print(f"  {name}: {old:.5g} to {new:.5g}, {verdict(ratio, **target)}", flush=True)
 
 
 def compare() -> None:
-    print(f"against {RELEASE}, {COUNT} AoDs; the best of {TURNS} turns each")
+    print(f"from {RELEASE} to this code: {STARTS} fresh processes each, with {CALLS} calls")
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", "--format=zip", RELEASE, "ttdjax"]
         with zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=ROOT))) as files:
             files.extractall(folder)
-        _commands(Path(folder))
-        for case in (*CASES, SHORT, KERNELS):
-            turns = [[_in_process(x, case) for x in (Path(folder), ROOT)] for _ in range(TURNS)]
-            old, new = np.min(turns, axis=0)
-            if case == KERNELS:
-                for name, before, now in zip(_KERNELS, old, new, strict=False):
-                    _show(name, "us", before * 1e6, now * 1e6, most=SLOWEST)
-                _show("  value", "bit/s/Hz", old[-1], new[-1], least=LEAST_VALUE)
-                continue
-            _show(case, "ms", old[1] * 1e3, new[1] * 1e3, most=SLOWEST)
-            _show("  value", "", old[0], new[0], least=LEAST_VALUE)
-            if case == SHORT:
-                _show("  one call", "ms", old[2] * 1e3, new[2] * 1e3, most=SLOWEST)
-            else:
-                _show("  compile", "s", old[2], new[2], most=SLOWEST_COMPILE)
+        packages = Path(folder), ROOT
+        for case in CASES:
+            found = np.array([_in_turns(case, packages) for _ in range(STARTS)])
+            seconds = found[..., 0]
+            _show(f"{case} (ms)", seconds[:, 1:].reshape(-1, 2) * 1e3, most=SLOWEST)
+            _show("  first call (s)", seconds[:, 0], most=SLOWEST_COMPILE)
+            _show("  value", found[:, 0, :, 1], least=LEAST_VALUE)
+        for name in ("compare", "rate"):
+            seconds = np.array([[_command(name, x) for x in packages] for _ in range(STARTS)])
+            _show(f"ttdjax {name} (s)", seconds[..., 0], most=SLOWEST_COMPILE)
+            print("    again (s): {:.3g} to {:.3g}".format(*np.median(seconds[..., 1], axis=0)))
 
 
 if __name__ == "__main__":
-    print(json.dumps(measured(sys.argv[1]))) if sys.argv[1:] else compare()
+    serve(sys.argv[1]) if sys.argv[1:] else compare()

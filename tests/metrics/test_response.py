@@ -1,5 +1,8 @@
 """The dense form is the literal formula, and each shortcut is the dense form."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL, assert_same_phases, random_precoder
+from ttdjax.metrics.effective import _gram
 from ttdjax.metrics.response import gain, response
 from ttdjax.model.signal import conjugate, dense, steering, weights
 
@@ -29,6 +33,15 @@ def test_each_shortcut_is_the_dense_form(system, target, float64):
         np.testing.assert_allclose(response(system, first, second), expected, atol=1e-11)
     expected = abs(response(system, dense(system, toward), dense(system, sent)))
     np.testing.assert_allclose(gain(system, toward, sent), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("system", [SMALL, LOSSY], ids=["ideal", "losses"])
+def test_a_gram_matrix_is_that_of_the_dense_columns(system, float64):
+    columns = jax.vmap(partial(weights, system))(random_precoder(system, batch=(3,)))
+    whole = jax.vmap(partial(dense, system))(columns)
+    expected = np.einsum("amnk,bmnk->abk", whole.conj(), whole) / system.n_antennas
+    for form in (columns, whole):
+        np.testing.assert_allclose(_gram(system, form), expected, atol=1e-11)
 
 
 def test_the_dense_form_takes_any_numbers(float64):

@@ -14,7 +14,7 @@ from ttdjax.metrics.response import response
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.signal import Signal, conjugate, dense, steering, weights
+from ttdjax.model.signal import Factored, Signal, conjugate, dense, steering, weights
 from ttdjax.model.sub_connected import parts_of, whole_array
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -105,13 +105,15 @@ def _path_gram(system: System, channel: Channel) -> Matrices:
 def _gram(system: System, columns: Signal) -> Matrices:
     """Return the overlaps of some signals. Each is the response of one, steered by the other."""
     count = len(jax.tree.leaves(columns)[0])
-    rows, others = np.triu_indices(count)
+    # A phase and a delay alone overlap with themselves by exactly 1.
+    is_unit = isinstance(columns, Factored) and columns.amplitudes is None and count > 1
+    rows, others = np.triu_indices(count, int(is_unit))
     pairs = conjugate(pick(columns, rows)), pick(columns, others)
     upper = jax.vmap(partial(response, system))(*pairs)
-    places = np.zeros((count, count), int)
+    places = np.full((count, count), -1)
     places[others, rows] = len(rows) + np.arange(len(rows))
     places[rows, others] = np.arange(len(rows))
-    return jnp.concatenate([upper, upper.conj()])[places]
+    return jnp.concatenate([upper, upper.conj(), jnp.ones_like(upper[:1])])[places]
 
 
 @jax.jit

@@ -143,7 +143,7 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
 
 
 def _as_released(described: Any) -> Any:
-    """Only name the effort of `Refine.thorough`, which releases up to 0.2 recorded in other ways."""
+    """Name the effort of `Refine.thorough`, which releases up to 0.2 recorded in other ways."""
     if isinstance(described, list):
         return list(map(_as_released, described))
     if not isinstance(described, dict):
