@@ -145,7 +145,6 @@ def test_a_few_targets_get_a_row_and_a_beam_each(run):
     )
 
 
-@pytest.mark.slow
 def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
     folder = tmp_path / "cache" / "programs"
 
