@@ -29,7 +29,7 @@ from ttdjax.model.paths import Paths, check_carrier, collect_paths
 from ttdjax.model.traced_arrays import with_receivers
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
-"""A street canyon traced at 140 GHz with Sionna RT, as a path table."""
+"""This is a street canyon traced at 140 GHz with Sionna RT, as a path table."""
 
 # The first that claims a source reads it.
 _TRACERS: tuple[Tracer, ...] = (

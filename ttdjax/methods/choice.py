@@ -1,7 +1,5 @@
 """This module chooses the paths that the RF chains aim at."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -90,7 +88,7 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
     beams = beams / system.n_antennas**0.5
 
     # What is left of each beam beside those chosen, and what the receiver has not heard of it yet.
-    def add(state: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
+    def add(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, Array]:
         beams, seen, taken = state
         # Only rounding is left of a beam that those chosen span.
         lengths = safe.power(beams).sum(axis=-1) + 1e3 * float(jnp.finfo(beams.dtype).eps)

@@ -1,7 +1,5 @@
 """The two-stage robust design of Wang, Mu and Liu (2023) is the baseline for the near field."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -51,7 +49,7 @@ def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, 
     ahead = phasor(jnp.outer(front.subarray, band_offsets(system)))
     terms = residual_steering(system, target) * ahead[:, None] / system.n_antennas
 
-    def improved(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improved(state: tuple) -> tuple:
         count, weights, delays, gain, _ = state
         delayed = delay_phasors(system, delays)
         response = ((weights[..., None] * terms).sum(axis=1) * delayed).sum(axis=0)
@@ -74,7 +72,7 @@ def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, 
         weights = weights * phasor(_turns(system, delays) - _turns(system, chosen))
         return count + 1, weights, delays, jnp.sqrt(safe.power(response)).mean(), gain
 
-    def goes_on(state: tuple[Any, ...]) -> Array:
+    def goes_on(state: tuple) -> Array:
         return (state[0] < iterations) & (abs(state[3] - state[4]) >= _SETTLED * state[3])
 
     centers = front.subarray - safe.smallest(front.subarray)

@@ -17,7 +17,7 @@ from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import batch_shape
 
 
-def as_snr(snr: Any) -> Values:
+def as_snr(snr: object) -> Values:
     """Return a checked power ratio."""
     snr = as_finite("snr", snr)
     require("snr", snr, lambda x: x >= 0, "is negative. It is a power ratio: use 10 ** (dB / 10)")
@@ -25,7 +25,7 @@ def as_snr(snr: Any) -> Values:
 
 
 def check_link(
-    system: System, precoder: Any, link: Any, kind: Any, snr: Any
+    system: System, precoder: Precoder | None, link: object, kind: type, snr: object
 ) -> tuple[Any, int, Float[Array, "..."]]:
     """Check the arguments of a rate. Return the bare link, its aperture's parts and the SNR."""
     link, n_parts = unwrapped(link)

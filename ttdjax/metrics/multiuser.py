@@ -1,7 +1,5 @@
 """These are the rates of several single-antenna users that are served at once."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -76,7 +74,9 @@ def multiuser_precoder(
     return _serve(system, precoder, link, snr, scheme, n_parts, True)
 
 
-def digital_sum_rate(system: System, users: Any, snr: Any, scheme: str) -> Float[Array, "..."]:
+def digital_sum_rate(
+    system: System, users: AnyTarget, snr: Numbers, scheme: str
+) -> Float[Array, "..."]:
     """Return the sum rate with an RF chain for each antenna."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, None, users, MultiUser, snr)

@@ -1,7 +1,5 @@
 """These functions give the power draw and the energy efficiency."""
 
-from typing import Any
-
 from jaxtyping import ArrayLike
 
 from ttdjax.checks import Numbers, Values, as_count, as_finite, require
@@ -39,7 +37,7 @@ def energy_efficiency(system: System, rate: Numbers, power: Numbers) -> Values:
     return as_finite("rate", rate) * system.bandwidth / power
 
 
-def _as_watts(name: str, value: Any) -> Values:
+def _as_watts(name: str, value: object) -> Values:
     power = as_finite(name, value)
     require(name, power, lambda p: (p >= 0) & (p < 10), "W must be from 0 to 10. 100 mW is 0.1")
     return power

@@ -1,12 +1,12 @@
 """An array says where the antennas are, and which TTD feeds which."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ttdjax.checks import Numbers, Scalar, Values, as_count, as_finite, require
 from ttdjax.errors import InputError
@@ -194,7 +194,7 @@ def _tiled(whole: tuple[int, int], tile: tuple[int, int], spacing: Values) -> La
     return Layout(grid(whole, tile), grid(tile, (1, 1))[None])
 
 
-def _as_spacing(value: ArrayLike | Any, shape: tuple[int, ...]) -> Values:
+def _as_spacing(value: object, shape: tuple[int, ...]) -> Values:
     spacing = as_finite("spacing", value)
     if spacing.shape not in ((), shape):
         raise InputError(f"spacing has shape {spacing.shape}; give one number for each axis.")
@@ -204,14 +204,14 @@ def _as_spacing(value: ArrayLike | Any, shape: tuple[int, ...]) -> Values:
     return spacing
 
 
-def _as_orientation(value: Any) -> Values:
+def _as_orientation(value: object) -> Values:
     orientation = as_angle("orientation", value)
     if orientation.shape != (3,):
         raise InputError(f"orientation has shape {orientation.shape}; give (yaw, pitch, roll).")
     return orientation
 
 
-def as_angle(name: str, value: Any) -> Values:
+def as_angle(name: str, value: object) -> Values:
     """Return an angle in radians, and refuse one that is more likely to be in degrees."""
     angle = as_finite(name, value)
     within_a_turn = lambda x: abs(x) <= 2 * np.pi + 1e-4  # noqa: E731

@@ -1,7 +1,5 @@
 """These functions give the settings of a precoder's delay devices, and their errors."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,7 +84,7 @@ def perturb(
     return Precoder(precoder.phases + phases * phase_std, precoder.delays + errors)
 
 
-def checked_errors(phase_std: Any, delay_std: Any) -> tuple[Scalar, Scalar]:
+def checked_errors(phase_std: object, delay_std: object) -> tuple[Scalar, Scalar]:
     """Return both standard deviations, checked to be in SI."""
     phase_std, delay_std = as_finite("phase_std", phase_std), as_finite("delay_std", delay_std)
     radians, seconds = "must be from 0 to pi radians", "s must be from 0 to 1e-7. 1 ps is 1e-12"

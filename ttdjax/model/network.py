@@ -64,7 +64,7 @@ class Network(eqx.Module):
         """Do as `fit` does, for delays that count from the middle of the reach."""
 
     @abc.abstractmethod
-    def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
+    def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
         """Add a common delay toward what is possible, and flag those that still miss it."""
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class _Parallel(Network):
     def fit_centered(self, wanted: Delays) -> Delays:
         return safe.clip(wanted, -self.ranges / 2, self.ranges / 2)
 
-    def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
+    def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
         up, down = -safe.smallest(delays), self.ranges + safe.smallest(-delays)
         shift = safe.clip(jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down))
         # Those that cannot fit are only raised, as far as nothing is clipped for it.
@@ -136,7 +136,7 @@ class _Tree(Network):
         fitted = self.fit(wanted)
         return fitted - fitted.max(axis=-1, keepdims=True) / 2
 
-    def shift(self, delays: Delays, tolerance: Any) -> tuple[Delays, Bool[Array, "*batch"]]:
+    def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
         is_possible = abs(self.clip(delays) - delays).max(-1, keepdims=True) <= tolerance
         any_misses = safe.batch_max((~is_possible).sum()) > 0
         fitted = jax.lax.cond(any_misses, lambda x: self.fit(x), lambda x: x, delays)
@@ -221,12 +221,12 @@ def amplitudes(system: System, delays: Delays) -> Delays | None:
 
 
 def map_chains(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     system: System,
     batch: tuple[int, ...],
-    *operands: Any,
+    *operands: tuple[PyTree, tuple[int, ...]],
     n_later_axes: int = 0,
-) -> Any:
+) -> PyTree:
     """Apply `map_batch` to `function(system, ...)`, with the wiring of each item's chain.
 
     The chains are the last axis of `batch`, but for `n_later_axes`.
@@ -258,7 +258,7 @@ def _mirrored_chains(count: int) -> Bool[Array, " chain"]:
     return 2 * jnp.arange(count) >= count
 
 
-def _n_steps(ranges: Any, step: Any) -> Array:
+def _n_steps(ranges: ArrayLike, step: ArrayLike) -> Array:
     ranges = jnp.asarray(ranges, float)
     # The margin keeps the last step where a range is a multiple of it but for rounding.
     return jnp.floor(ranges / step * (1 + 4 * float(jnp.finfo(ranges.dtype).eps)))

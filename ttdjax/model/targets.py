@@ -128,7 +128,7 @@ class WithData(Target):
     """
 
     target: AnyTarget
-    data: Any
+    data: PyTree
 
     def __init__(self, target: TargetLike, data: PyTree) -> None:
         self.target = as_plain_target(target, "target")
@@ -145,7 +145,7 @@ class WithData(Target):
                 )
             return leaf if leaf.ndim else broadcast(leaf, shape)
 
-        def is_array(node: Any) -> bool:
+        def is_array(node: object) -> bool:
             return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
 
         self.data = jax.tree.map(over_batch, data, is_leaf=is_array)
@@ -200,7 +200,7 @@ def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
     return safe.clip(psi * cos + safe.sqrt(1 - psi**2) * sin, -1, 1)
 
 
-def as_target(target: Any, name: str = "psi") -> AnyTarget:
+def as_target(target: object, name: str = "psi") -> AnyTarget:
     """Return a target object as it is, and anything else as a checked `psi`."""
     if isinstance(target, Target):
         return target
@@ -223,7 +223,7 @@ def _is_array(items: Any) -> bool:
         return False
 
 
-def as_plain_target(target: Any, name: str) -> AnyTarget:
+def as_plain_target(target: object, name: str) -> AnyTarget:
     """Return a part of another target. Refuse data there, which could not be reached."""
     if isinstance(target, WithData):
         raise InputError(f"{name} has data already. Put WithData around the whole target, once.")
@@ -240,7 +240,7 @@ def is_link(target: AnyTarget | jax.ShapeDtypeStruct) -> bool:
     return isinstance(without_data(target), Link)
 
 
-def as_psi(name: str, value: Any) -> Values:
+def as_psi(name: str, value: object) -> Values:
     """Return a checked sine of an angle."""
     psi = as_finite(name, value)
     require(name, psi, lambda x: abs(x) <= 1, "is outside [-1, 1]. It is sin(AoD), not the angle")

@@ -1,6 +1,6 @@
 """This module turns a target into the ideal delay of each antenna."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +46,9 @@ class Wavefront(NamedTuple):
         return self.subarray[..., None] + self.element
 
 
-def wavefront(system: System, target: Any) -> Wavefront:
+def wavefront(system: System, given: TargetLike) -> Wavefront:
     """Return the ideal delays toward one target, or toward that of its middle subcarrier."""
-    target = without_data(as_target(target))
+    target = without_data(as_target(given))
     if batch_shape(beams_of(target)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
     if isinstance(target, PerSubcarrier):

@@ -4,8 +4,6 @@ In jaxlib 0.10 such a call waits for the thread pool that it runs on, so as many
 are cores never return. Two rates in one program are enough on two cores.
 """
 
-from typing import Any
-
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
@@ -81,7 +79,7 @@ def _jacobi(matrices: Matrices) -> Modes:
     scale = total(diagonal(matrices).real)
     even = jnp.pad(safe.scale(matrices, _inverse_size(scale)), [(0, size % 2)] * 2 + [(0, 0)])
 
-    def rotated(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def rotated(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, vectors = state
         shared = jnp.stack([matrix[i + half, i] for i in range(half)])[None]
         gap = jnp.stack([(matrix[i, i] - matrix[i + half, i + half]).real for i in range(half)])
@@ -129,7 +127,7 @@ def _one_by_one(matrices: Matrices) -> Modes:
 
 
 @_one_by_one.def_vmap
-def _join_mapped_axis(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+def _join_mapped_axis(size: int, batched: list[bool], matrices: Array) -> tuple[tuple, tuple]:
     modes = _one_by_one(jax.lax.collapse(jnp.moveaxis(matrices, 0, 2), 2))
     parts = (x.reshape(*x.shape[:-1], size, matrices.shape[-1]) for x in modes)
     return tuple(jnp.moveaxis(x, -2, 0) for x in parts), (True, True)

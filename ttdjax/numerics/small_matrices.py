@@ -8,7 +8,6 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +118,7 @@ def _eliminated(
     """Return the pivot columns of `[matrices; I]`, taking off each pivot's column times its row."""
 
     # A pivot is taken off a step late, from memory: XLA vectorises that, and not the two together.
-    def step(state: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
+    def step(state: tuple[Array, tuple], index: Array) -> tuple[tuple[Array, tuple], Array]:
         rest = state[0] - _outer(*state[1])
         found = pivot(rest, index)
         return (rest, found), found[0]

@@ -285,5 +285,5 @@ class _WeightedSum(Objective):
             margins=None if margins is None else _WeightedSum(self.weights, (margins,)),
         )
 
-    def _total(self, values: list[Any]) -> Scores:
+    def _total(self, values: list[ArrayLike]) -> Scores:
         return jnp.sum(jnp.stack(jnp.broadcast_arrays(*map(jnp.multiply, self.weights, values))), 0)

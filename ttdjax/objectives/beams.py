@@ -87,13 +87,13 @@ class _Frobenius(BeamObjective):
 
 
 mean_gain = _MeanGain()
-"""The mean of the gain over the subcarriers."""
+"""This is the mean of the gain over the subcarriers."""
 
 min_gain = _MinGain()
-"""The gain of the worst subcarrier. `Refine` climbs a soft minimum that sharpens as it goes."""
+"""This is the worst subcarrier's gain. `Refine` climbs a soft minimum that sharpens as it goes."""
 
 frobenius = _Frobenius()
-"""Minus the paper's objective (14a): the mean squared distance to the ideal analog precoder.
+"""This is minus the paper's (14a), the mean squared distance to the ideal analog precoder.
 
 For `psi < 0` it is that of the mirrored problem, as in Remark 1.
 """

@@ -120,7 +120,7 @@ def _legend(
 def _horizontal(
     ax: Axes, coordinate: xr.DataArray, labels: Labels
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Set up the axis. Returns the order of the points, and their positions."""
+    """Set up the axis, and return the order of the points and their positions."""
     (name, unit), values = axis_of(coordinate, labels), coordinate.values
     ax.set_xlabel(name)
     order = np.arange(len(values))

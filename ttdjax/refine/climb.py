@@ -1,11 +1,11 @@
 """This module climbs the merit from one start, and races several."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.model.precoder import Residual
@@ -27,7 +27,7 @@ class Climber(NamedTuple):
     """
 
     variables: Variables
-    state: Any
+    state: PyTree
     multipliers: tuple[Scores, ...]
     step: Int[Array, ""]
     progress: Score
@@ -63,7 +63,7 @@ class Climb(NamedTuple):
         )
         return Climber(variables, state, multipliers, step, zero, lowest, lowest, zero, history)
 
-    def advance(self, climber: Climber, until: Any) -> Climber:
+    def advance(self, climber: Climber, until: int | Array) -> Climber:
         """Go on to step `until`, by which the progress reaches 1."""
 
         def unfinished(climber: Climber) -> Array:
@@ -104,7 +104,7 @@ class Climb(NamedTuple):
         nobody = self.begin(jax.tree.map(lambda x: jnp.zeros_like(x[0]), starts))
         return jax.lax.fori_loop(0, count + 1, leg, nobody)
 
-    def _step(self, climber: Climber, until: Any) -> Climber:
+    def _step(self, climber: Climber, until: int | Array) -> Climber:
         variables, state, multipliers, step, progress, _, record, steepest, history = climber
 
         def loss(variables: Variables) -> tuple[Score, tuple[Scores, ...]]:

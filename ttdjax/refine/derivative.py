@@ -6,8 +6,6 @@ Lagrangian does. A worst case or a constraint is stationary only in that Lagrang
 phases also move along the objective's gradient, by just enough to give the objective that change.
 """
 
-from typing import Any
-
 import equinox as eqx
 import equinox.internal
 import jax
@@ -46,7 +44,7 @@ def _optimum(inputs: PyTree, fixed: PyTree, found: Optimum) -> tuple[Precoder, S
 
 
 @_optimum.def_jvp
-def _envelope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _envelope(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
     inputs, fixed, found = primals
     # Only what changes is differentiated: a user's objective may not allow the rest.
     changes = jax.tree.map(lambda _, change: change, inputs, tangents[0])

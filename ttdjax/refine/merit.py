@@ -97,7 +97,7 @@ class Merit(NamedTuple):
         parts = zip(self.constraints, self.scales.margins, self.slacks, strict=True)
         for constraint, scale, slack in parts:
             margin = constraint(at, progress)
-            # A stand-in may have other entries than its score.
+            # A surrogate may have other entries than its score.
             alike = scale.shape == margin.shape
             yield (margin / scale, slack) if alike else (margin / scale.max(), slack.max())
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import KeyedStatic, trace
@@ -41,12 +41,18 @@ class Optimizer(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def init(self, variables: Variables) -> Any: ...
+    def init(self, variables: Variables) -> PyTree: ...
 
     @abc.abstractmethod
     def update(
-        self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
-    ) -> tuple[Variables, Any]:
+        self,
+        at: Variables,
+        state: PyTree,
+        value: Score,
+        grad: Variables,
+        loss: Loss,
+        progress: Score,
+    ) -> tuple[Variables, PyTree]:
         """Return the change of the variables, and the next state."""
 
 
@@ -57,12 +63,18 @@ class Adam(Optimizer):
     momentum: float
     follows_progress: ClassVar[bool] = True
 
-    def init(self, variables: Variables) -> Any:
+    def init(self, variables: Variables) -> PyTree:
         return optax.scale_by_adam().init(variables)
 
     def update(
-        self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
-    ) -> tuple[Variables, Any]:
+        self,
+        at: Variables,
+        state: PyTree,
+        value: Score,
+        grad: Variables,
+        loss: Loss,
+        progress: Score,
+    ) -> tuple[Variables, PyTree]:
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count into floats.
             direction, state = optax.scale_by_adam(self.momentum, 0.9).update(grad, state)
         rate = self.learning_rate * (1 + jnp.cos(jnp.pi * progress)) / 2
@@ -79,13 +91,19 @@ class _Optax(Optimizer):
     def owns_its_steps(self) -> bool:
         return self.searches_lines
 
-    def init(self, variables: Variables) -> Any:
+    def init(self, variables: Variables) -> PyTree:
         slow = variables if self.looks_ahead else None
         return self.optimizer.value.init(_parameters(variables, slow)), slow
 
     def update(
-        self, at: Variables, state: Any, value: Score, grad: Variables, loss: Loss, progress: Score
-    ) -> tuple[Variables, Any]:
+        self,
+        at: Variables,
+        state: PyTree,
+        value: Score,
+        grad: Variables,
+        loss: Loss,
+        progress: Score,
+    ) -> tuple[Variables, PyTree]:
         positive = jnp.maximum(1 + value, TUNING.least_loss)
         value = jnp.where(self.needs_positive_loss, positive, value)
         offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
@@ -144,7 +162,7 @@ def _stops_at_zero(optimizer: Optimizer, at: Variables) -> Bool[Array, ""]:
     return descends(jnp.full((), 0.5)) & ~descends(jnp.full((), -0.5))
 
 
-def _first_step(optimizer: Optimizer, at: Variables) -> Any:
+def _first_step(optimizer: Optimizer, at: Variables) -> PyTree:
     def loss(variables: Variables) -> Score:
         return variables.phases.sum() * variables.delays.sum()
 
@@ -152,5 +170,5 @@ def _first_step(optimizer: Optimizer, at: Variables) -> Any:
     return jax.tree.map(jnp.add, at, change), state
 
 
-def _parameters(fast: Variables, slow: Variables | None) -> Any:
+def _parameters(fast: Variables, slow: Variables | None) -> PyTree:
     return fast if slow is None else optax.LookaheadParams(fast, slow)

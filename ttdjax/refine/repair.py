@@ -23,7 +23,7 @@ class _Repair(NamedTuple):
 
 
 def repaired(problem: Problem, climb: Climb, winner: Climber) -> Precoder:
-    """Aim further inside by what was missed: that covers rounding, and a stand-in's error."""
+    """Aim further inside by what was missed: that covers rounding, and a surrogate's error."""
     scales, first = climb.merit.scales, int(TUNING.repair_from * climb.steps)
 
     def attempt(state: _Repair) -> _Repair:
