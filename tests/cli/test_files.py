@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from tests.cases import SMALL_FLAGS
+import ttdjax as tj
+from tests.cases import SMALL, SMALL_FLAGS
 from ttdjax.cli import running
+from ttdjax.cli.given import with_designs
 
 COMPARE = f"compare {SMALL_FLAGS} --methods closed_form --samples 5"
 
@@ -69,3 +72,16 @@ def test_a_refused_command_changes_nothing(command, run, interrupted):
     before = everything()
     run(command, status=2)
     assert everything() == before
+
+
+def test_a_design_for_each_chain_is_held_to_its_targets(tmp_path):
+    psi = np.array([[0.9, 0.1], [-0.7, 0.4], [0.2, 0.8]])
+    file, precoder = tmp_path / "own.npz", tj.design(SMALL, psi)
+    np.savez(file, phases=precoder.phases, delays=precoder.delays, psi=psi)
+
+    def added(aims):
+        return with_designs({}, [file], [SMALL], psi.shape, False, lambda _: aims)
+
+    assert added(tj.Channel(psi, psi, 1.0))["own"].batch_shape == (3, 2)
+    with pytest.raises(tj.InputError, match="made for other targets"):
+        added(tj.Channel(psi[::-1], psi, 1.0))

@@ -99,8 +99,8 @@ def _check_targets(
 
     def across_the_array(target: "AnyTarget", shape: tuple[int, ...]) -> np.ndarray:
         """Return each direction's y and z in the array's frame; a line sees only y, its psi."""
-        shape = batch_shape(target)
-        flat = target[np.unravel_index(np.arange(np.prod(shape)), shape)]
+        own = batch_shape(target)
+        flat = target[np.unravel_index(np.arange(np.prod(own)), own)]
         found = np.asarray(jax.vmap(lambda one: local_direction(system, one))(flat))
         return found.reshape(*shape, 3)[..., 1 : 2 if system.array.is_linear else 3]
 
