@@ -140,7 +140,8 @@ def _widest(arrays: list[np.ndarray]) -> tuple[int, ...]:
 
 def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
     """Stack a metric, and fill it up with NaN where it is shorter, as over `n_subcarriers`."""
-    gaps = [[(0, n) for n in np.subtract(_widest(arrays), a.shape)] for a in arrays]
+    widest = _widest(arrays)
+    gaps = [[(0, n) for n in np.subtract(widest, a.shape)] for a in arrays]
     pad = lambda a, gap: np.pad(a, gap, constant_values=np.nan) if np.any(gap) else a  # noqa: E731
     return np.stack(list(map(pad, arrays, gaps)))
 
