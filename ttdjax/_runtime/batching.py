@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,15 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.cost import Cost, cost_of
-from ttdjax._runtime.jaxprs import evaluate, one_of, stage
+from ttdjax._runtime.jaxprs import evaluate, one_of
 from ttdjax._runtime.memory import memory_limit, require_memory
+from ttdjax._runtime.sharding import (
+    Operand,
+    is_tied_to_mesh,
+    on_each_device,
+    on_every_device,
+    stage_for_one_device,
+)
 from ttdjax.errors import warn
 
 
@@ -30,18 +38,26 @@ _CHUNK_SECONDS = 2
 _LONG_SECONDS = 120
 
 
-def map_batch(function: Callable[..., Any], *operands: tuple[PyTree, tuple[int, ...]]) -> PyTree:
+def map_batch(function: Callable[..., Any], *operands: Operand) -> PyTree:
     """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
 
-    The function is traced once, for one item, and the trace says how many fit in a block.
+    The function is traced once, for one item, and the trace says how many fit in a block. A batch
+    that is sharded stays so, if the function holds its own arrays as an `eqx.Partial` does.
     """
+    jaxpr, shared, shapes = stage_for_one_device(function, *(one_of(*x) for x in operands))
+    mapped = partial(_map_on_device, jaxpr, shapes)
+    if is_tied_to_mesh(jaxpr):
+        return on_every_device(mapped, (shared, ()), *operands)
+    return on_each_device(mapped, (shared, ()), *operands)
+
+
+def _map_on_device(jaxpr: Jaxpr, shapes: PyTree, shared: Operand, *operands: Operand) -> PyTree:
     shape = jnp.broadcast_shapes(*(batch for _, batch in operands))
-    count = math.prod(shape)
-    jaxpr, constants, shapes = stage(function, *(one_of(*operand) for operand in operands))
+    count, (constants, own) = math.prod(shape), shared[0]
     _require_room(cost_of(jaxpr), count)
 
     def one(*trees: PyTree) -> PyTree:
-        return evaluate(jaxpr, constants, shapes, jax.tree.leaves(trees))
+        return evaluate(jaxpr, constants, shapes, own + jax.tree.leaves(trees))
 
     def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
         item = jnp.shape(leaf)[len(batch) :]

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jaxtyping import PyTree
+
+from ttdjax.numerics.loops import varying, varying_axes
 
 Result = TypeVar("Result")
 
@@ -25,10 +27,27 @@ def stage(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[
     return closed.jaxpr, list(closed.consts), shapes
 
 
+def stage_varying(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[Any], Any]:
+    """Do as `stage` does. Inside `shard_map`, arguments vary as any of them or a constant does."""
+    staged = stage(function, *_varying_types(examples, axes := varying_axes(examples)))
+    more = varying_axes(staged[1]) - axes
+    return stage_varying(function, *_varying_types(examples, axes | more)) if more else staged
+
+
 def evaluate(jaxpr: Jaxpr, constants: list[Any], shapes: PyTree, inputs: list[Any]) -> PyTree:
     """Run what `stage` returned on the leaves of some arguments."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        pairs = zip(inputs, jaxpr.invars, strict=True)
+        inputs = [varying(x, varying_axes(type_of(variable))) for x, variable in pairs]
     results = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def type_of(variable: Var) -> jax.ShapeDtypeStruct:
+    """Return an example of what a variable of a program holds."""
+    kind: Any = variable.aval
+    example = jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+    return _varying_types(example, kind.manual_axis_type.varying)
 
 
 def one_of(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
@@ -38,7 +57,15 @@ def one_of(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
         typed = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
         return jax.ShapeDtypeStruct(typed.shape[len(batch) :], typed.dtype)
 
-    return jax.tree.map(item, tree)
+    return _varying_types(jax.tree.map(item, tree), varying_axes(tree))
+
+
+def _varying_types(examples: PyTree, axes: frozenset[str]) -> PyTree:
+    if not axes:
+        return examples
+    mesh, kind = jax.sharding.get_abstract_mesh(), jax.sharding.ManualAxisType(varying=axes)
+    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return jax.tree.map(lambda x: x.update(sharding=whole, manual_axis_type=kind), examples)
 
 
 def nested(equation: JaxprEqn) -> Iterator[Jaxpr]:

@@ -22,7 +22,8 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
-from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage
+from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage, type_of
+from ttdjax._runtime.sharding import stage_for_one_device
 from ttdjax.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -79,10 +80,10 @@ class Traced(eqx.Module):
 def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
     """Return what `function` computes at this moment, for arguments shaped like `examples`."""
     with explaining_numpy(what):
-        jaxpr, constants, shapes = stage(function, *one_of(examples, ()))
+        jaxpr, (constants, own), shapes = stage_for_one_device(function, *one_of(examples, ()))
     jaxpr, constants = _with_constants_as_inputs(jaxpr, constants)
     key = (fingerprint(jaxpr), jax.tree.structure(shapes))
-    return Traced(constants, KeyedStatic(key, (jaxpr, shapes)))
+    return Traced(constants + own, KeyedStatic(key, (jaxpr, shapes)))
 
 
 def pure(function: Function) -> Function:
@@ -114,11 +115,11 @@ def with_gradient_rules(traced: Traced) -> Traced:
     if not _has_custom_rule(traced.jaxpr):
         return traced
 
-    def total(*inputs: Any) -> Any:
-        return sum(map(jnp.sum, jax.core.eval_jaxpr(traced.jaxpr, [], *inputs)))
+    def total(inputs: list[Any]) -> Any:
+        return sum(map(jnp.sum, jax.tree.leaves(evaluate(traced.jaxpr, [], traced.shapes, inputs))))
 
-    inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in traced.jaxpr.invars]  # pyright: ignore[reportAttributeAccessIssue]
-    gradient = stage(eqx.filter_grad(lambda inputs: total(*inputs)), inputs)[:2]
+    inputs = list(map(type_of, traced.jaxpr.invars))
+    gradient = stage(eqx.filter_grad(total), inputs)[:2]
     known = [x for x in gradient[1] if not isinstance(x, jax.core.Tracer)]
     key = (fingerprint(traced.program.key[0], gradient[0], known), traced.program.key[1])
     return Traced(traced.constants, KeyedStatic(key, traced.program.value))

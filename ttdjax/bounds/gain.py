@@ -4,11 +4,13 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import require_memory
 from ttdjax.bounds.bilinear import largest_form
@@ -54,9 +56,13 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     _require_room(system.n_subcarriers * system.antennas_per_ttd)
     each = functools.partial(_of_batch, band.subcarriers(system.n_subcarriers))
     if not is_traced(inputs):
-        return jnp.asarray(each(*inputs))
-    result = jax.ShapeDtypeStruct(ideal.shape[:-2], ideal.dtype)
-    return jax.pure_callback(each, result, *inputs, vmap_method="sequential")
+        return 0 * ideal[..., 0, 0] + each(*inputs)  # The sum is sharded as the targets are.
+
+    def one(leads: Array, kept: Array, own: Float[Array, "ttd element"]) -> Float[Array, ""]:
+        result = jax.ShapeDtypeStruct((), own.dtype)
+        return jax.pure_callback(each, result, own, leads, kept, vmap_method="sequential")
+
+    return map_batch(eqx.Partial(one, *inputs[1:]), (ideal, ideal.shape[:-2]))
 
 
 def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:

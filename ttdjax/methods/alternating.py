@@ -1,6 +1,5 @@
 """The alternating minimisation of Gao et al. is the baseline for channels."""
 
-from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -22,7 +21,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import delay_phasors, dense, weights
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.numerics.eigh import eigh_descending
 from ttdjax.numerics.small_matrices import (
     Matrices,
@@ -119,12 +118,12 @@ def alternate(
         turns = safe.angle_in_turns(shifters) + moved[..., None]
         return Precoder(2 * jnp.pi * turns, delays), None
 
-    return jax.lax.scan(improved, start, length=iterations)[0]
+    return loops.scan(improved, start, length=iterations)[0]
 
 
 @compiled
 def _alternate_each(system: System, channel: Channel, start: Precoder, iterations: int) -> Precoder:
-    one, batch = partial(alternate, system, iterations=iterations), channel.batch_shape
+    one, batch = eqx.Partial(alternate, system, iterations=iterations), channel.batch_shape
     return map_batch(one, (channel, batch), (start, start.batch_shape[:-1]))
 
 

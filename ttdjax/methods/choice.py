@@ -17,7 +17,7 @@ from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.sub_connected import SubConnected, unwrapped, whole_array
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, Target, WithData, without_data
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
 
 _EVERY, _LEAST_SUBCARRIERS = 8, 16
@@ -61,11 +61,11 @@ def _for_choosing(system: System, n_parts: int) -> System:
 @at_either_precision
 @eqx.filter_jit
 def _reordered(system: System, channel: Channel, snr: Float[Array, ""]) -> Channel:
-    def one(channel: Channel) -> Channel:
+    def one(system: System, snr: Array, channel: Channel) -> Channel:
         order = _order(system, channel, snr)
         return jax.tree.map(lambda leaf: leaf[order], channel)
 
-    return map_batch(one, (channel, channel.batch_shape))
+    return map_batch(eqx.Partial(one, system, snr), (channel, channel.batch_shape))
 
 
 def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array, " path"]:
@@ -104,5 +104,5 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
         return (beams, seen - along * heard, taken.at[best].set(True)), best
 
     start = jax.lax.stop_gradient((beams, seen, jnp.zeros(count, bool)))
-    (*_, taken), chosen = jax.lax.scan(add, start, length=channel.n_chains)
+    (*_, taken), chosen = loops.scan(add, start, length=channel.n_chains)
     return jnp.append(chosen, jnp.argsort(taken, stable=True)[: count - channel.n_chains])

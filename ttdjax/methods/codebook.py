@@ -28,6 +28,7 @@ from ttdjax.model.targets import (
     without_data,
 )
 from ttdjax.model.wavefront import local_direction, wavefront
+from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import wrap
 
 
@@ -112,12 +113,13 @@ def _looked_up(
     offsets = jax.vmap(offsets_of)(psi, entries.precoder)
     flags = [jnp.broadcast_to(flag, psi.shape) for flag in entries[1:]]
 
-    def one(beam: AnyTarget) -> Designs:
+    def one(system: System, table: tuple[Array, ...], beam: AnyTarget) -> Designs:
         index = jnp.round((local_direction(system, beam)[1] + 1) / 2 * (len(psi) - 1)).astype(int)
-        precoder = matched(system, beam, entries.precoder.delays[index], offsets[index])
-        return Designs(precoder, *(flag[index] for flag in flags))
+        delays, offsets, *flags = pick(table, index)
+        return Designs(matched(system, beam, delays, offsets), *flags)
 
-    return map_batch(one, (beams, batch_shape(beams)))
+    table = (entries.precoder.delays, offsets, *flags)
+    return map_batch(eqx.Partial(one, system, table), (beams, batch_shape(beams)))
 
 
 def _refuse(geometry: object) -> NoReturn:

@@ -3,7 +3,6 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -21,7 +20,7 @@ from ttdjax.model.signal import Factored, residual_steering, steering
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.model.wavefront import Wavefront, wavefront
-from ttdjax.numerics import band, safe
+from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor, wrap
 from ttdjax.subclassing import replaced
 
@@ -102,7 +101,7 @@ def _alternate(
         return (delays, phasors, -safe.angle_in_turns(response)), None
 
     start = jnp.zeros(system.n_ttd), jnp.ones(front.turns.shape, complex), jnp.zeros_like(offsets)
-    (delays, phasors, _), _ = jax.lax.scan(iterate, start, length=iterations)
+    (delays, phasors, _), _ = loops.scan(iterate, start, length=iterations)
     seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
     turns = safe.angle_in_turns(phasors) + wrap(delays.min())
     return matched(system, target, seconds, 2 * jnp.pi * turns)

@@ -14,7 +14,7 @@ from ttdjax.model.signal import delay_phasors, residual_steering
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.model.wavefront import wavefront
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.numerics.turns import phasor, wrapped_product
 
 _N_DELAYS, _SETTLED = 1001, 1e-4
@@ -67,7 +67,7 @@ def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, 
             return others + subarray * candidates[index], grid[index]
 
         response = (subarrays * delayed).sum(axis=0)
-        response, chosen = jax.lax.scan(best, response, (subarrays, delayed))
+        response, chosen = loops.scan(best, response, (subarrays, delayed))
         delays = network.fit(chosen)
         weights = weights * phasor(_turns(system, delays) - _turns(system, chosen))
         return count + 1, weights, delays, jnp.sqrt(safe.power(response)).mean(), gain
@@ -78,7 +78,7 @@ def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, 
     centers = front.subarray - safe.smallest(front.subarray)
     weights = jnp.broadcast_to(phasor(centers)[:, None], front.turns.shape)
     start = (0, weights, network.fit(centers / system.carrier), jnp.zeros(()), jnp.ones(()))
-    _, weights, delays, *_ = jax.lax.while_loop(goes_on, improved, start)
+    _, weights, delays, *_ = loops.while_loop(goes_on, improved, start)
     return safe.angle_in_turns(weights) - _turns(system, delays), delays
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -69,13 +70,13 @@ def channel_matrix(
 @at_either_precision
 @partial(jax.jit, static_argnums=0)
 def _each_precoder(matrix: Callable[..., Array], system: System, precoder: Precoder) -> Array:
-    return map_batch(partial(matrix, system), (precoder, precoder.batch_shape[:-1]))
+    return map_batch(eqx.Partial(matrix, system), (precoder, precoder.batch_shape[:-1]))
 
 
 @at_either_precision
 @partial(jax.jit, static_argnums=0)
 def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget) -> Array:
-    return map_batch(partial(matrix, system), (target, batch_shape(target)))
+    return map_batch(eqx.Partial(matrix, system), (target, batch_shape(target)))
 
 
 def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna ttds"]:

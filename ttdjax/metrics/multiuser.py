@@ -94,7 +94,7 @@ def _serve(
     n_parts: int,
     wants_matrix: bool,
 ) -> Array:
-    def one(precoder: Precoder | None, users: MultiUser) -> Array:
+    def one(system: System, snr: Array, precoder: Precoder | None, users: MultiUser) -> Array:
         active = jnp.any(users.channels.gains != 0, axis=-1)
         if precoder is None:
             channel = basis = effective.fully_digital(system, users.channels)
@@ -112,4 +112,4 @@ def _serve(
 
         return with_snr(at, snr)
 
-    return map_links(one, precoder, users)
+    return map_links(eqx.Partial(one, system, snr), precoder, users)

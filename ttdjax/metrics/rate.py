@@ -131,7 +131,7 @@ def _hybrid(
     n_parts: int,
     wants_matrix: bool,
 ) -> Array:
-    def one(precoder: Precoder, channel: Channel) -> Array:
+    def one(system: System, snr: Array, precoder: Precoder, channel: Channel) -> Array:
         through = effective.through_precoder(system, precoder, channel, n_parts)
         active = channel.gains[: channel.n_chains] != 0
         whitened, basis = effective.whitened(system, precoder, through, active, n_parts)
@@ -145,7 +145,7 @@ def _hybrid(
 
         return with_snr(matrix, snr)
 
-    return map_links(one, precoder, channel)
+    return map_links(eqx.Partial(one, system, snr), precoder, channel)
 
 
 @at_either_precision
@@ -153,10 +153,10 @@ def _hybrid(
 def _fully_digital(
     system: System, channel: Channel, snr: Float[Array, "..."], options: _Streams
 ) -> Float[Array, "..."]:
-    def one(_: None, channel: Channel) -> Float[Array, "..."]:
+    def one(system: System, snr: Array, _: None, channel: Channel) -> Float[Array, "..."]:
         return _rates(effective.fully_digital(system, channel), channel, snr, options)
 
-    return map_links(one, None, channel)
+    return map_links(eqx.Partial(one, system, snr), None, channel)
 
 
 def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:

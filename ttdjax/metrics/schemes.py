@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.numerics.small_matrices import (
     Matrices,
     adjoint,
@@ -28,7 +28,7 @@ def precode(channel: Matrices, n_active: Float[Array, ""], scheme: str) -> Matri
         return columns
     # A fixed number of rounds, so that derivatives of any order are those of what is computed.
     improve = jax.checkpoint(lambda columns, _: (_wmmse_round(channel, columns), None))
-    return jax.lax.scan(improve, columns, length=_WMMSE_ROUNDS)[0]
+    return loops.scan(improve, columns, length=_WMMSE_ROUNDS)[0]
 
 
 def rates(channel: Matrices, columns: Matrices) -> Float[Array, " user"]:

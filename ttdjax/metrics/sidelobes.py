@@ -11,7 +11,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import local_direction
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 
 # A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.
 _POINTS_PER_LOBE = 16
@@ -45,7 +45,7 @@ def highest_sidelobe(
         found = (peaks.max(), points[1 + jnp.argmax(peaks)])
         return jax.tree.map(lambda *both: jnp.where(found[0] > best[0], *both), found, best)
 
-    _, point = jax.lax.fori_loop(0, n_tiles, higher, (-jnp.ones(()), jnp.zeros((), int)))
+    _, point = loops.fori_loop(0, n_tiles, higher, (-jnp.ones(()), jnp.zeros((), int)))
     scan = _Scan(system, beam, guard, n_tiles * tile)
     return scan.peaks(precoder, point + jnp.arange(-1, 2)).max()
 

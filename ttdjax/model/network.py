@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.circuit import Circuit, OneChain, mirrored_if, read_circuit, unwrapped_wiring
 from ttdjax.model.losses import amplitudes_after
 from ttdjax.model.system import System
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
 
 Delays = Float[Array, "*batch ttd"]
@@ -121,16 +120,16 @@ class _Tree(Network):
         return safe.matmul(self._passes(self.is_mirrored), self.ranges).max()
 
     def delays(self, settings: Settings) -> Delays:
-        return self._each(safe.matmul, settings)
+        return self._each(lambda passes, _, x: safe.matmul(passes, x), settings)
 
     def settings(self, delays: Delays) -> Settings:
-        return self._each(lambda passes, x: _below(passes, self.ranges, x)[1], delays)
+        return self._each(lambda *x: _below(*x)[1], delays)
 
     def clip(self, delays: Delays) -> Delays:
-        return self._each(lambda passes, x: _below(passes, self.ranges, x)[0], delays)
+        return self._each(lambda *x: _below(*x)[0], delays)
 
     def fit(self, wanted: Delays) -> Delays:
-        return self._each(lambda passes, x: _least_squares(passes, self.ranges, x), wanted)
+        return self._each(_least_squares, wanted)
 
     def fit_centered(self, wanted: Delays) -> Delays:
         fitted = self.fit(wanted)
@@ -139,7 +138,7 @@ class _Tree(Network):
     def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
         is_possible = abs(self.clip(delays) - delays).max(-1, keepdims=True) <= tolerance
         any_misses = safe.batch_max((~is_possible).sum()) > 0
-        fitted = jax.lax.cond(any_misses, lambda x: self.fit(x), lambda x: x, delays)
+        fitted = loops.cond(any_misses, lambda: self.fit(delays), lambda: delays)
         moved = jnp.where(is_possible, delays, fitted)
         return moved, jnp.ptp(moved - delays, axis=-1) > tolerance
 
@@ -147,9 +146,8 @@ class _Tree(Network):
         delays = self.clip(delays)
         if self.step is None:
             return delays
-        whole = jnp.round(self.ranges / self.step)
-        nearest = jnp.round(delays / self.step)
-        codes = self._each(lambda passes, x: _below(passes, whole, x)[0], nearest)
+        in_steps = replaced(self, ranges=jnp.round(self.ranges / self.step))
+        codes = in_steps.clip(jnp.round(delays / self.step))
         return safe.straight_through(delays, codes * self.step)
 
     def _passes(self, is_mirrored: Bool[Array, ""] | None) -> Float[Array, "ttd device"]:
@@ -158,7 +156,7 @@ class _Tree(Network):
         # XLA would fold products of this constant itself, which takes seconds each.
         return jax.lax.optimization_barrier(passes.astype(float))
 
-    def _each(self, function: Callable[[Array, Array], Array], values: Array) -> Array:
+    def _each(self, function: Callable[[Array, Array, Array], Array], values: Array) -> Array:
         batch, sides = values.shape[:-1], (self.is_mirrored, ())
         if self.both_ways and not batch:
             raise InputError(
@@ -167,7 +165,11 @@ class _Tree(Network):
             )
         if self.both_ways:
             sides = _mirrored_chains(batch[-1]), batch[-1:]
-        return map_batch(lambda side, x: function(self._passes(side), x), sides, (values, batch))
+
+        def one(tree: _Tree, side: Bool[Array, ""] | None, own: Array) -> Array:
+            return function(tree._passes(side), tree.ranges, own)
+
+        return map_batch(eqx.Partial(one, self), sides, (values, batch))
 
 
 def circuit_of(system: System) -> Circuit:
@@ -233,10 +235,10 @@ def map_chains(
     """
     chains = batch[: len(batch) - n_later_axes][-1:]
     if not (chains and system.wiring.both_ways):
-        return map_batch(partial(function, system), *operands)
+        return map_batch(eqx.Partial(function, system), *operands)
     sides = _mirrored_chains(*chains).reshape(chains + (1,) * n_later_axes)
-    of_chain = lambda side, *x: function(one_chain(system, side), *x)  # noqa: E731
-    return map_batch(of_chain, (sides, sides.shape), *operands)
+    of_chain = lambda f, system, side, *x: f(one_chain(system, side), *x)  # noqa: E731
+    return map_batch(eqx.Partial(of_chain, function, system), (sides, sides.shape), *operands)
 
 
 def vmap_chains(function: Callable[..., PyTree], system: System, *operands: PyTree) -> PyTree:
@@ -304,5 +306,5 @@ def _least_squares(
 
     start = _below(passes, ranges, wanted)[1]
     rounds = jnp.arange(min(_ROUNDS_PER_DEVICE * len(ranges), _MOST_ROUNDS), dtype=float)
-    delays = safe.matmul(passes, jax.lax.scan(step, (start, start), rounds / (rounds + 3))[0][0])
+    delays = safe.matmul(passes, loops.scan(step, (start, start), rounds / (rounds + 3))[0][0])
     return delays - delays[jnp.argmin(delays)]

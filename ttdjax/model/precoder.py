@@ -158,8 +158,9 @@ def matched(
 @at_either_precision
 @jax.jit
 def _matched(system: System, beams: AnyTarget, delays: Array, offsets: Array) -> Precoder:
-    def one(beam: AnyTarget, delays: Array, offsets: Array) -> Precoder:
+    def one(system: System, beam: AnyTarget, delays: Array, offsets: Array) -> Precoder:
         return from_residual(system, wavefront(system, beam), delays, offsets / (2 * jnp.pi))
 
     batch = delays.shape[:-1]
-    return map_batch(one, (beams, batch_shape(beams)), (delays, batch), (offsets, batch))
+    operands = (beams, batch_shape(beams)), (delays, batch), (offsets, batch)
+    return map_batch(eqx.Partial(one, system), *operands)

@@ -115,7 +115,5 @@ def path_spectrum(
     require("distance", distance, lambda d: d >= 0, "m is negative")
     shape = (*distance.shape, system.n_subcarriers)
     spreading = jnp.broadcast_to(1 / (1 + band_offsets(system)), shape)
-    if absorption is None:
-        return spreading
-    db_per_km = as_finite("absorption", absorption(system.frequencies))
+    db_per_km = as_finite("absorption", 0 if absorption is None else absorption(system.frequencies))
     return spreading * 10 ** (-jnp.broadcast_to(db_per_km, shape) * distance[..., None] / 20e3)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -164,5 +165,7 @@ def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd
 @at_either_precision
 @jax.jit
 def _ideal_delays(system: System, beams: AnyTarget) -> Float[Array, "*batch ttd element"]:
-    cycles = map_batch(lambda one: wavefront(system, one).cycles, (beams, batch_shape(beams)))
-    return cycles / system.carrier
+    def one(system: System, beam: AnyTarget) -> Float[Array, "ttd element"]:
+        return wavefront(system, beam).cycles / system.carrier
+
+    return map_batch(eqx.Partial(one, system), (beams, batch_shape(beams)))

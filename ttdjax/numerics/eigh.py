@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.numerics.small_matrices import (
     UNROLLED,
     Matrices,
@@ -104,7 +104,7 @@ def _jacobi(matrices: Matrices) -> Modes:
     # Each sweep doubles the digits once they show, which is late if the values span many decades.
     sweeps = max(size, 4) + (0 if scale.dtype == jnp.float32 else 2) if size > 2 else 1
     n_rounds = sweeps * (2 * half - 1)
-    matrix, vectors = jax.lax.fori_loop(0, n_rounds, rotated, (even, identity_like(even)))
+    matrix, vectors = loops.fori_loop(0, n_rounds, rotated, (even, identity_like(even)))
     values = diagonal(matrix).real[:size] * scale[None]
     earlier = np.tri(size, k=-1, dtype=bool).T[..., None]
     ahead = jnp.where(earlier, values[:, None] >= values[None], values[:, None] > values[None])

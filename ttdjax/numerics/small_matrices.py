@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Num
 
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 
 Matrices = Complex[Array, "_ _ stack"]
 
@@ -44,7 +44,7 @@ def product(first: Matrices, *others: Matrices) -> Matrices:
     for second in others:
         zeros = jnp.zeros((len(first), *second.shape[1:]), first.dtype)
         terms = (first.swapaxes(0, 1), second)
-        first = jax.lax.scan(lambda sums, term: (sums + _outer(*term), None), zeros, terms)[0]
+        first = loops.scan(lambda sums, term: (sums + _outer(*term), None), zeros, terms)[0]
     return first
 
 
@@ -96,7 +96,7 @@ def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
         overlaps = jnp.where(later, (rest * unit.conj()[None]).sum(axis=1), 0)
         return rest - jnp.outer(overlaps, unit), overlaps
 
-    return jax.lax.scan(eliminate, wide, jnp.arange(len(wide)))[1].T
+    return loops.scan(eliminate, wide, jnp.arange(len(wide)))[1].T
 
 
 @jax.jit
@@ -125,7 +125,7 @@ def _eliminated(
 
     stacked = jnp.concatenate([matrices, identity_like(matrices)])
     nothing = jnp.zeros_like(stacked[:, 0]), jnp.zeros_like(stacked[0])
-    return jax.lax.scan(step, (stacked, nothing), jnp.arange(matrices.shape[1]))[1].swapaxes(0, 1)
+    return loops.scan(step, (stacked, nothing), jnp.arange(matrices.shape[1]))[1].swapaxes(0, 1)
 
 
 def _outer(columns: Complex[Array, "m stack"], rows: Complex[Array, "n stack"]) -> Matrices:

@@ -21,6 +21,7 @@ from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
+from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.hints import WORST_CASE, Hints
 from ttdjax.subclassing import redefines
 
@@ -73,7 +74,8 @@ class Objective(eqx.Module):
         common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
         if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
             return self.score(system, precoder, target)
-        score = _frozen(self.score, *_examples(system, one_of(target, batch_shape(target))))
+        own = one_of(varying(target, varying_axes(precoder)), batch_shape(target))
+        score = _frozen(self.score, *_examples(system, own))
         return _score_batch(score, system, precoder, target)
 
     def __add__(self, other: "ObjectiveLike | ArrayLike") -> "Objective":
@@ -175,7 +177,8 @@ def freeze(objective: Objective, hints: Hints, system: System, target: PyTree) -
     score = objective.score if is_plain else _frozen(objective.score, *examples)
     if hints.has_surrogate:
         return Frozen(score, _frozen(objective.smooth, *examples, scalar), None)
-    return Frozen(score, None, None if hints.of_gain is None else _frozen(hints.of_gain, scalar))
+    gain = one_of((scalar, examples), ())[0]  # Inside `shard_map`, it varies as the target does.
+    return Frozen(score, None, None if hints.of_gain is None else _frozen(hints.of_gain, gain))
 
 
 def require_scalar(value: Scores) -> Score:
@@ -191,8 +194,12 @@ def require_scalar(value: Scores) -> Score:
 def _frozen(function: Callable[..., ArrayLike], *examples: object) -> Callable[..., Any]:
     if is_pure(function):
         return function
-    real = lambda *arguments: _as_real(function(*arguments))  # noqa: E731
+    real = eqx.Partial(_real_result, function)
     return with_gradient_rules(trace("The objective or constraint", real, *examples))
+
+
+def _real_result(function: Callable[..., ArrayLike], *arguments: object) -> Scores:
+    return _as_real(function(*arguments))
 
 
 def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]:
@@ -227,7 +234,7 @@ def _score_batch(
     score: Callable[..., Scores], system: System, precoder: Precoder, target: AnyTarget
 ) -> Scores:
     batch = precoder.batch_shape[:-1] if is_link(target) else precoder.batch_shape
-    return map_batch(partial(score, system), (precoder, batch), (target, batch_shape(target)))
+    return map_batch(eqx.Partial(score, system), (precoder, batch), (target, batch_shape(target)))
 
 
 class _Function(Objective):

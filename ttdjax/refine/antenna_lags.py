@@ -15,7 +15,7 @@ from ttdjax.model.signal import residual_steering
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import wavefront
-from ttdjax.numerics import band, safe
+from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor
 from ttdjax.refine.tuning import TUNING
 
@@ -49,7 +49,7 @@ def search(system: System, target: AnyTarget, count: int) -> Residual:
         starts: Complex[Array, "start subcarrier"], length: int
     ) -> tuple[Array, Residual, Array]:
         def one(a: Phasors) -> tuple[Phasors, Residual, Float[Array, ""]]:
-            a, history = jax.lax.scan(improve, a, length=length)
+            a, history = loops.scan(improve, a, length=length)
             return a, *jax.tree.map(lambda x: x[-1], history)
 
         return map_batch(one, (starts, (len(starts),)))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.model.precoder import Residual
-from ttdjax.numerics import safe
+from ttdjax.numerics import loops, safe
 from ttdjax.objectives.base import Score, Scores
 from ttdjax.refine.merit import Merit
 from ttdjax.refine.optimizers import Optimizer
@@ -69,7 +69,7 @@ class Climb(NamedTuple):
         def unfinished(climber: Climber) -> Array:
             return (climber.step < jnp.minimum(until, self.steps)) & (climber.progress < 1)
 
-        return jax.lax.while_loop(unfinished, lambda x: self._step(x, until), climber)
+        return loops.while_loop(unfinished, lambda x: self._step(x, until), climber)
 
     def each(self, starts: Residual, large_steps: bool) -> Climber:
         """Take every start all the way. With large steps, half of them begin further on."""
@@ -92,7 +92,7 @@ class Climb(NamedTuple):
 
         def leg(index: Array, leader: Climber) -> Climber:
             is_final = index == count
-            entrant = jax.lax.cond(
+            entrant = loops.cond(
                 is_final,
                 lambda: leader._replace(progress=jnp.full((), credit), record=nobody.record),
                 lambda: self.begin(jax.tree.map(lambda x: x[index], starts)),
@@ -102,7 +102,7 @@ class Climb(NamedTuple):
             return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader)
 
         nobody = self.begin(jax.tree.map(lambda x: jnp.zeros_like(x[0]), starts))
-        return jax.lax.fori_loop(0, count + 1, leg, nobody)
+        return loops.fori_loop(0, count + 1, leg, nobody)
 
     def _step(self, climber: Climber, until: int | Array) -> Climber:
         variables, state, multipliers, step, progress, _, record, steepest, history = climber

@@ -14,6 +14,7 @@ from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
 from ttdjax.model.wavefront import Wavefront
+from ttdjax.numerics import loops
 from ttdjax.objectives.base import Score
 from ttdjax.refine.tuning import TUNING
 
@@ -66,7 +67,7 @@ def search(
             best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))
             return moved(residual, runs == run, moves[best])
 
-        return jax.lax.fori_loop(0, math.prod(shape) // size, improve, current)
+        return loops.fori_loop(0, math.prod(shape) // size, improve, current)
 
     def sweep(_: Array, current: Residual) -> Residual:
         shares = TUNING.rounding_offsets if stepped else (0.0,)
@@ -79,4 +80,4 @@ def search(
             current = visit(current, 1, _NEIGHBOURS[: 2**system.phase_bits], (0.0,))
         return current
 
-    return rounded(jax.lax.fori_loop(0, sweeps, sweep, start))
+    return rounded(loops.fori_loop(0, sweeps, sweep, start))

@@ -21,7 +21,7 @@ from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.wavefront import Wavefront
-from ttdjax.numerics import band, safe
+from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.trees import join, pick
 from ttdjax.numerics.turns import cos_sin, wrap
 from ttdjax.refine.tuning import TUNING
@@ -87,8 +87,8 @@ def search(
 
         def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
             (leaders, records), is_heat = state, index < heats
-            entrants = jax.lax.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
-            ends, gains = jax.lax.fori_loop(
+            entrants = loops.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
+            ends, gains = loops.fori_loop(
                 0, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
             )
             records = jnp.append(gains, jnp.where(is_heat, records, -1))
@@ -96,7 +96,7 @@ def search(
             return pick((join(ends, leaders), records), best)
 
         nobody = jax.tree.map(jnp.zeros_like, pick(starts, 0)), jnp.full(width, -1, float)
-        return pick(jax.lax.fori_loop(0, heats + TUNING.finals, leg, nobody)[0], slice(per_race))
+        return pick(loops.fori_loop(0, heats + TUNING.finals, leg, nobody)[0], slice(per_race))
 
     races = starts, band.as_constant(evenness) if n_even else None
     found = jax.vmap(race)(*races) if is_quick else jax.lax.map(lambda x: race(*x), races)

@@ -33,6 +33,7 @@ from ttdjax.model.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
 from ttdjax.refine.derivative import differentiable_search
@@ -191,6 +192,9 @@ def _refine(
     whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
     example, n_nodes = example_of(system, target, whole_link), _n_nodes(method, system)
     objective, *constraints = (freeze(*goal, *example) for goal in goals)
+    if more := varying_axes(own, objective, constraints) - varying_axes(system, target):
+        # Inside `shard_map`, every function must be frozen for a design that varies as all do.
+        return _refine(method, system, varying(target, more), keeps_history)
     optimizer = method.optimizer or Adam(hints.learning_rate, hints.momentum)
     plan = Plan(
         objective=objective,
@@ -271,12 +275,14 @@ def _search_batch(
 ) -> tuple[Refinement, Designs]:
     """Search for each target from its seeds or, with a `seeding`, from the user's starts."""
 
-    def one(system: System, target: AnyTarget, own: PyTree) -> Refinement:
+    def one(
+        plan: Plan, seeding: Seeding | None, system: System, target: AnyTarget, own: PyTree
+    ) -> Refinement:
         seeds = own if seeding is None else seeding(system, target, own)
         found = differentiable_search(plan, system, target, seeds)
         flags = (found.converged, found.finite, found.violation == 0)
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
-    result = for_each(one, system, target, whole_link, begun[0])
+    result = for_each(eqx.Partial(one, plan, seeding), system, target, whole_link, begun[0])
     infeasible = result.finite & ~result.feasible
     return result, Designs(result.precoder, ~result.finite, begun[1], infeasible)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ttdjax.model.precoder import Precoder
+from ttdjax.numerics import loops
 from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.objectives.base import Scores
 from ttdjax.refine.climb import Climb, Climber
@@ -41,4 +42,4 @@ def repaired(problem: Problem, climb: Climb, winner: Climber) -> Precoder:
 
     rounded = problem.precoder(climb.box.to_residual(winner.variables), problem.system)
     start = _Repair(jnp.zeros((), int), winner, climb.merit.slacks, rounded)
-    return jax.lax.while_loop(lambda x: x.count < TUNING.repair_attempts, attempt, start).best
+    return loops.while_loop(lambda x: x.count < TUNING.repair_attempts, attempt, start).best

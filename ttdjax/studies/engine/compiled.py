@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.compiling import compile_now, fresh_numpy_views
+from ttdjax._runtime.fingerprint import is_key
 from ttdjax.studies.engine.chunk import AXIS
 
 _SAME, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
@@ -45,7 +47,7 @@ class Compiler:
         began, (shared, structure) = time.perf_counter(), jax.tree.flatten(call.shared)
         arrays, rest = eqx.partition(tuple(shared), eqx.is_array)
         static = call.function, call.whole, structure, rest
-        inputs = fresh_numpy_views(arrays), call.sharded
+        inputs = fresh_numpy_views(jax.tree.map(_off_any_mesh, arrays)), call.sharded
         leaves, structure = jax.tree.flatten(inputs)
         key = (static, structure, *((x.shape, x.dtype) for x in leaves))
         if is_new := key not in self._executables:
@@ -53,6 +55,16 @@ class Compiler:
         ready = time.perf_counter()
         result = jax.block_until_ready(self._executables[key](*inputs))
         return Timed(result, time.perf_counter() - ready, (ready - began) * is_new)
+
+
+def _off_any_mesh(array: Array | np.ndarray) -> Array | np.ndarray:
+    """Fetch what the user placed on a mesh, since the study's is another."""
+    if not isinstance(array, jax.Array) or jax.typeof(array).sharding.mesh.empty:
+        return array
+    if not is_key(array):
+        return np.asarray(array)
+    integers = np.asarray(jax.random.key_data(array))
+    return jax.random.wrap_key_data(integers, impl=jax.random.key_impl(array))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

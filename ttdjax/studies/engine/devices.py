@@ -55,9 +55,9 @@ class _Scoring(NamedTuple):
 class Runner:
     """This runs the chunks of a study, and compiles each program once for each set of shapes."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, devices: Sequence[jax.Device] | np.ndarray) -> None:
         self._study = study
-        self._mesh = Mesh(np.array(jax.devices()), (chunk.AXIS,))
+        self._mesh = Mesh(np.array(devices), (chunk.AXIS,))
         self._compiler = Compiler(self._mesh)
 
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
@@ -87,7 +87,7 @@ class Runner:
             shared = (programs.draw, system, *seed, count, size // self._mesh.size)
             targets = run(Call(chunk.draw, shared, ())).result
             with processes.together():
-                for own in range(jax.local_device_count()):
+                for own in range(len(self._mesh.local_devices)):
                     check_drawn(jax.tree.map(lambda x, i=own: x.addressable_data(i), targets))
         if start == 0:
             check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))

@@ -45,11 +45,14 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
     wanted = None if chunk_size is None else as_count("chunk_size", chunk_size)
     writer = store if jax.process_index() == 0 else None
     with contextlib.ExitStack() as stack:
+        # A study shards its samples itself: over the devices of the user's mesh, if one is set.
+        devices = jax.sharding.get_mesh().devices.ravel() if _has_mesh() else jax.devices()
+        stack.enter_context(jax.set_mesh(None))
         stack.enter_context(planning_alike(processes.gathered))
         with processes.together():
             if writer:
                 stack.enter_context(writer._claimed())
-            systems, runner = study.systems(), Runner(study)
+            systems, runner = study.systems(), Runner(study, devices)
             programs, preparing = programs_for(study, systems)
             sizes = {id(own): runner.chunk_size(own, wanted) for own in distinct(programs)}
             configuration, tallies = configuration_of(study, systems, programs), []
@@ -84,6 +87,10 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
                         sizes[id(own)] = runner.chunk_size(own, max(int(size / slowness / 4), 1))
     _report_faults(study, tallies)
     return to_dataset(study, configuration, tallies)
+
+
+def _has_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
 
 
 def _require_agreement(

@@ -97,19 +97,19 @@ def _programs(
     """Trace these methods, and take all else from `earlier` programs if there are any."""
     drawing, errors, index = earlier and earlier.draw, None, np.uint32(0)
     if drawing is None and study.sampler is not None:
-        drawing = trace("The sampler", partial(draw, study.sampler), system, index, index)
+        drawing = trace("The sampler", eqx.Partial(draw, study.sampler), system, index, index)
     target = one_of(study.targets, (study.n_samples,)) if drawing is None else drawing.shapes
     chains, designs, given = batch_shape(jax.eval_shape(beams_of, target)), {}, {}
     for name, method in methods.items():
         given[name], rest = _split_given(method, study.n_samples, chains)
         own = one_of(given[name], (study.n_samples,))
-        function = partial(_design, rest, study.rounding)
+        function = eqx.Partial(_design, rest, study.rounding)
         designs[name] = trace(f"The method {name!r}", function, system, target, own)
     if earlier is not None:
         return earlier._replace(designs=earlier.designs | designs, given=earlier.given | given)
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
     metrics = {
-        name: trace(f"The metric {name!r}", partial(_values, name, metric), *scored)
+        name: trace(f"The metric {name!r}", eqx.Partial(_values, name, metric), *scored)
         for name, metric in study.scores.items()
     }
     if study.errors:

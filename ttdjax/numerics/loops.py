@@ -1,0 +1,76 @@
+"""These are JAX's loops and branches, made to work inside `jax.shard_map` too.
+
+There each value's type says along which axes of the mesh it varies, and JAX refuses a loop that
+starts from a constant and ends with a value that varies. Anywhere else these add nothing.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jaxtyping import Array, ArrayLike, PyTree
+
+Carry = TypeVar("Carry")
+
+
+def varying_axes(*trees: PyTree) -> frozenset[str]:
+    """Return the axes of the mesh along which any leaf varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    typed = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array | jax.ShapeDtypeStruct))
+    kinds = (jax.typeof(x).manual_axis_type for x in typed)
+    return frozenset().union(*(kind.varying for kind in kinds))
+
+
+def varying(tree: Carry, axes: frozenset[str]) -> Carry:
+    """Mark every leaf as varying along these axes."""
+
+    def marked(leaf: ArrayLike) -> Array:
+        return jax.lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying")
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+def scan(
+    step: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
+    start: Carry,
+    items: PyTree = None,
+    length: int | None = None,
+) -> tuple[Carry, PyTree]:
+    """Do as `jax.lax.scan` does."""
+    axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], items))))
+
+    def marked(carry: Carry, item: PyTree) -> tuple[Carry, PyTree]:
+        carry, result = step(carry, item)
+        return varying(carry, axes), result
+
+    return jax.lax.scan(marked, varying(start, axes), items, length)
+
+
+def fori_loop(
+    first: ArrayLike, end: ArrayLike, step: Callable[[Array, Carry], Carry], start: Carry
+) -> Carry:
+    """Do as `jax.lax.fori_loop` does."""
+    axes = _axes_of(lambda: (start, end, step(jax.numpy.asarray(first), start)))
+    return jax.lax.fori_loop(first, end, lambda *x: varying(step(*x), axes), varying(start, axes))
+
+
+def while_loop(
+    goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """Do as `jax.lax.while_loop` does."""
+    axes = _axes_of(lambda: (start, goes_on(start), step(start)))
+    return jax.lax.while_loop(goes_on, lambda x: varying(step(x), axes), varying(start, axes))
+
+
+def cond(holds: Array, if_so: Callable[[], Carry], if_not: Callable[[], Carry]) -> Carry:
+    """Do as `jax.lax.cond` does."""
+    axes = _axes_of(lambda: (holds, if_so(), if_not()))
+    return jax.lax.cond(holds, lambda: varying(if_so(), axes), lambda: varying(if_not(), axes))
+
+
+def _axes_of(results: Callable[[], PyTree]) -> frozenset[str]:
+    manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    # With `check_vma=False` nothing varies, and the extra trace is spared.
+    is_checked = manual and varying_axes(jax.eval_shape(lambda: varying(0, manual)))
+    return varying_axes(jax.eval_shape(results)) if is_checked else frozenset()
