@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -122,13 +122,20 @@ def _show(name: str, pairs: np.ndarray, **target: float) -> None:
     print(f"  {name}: {old:.5g} to {new:.5g}, {verdict(ratio, **target)}", flush=True)
 
 
-def compare() -> None:
-    print(f"from {RELEASE} to this code: {STARTS} fresh processes each, with {CALLS} calls")
+@contextlib.contextmanager
+def released() -> Iterator[Path]:
+    """Yield a folder that holds the last release's package."""
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", "--format=zip", RELEASE, "ttdjax"]
         with zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=ROOT))) as files:
             files.extractall(folder)
-        packages = Path(folder), ROOT
+        yield Path(folder)
+
+
+def compare() -> None:
+    print(f"from {RELEASE} to this code: {STARTS} fresh processes each, with {CALLS} calls")
+    with released() as folder:
+        packages = folder, ROOT
         for case in CASES:
             found = np.array([_in_turns(case, packages) for _ in range(STARTS)])
             seconds = found[..., 0]

@@ -178,6 +178,23 @@ def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
     assert (gain, hits) == (first, 0) and "others can write" in said
 
 
+def test_a_second_run_of_the_default_methods_compiles_nothing(tmp_path):
+    def programs():
+        """Return how many were asked of the compiler, and how many the cache gave."""
+        said = subprocess.run(
+            [sys.executable, "-m", "ttdjax", "compare", "--samples", "8"],
+            env=os.environ | {"TTDJAX_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"},
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stderr
+        return said.count("Finished XLA compilation"), said.count("compilation cache hit")
+
+    asked, hits = programs()
+    assert asked > 6 > hits
+    assert programs() == (asked, asked)
+
+
 def test_a_name_that_the_console_cannot_show(run, monkeypatch):
     code = "import ttdjax as tj\n\u03b8_fit = tj.DPP()"
     Path("own.py").write_text(code, encoding="utf-8")

@@ -1,5 +1,6 @@
 """This module says how the library's entry points are compiled."""
 
+import enum
 import functools
 import os
 from collections.abc import Callable
@@ -18,13 +19,18 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def compiled(
-    function: Callable[Arguments, Result], *, runs_briefly: bool = False
-) -> Callable[Arguments, Result]:
-    """Jit a stage of a design. Outside any trace it gets our options, and warns if it is long.
+class Effort(enum.Enum):
+    """This says how much of its speed a program gives up to compile sooner, on a CPU."""
 
-    A stage that `runs_briefly` gives up some of its speed to compile sooner.
-    """
+    USUAL = enum.auto()
+    RUNS_BRIEFLY = enum.auto()
+    RUNS_ONCE = enum.auto()
+
+
+def compiled(
+    function: Callable[Arguments, Result], *, effort: Effort = Effort.USUAL
+) -> Callable[Arguments, Result]:
+    """Jit a stage of a design. Outside any trace it gets our options, and warns if it is long."""
     nested = eqx.filter_jit(function)
 
     @functools.wraps(function)
@@ -32,7 +38,7 @@ def compiled(
         # In a caller's trace even a constant is traced, and JAX refuses options there.
         if is_traced(arguments, jax.device_put(0)):
             return nested(*arguments, **keywords)
-        return _program(runs_briefly)(nested, *fresh_numpy_views(arguments), **keywords)
+        return _program(effort)(nested, *fresh_numpy_views(arguments), **keywords)
 
     return call
 
@@ -42,10 +48,10 @@ def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     return lowered.compile(compiler_options())
 
 
-def compiler_options(runs_briefly: bool = False) -> dict[str, Any]:
+def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
     """Return what compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    if runs_briefly and jax.__version_info__ < (0, 11):
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(effort != Effort.RUNS_ONCE)}
+    if effort != Effort.USUAL and jax.__version_info__ < (0, 11):
         # The older emitters take half as long. They would slow a climb, but hardly its starts.
         options["xla_cpu_use_fusion_emitters"] = False
     is_chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
@@ -63,8 +69,8 @@ def at_either_precision(jitted: Callable[..., Result]) -> Callable[..., Result]:
 
 
 @functools.cache
-def _program(runs_briefly: bool) -> Callable[..., PyTree]:
-    options: PyTree = {"compiler_options": compiler_options(runs_briefly)}
+def _program(effort: Effort) -> Callable[..., PyTree]:
+    options: PyTree = {"compiler_options": compiler_options(effort)}
     return eqx.filter_jit(_announced, **options)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import require_memory
 from ttdjax.bounds.bilinear import largest_form
@@ -18,7 +19,14 @@ from ttdjax.bounds.mplp import best_labelling_bound
 from ttdjax.errors import InputError
 from ttdjax.model.network import amplitudes, longest_leads
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import PerSubcarrier, TargetLike, as_target, beams_of, without_data
+from ttdjax.model.targets import (
+    AnyTarget,
+    PerSubcarrier,
+    TargetLike,
+    as_target,
+    beams_of,
+    without_data,
+)
 from ttdjax.model.wavefront import ideal_delays
 from ttdjax.numerics import band
 
@@ -47,22 +55,27 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
         raise InputError(
             "The bound is for one beam, not a PerSubcarrier. Give psi, a Direction or a Point."
         )
-    plain = system.replace(wiring=None, losses=None) if system.wiring.both_ways else system
-    kept = amplitudes(plain, jnp.zeros(system.n_ttd))
-    # From here on, delays count in lobes: units of 1 / bandwidth.
-    ideal = ideal_delays(system, beams) * system.bandwidth
-    kept = jnp.ones(system.n_ttd) if kept is None else kept
-    inputs = ideal, longest_leads(system) * system.bandwidth, kept
+    inputs = ideal, *_ = _in_lobes(system, beams)
     _require_room(system.n_subcarriers * system.antennas_per_ttd)
     each = functools.partial(_of_batch, band.subcarriers(system.n_subcarriers))
     if not is_traced(inputs):
-        return 0 * ideal[..., 0, 0] + each(*inputs)  # The sum is sharded as the targets are.
+        return _sharded_like(ideal, each(*inputs))
 
     def one(leads: Array, kept: Array, own: Float[Array, "ttd element"]) -> Float[Array, ""]:
         result = jax.ShapeDtypeStruct((), own.dtype)
         return jax.pure_callback(each, result, own, leads, kept, vmap_method="sequential")
 
     return map_batch(eqx.Partial(one, *inputs[1:]), (ideal, ideal.shape[:-2]))
+
+
+@functools.partial(compiled, effort=Effort.RUNS_ONCE)
+def _in_lobes(system: System, beams: AnyTarget) -> tuple[Array, Array, Array]:
+    """Return the ideal delays and longest leads in lobes, units of 1 / B, and the amplitudes."""
+    plain = system.replace(wiring=None, losses=None) if system.wiring.both_ways else system
+    kept = amplitudes(plain, jnp.zeros(system.n_ttd))
+    kept = jnp.ones(system.n_ttd) if kept is None else kept
+    ideal, leads = ideal_delays(system, beams), longest_leads(system)
+    return ideal * system.bandwidth, leads * system.bandwidth, kept
 
 
 def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
@@ -73,6 +86,11 @@ def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
     # Step 6: the inputs were rounded, and so is the result.
     rounding = 16 * np.finfo(dtype).eps * (1 + abs(ideal).max(axis=(-2, -1)) + leads.max()) + 1e-9
     return np.asarray(np.minimum(found.reshape(ideal.shape[:-2]) + rounding, 1), dtype)
+
+
+@jax.jit
+def _sharded_like(ideal: Array, found: np.ndarray | Array) -> Array:
+    return 0 * ideal[..., 0, 0] + found
 
 
 def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.ndarray) -> float:

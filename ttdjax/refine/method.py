@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ttdjax import objectives
-from ttdjax._runtime.compiling import compiled
+from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import memory_limit
 from ttdjax.checks import count_field
@@ -256,7 +256,7 @@ def _own_starts(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...
     return tuple(x.precoder for x in shifted), jnp.asarray(clipped)
 
 
-@functools.partial(compiled, runs_briefly=True)
+@functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
 def _seed_batch(
     seeding: Seeding, system: System, target: AnyTarget, whole_link: bool, own: list[Designs]
 ) -> tuple[Seeds, Array]:

@@ -1,6 +1,6 @@
 """Monte Carlo runs and sweeps use every device that JAX sees."""
 
-from ttdjax.studies.sampling import uniform_aod
-from ttdjax.studies.sweeps import draw_targets, monte_carlo, sweep
+import lazy_loader
 
-__all__ = ["draw_targets", "monte_carlo", "sweep", "uniform_aod"]
+# The names are listed in __init__.pyi. Most commands need few of the readers' libraries.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

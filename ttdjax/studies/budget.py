@@ -1,10 +1,13 @@
 """`ttdjax size` asks this module what the sizing rules demand, and what a device achieves."""
 
+import functools
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax import bounds, sizing
+from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.design import design
 from ttdjax.metrics.gain import array_gain
@@ -12,10 +15,12 @@ from ttdjax.metrics.power import power_draw
 from ttdjax.model.network import network_of
 from ttdjax.model.system import System
 from ttdjax.model.wiring import TwoLayer
+from ttdjax.numerics.trees import stack
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.wirings import MOST_TTDS, wirings_compared
 
 _SCAN_POINTS = 401
+_METHODS = {"closed_form": ClosedForm(), "centered": Centered()}
 
 
 def hardware_budget(
@@ -30,15 +35,12 @@ def hardware_budget(
         return {
             "n_ttd": n_ttd,
             "min_t_max": float(sizing.min_t_max(sized, scan[-1])),
-            "unclipped_gain": float(sizing.unclipped_gain(sized, scan).min()),
+            "unclipped_gain": float(_least_unclipped(sized, scan)),
             "power": float(power_draw(sized, n_chains, **powers)),
         }
 
     # Measured rather than taken from the rules, so that clipping and rounding count.
-    reached = {
-        name: float(array_gain(system, design(system, scan, method), scan).min())
-        for name, method in (("closed_form", ClosedForm()), ("centered", Centered()))
-    }
+    reached = dict(zip(_METHODS, _worst_gains(system, scan).tolist(), strict=True))
     device = needs(system.n_ttd, is_own=True) | {
         "t_max": float(system.t_max),
         "max_antennas": float(max_antennas),
@@ -67,3 +69,15 @@ def hardware_budget(
         "n_chains": n_chains,
         "system": describe(system),
     }
+
+
+# Compiling takes far longer than these run, so each is one small program.
+@functools.partial(compiled, effort=Effort.RUNS_ONCE)
+def _worst_gains(system: System, scan: Float[ArrayLike, " psi"]) -> Float[Array, " method"]:
+    precoders = stack([design(system, scan, method) for method in _METHODS.values()])
+    return array_gain(system, precoders, scan).min(axis=(1, 2))
+
+
+@functools.partial(compiled, effort=Effort.RUNS_ONCE)
+def _least_unclipped(system: System, scan: Float[ArrayLike, " psi"]) -> Float[Array, ""]:
+    return sizing.unclipped_gain(system, scan).min()

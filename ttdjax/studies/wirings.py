@@ -1,16 +1,20 @@
 """For `ttdjax size`, this module compares the wirings, each with the ranges that a scan needs."""
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
+from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax.methods.closed_forms import Centered
-from ttdjax.methods.design import design
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
 from ttdjax.model.network import amplitudes, n_devices
+from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, divisors
+from ttdjax.model.targets import as_target
 from ttdjax.model.wavefront import ideal_delays
 from ttdjax.model.wiring import Hybrid, Parallel, Serial, TwoLayer
 
@@ -42,19 +46,34 @@ def wirings_compared(
     for name, (wiring, t_max) in needs.items():
         wired = system.replace(wiring=wiring, t_max=t_max, phase_bits=None, delay_step=None)
         ends = np.array([1, 1 if name == "serial" else -1]) * psi_max
-        precoder = design(wired, ends, Centered())
-        kept = amplitudes(wired, precoder.delays)
-        gain = float(array_gain(wired, precoder, ends).min())
+        precoder, kept = _centered(wired, ends)
+        # Without losses the wiring plays no part in a gain, and all four share one program.
+        scored = wired.replace(wiring=None) if kept is None else wired
+        gain = float(_worst_gain(scored, precoder, ends))
         rows[name] = {
             "n_devices": n_devices(wired),
             "t_max": t_max,
             "both_sides": name != "serial",
             "loss_db": 0.0
             if kept is None
-            else -20 * math.log10(max(kept.mean(axis=1).min(), 1e-30)),
+            else -20 * math.log10(max(np.mean(np.asarray(kept), axis=1).min(), 1e-30)),
             "worst_gain": gain,
             "sufficient": gain >= min_gain,
             "power": float(power_draw(wired, n_chains, **powers)),
         }
     rows["two_layer"] |= {"n_groups": n_groups, "group_t_max": coarse}
     return rows
+
+
+@functools.partial(compiled, effort=Effort.RUNS_ONCE)
+def _centered(system: System, psi: Float[ArrayLike, " end"]) -> tuple[Precoder, Array | None]:
+    """Return designs, whose delays need no more fitting, and what the losses leave of them."""
+    precoder = Centered().design_batch(system, as_target(psi)).precoder
+    return precoder, amplitudes(system, precoder.delays)
+
+
+@functools.partial(compiled, effort=Effort.RUNS_ONCE)
+def _worst_gain(
+    system: System, precoder: Precoder, psi: Float[ArrayLike, " end"]
+) -> Float[Array, ""]:
+    return array_gain(system, precoder, psi).min()
