@@ -9,7 +9,16 @@ import jax
 import numpy as np
 
 import ttdjax as tj
-from benchmarks import against_release, designs, kernel, links, scale
+from benchmarks import (
+    against_release,
+    designs,
+    kernel,
+    links,
+    own_objective,
+    rounds,
+    scale,
+    waiting,
+)
 
 
 def processor() -> str:
@@ -30,8 +39,13 @@ if __name__ == "__main__":
     designs.in_a_batch()
     designs.one_at_a_time()
     designs.codebook()
+    own_objective.beside_the_built_in()
+    own_objective.over_the_range()
+    rounds.on_a_card()
     links.beside_numpy()
     links.against_paths()
     against_release.compare()
+    waiting.compare_again()
+    waiting.size()
     scale.whole_processes(numpy)
     scale.large_table()

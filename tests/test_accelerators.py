@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import ttdjax as tj
+from benchmarks import rounds as benchmark
 from tests.cases import METHODS, SMALL
 from ttdjax._runtime import memory
 
@@ -83,7 +84,7 @@ def jitted(name):
 @pytest.mark.parametrize("name", PROGRAMS)
 @pytest.mark.parametrize(
     ("backend", "limit", "budget"),
-    [("cpu", 0.06, 0.06e9), ("gpu", 16, 2**29)],
+    [("cpu", 0.06, 0.06e9), ("gpu", 1, 0.5e9)],
     indirect=["backend"],
 )
 def test_scratch_stays_within_the_budget(name, backend, limit, budget, monkeypatch):
@@ -113,6 +114,45 @@ def test_large_matrices_reach_cusolver_in_bounded_stacks(backend):
     text = jax.export.export(jax.jit(rate), platforms=["cuda"])(jax.random.key(0)).mlir_module()
     stacks = re.findall(r"cusolver_syevd.*: \(tensor<(\d+)x9x9xcomplex", text)
     assert stacks and all(int(size) <= 2048 for size in stacks)
+
+
+def test_a_card_is_filled_and_waits_for_few_rounds(monkeypatch):
+    def rounds(name, count=4096):
+        return benchmark.serial_rounds(*benchmark.programs(count)[name])
+
+    with benchmark.planned_for_a_card():
+        # Release 0.2 took 426,240 by the same count.
+        assert 60 <= rounds("Refine(Rate)") < 426_240 / 30
+        # A race's twelve starts run side by side: 200 steps, and not 200 for each.
+        assert 200 < rounds("Refine(min_gain)", 8) < 400
+        assert rounds("JPTA") == tj.JPTA().iterations
+        monkeypatch.setenv("TTDJAX_BLOCK_GB", "0.1")
+        assert rounds("JPTA", 4097) > 10 * tj.JPTA().iterations
+        monkeypatch.setenv("TTDJAX_BLOCK_GB", "huge")
+        with pytest.raises(tj.InputError, match="TTDJAX_BLOCK_GB = 'huge'"):
+            rounds("JPTA", 4098)
+
+
+def test_rounds_are_counted_through_nested_loops_and_calls():
+    inner = jax.jit(lambda x: jax.lax.while_loop(lambda y: y < 7, lambda y: y + 1, x))
+
+    def nested(x):
+        return inner(jax.lax.fori_loop(0, 5, lambda _, y: inner(y), x))
+
+    assert benchmark.serial_rounds(nested, 0) == 5 * (1 + 7) + 7
+
+
+@pytest.mark.parametrize("objective", [lambda *x: jnp.log(tj.array_gain(*x)).mean(), "rate"])
+def test_starts_side_by_side_find_the_same(objective, monkeypatch):
+    target = np.array([0.9, -0.7, 1.0])
+    if objective == "rate":
+        objective, target = tj.objectives.Rate(1.0), tj.random_channel(jax.random.key(0), SMALL, 3)
+    in_turn = tj.Refine(objective, steps=30).solve(SMALL, target).value
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    together = tj.Refine(objective, steps=30).solve(SMALL, target).value
+    jax.clear_caches()
+    np.testing.assert_allclose(together, in_turn, 2e-3)
 
 
 def test_an_exported_refinement_designs_the_same():

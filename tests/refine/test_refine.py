@@ -189,12 +189,12 @@ def test_a_new_objective_reuses_the_program_of_the_starts(monkeypatch):
         with compilations() as seen:
             precoder = tj.design(SMALL, psi, method)
         counts.append(seen.count("jit(_announced)"))
-    assert counts[0] > 1 and counts[1] == 1
-    # Starts that are too many to hold are made block by block, in one program.
+    assert counts[0] > 2 and counts[1] == 2  # One tries its likeness to the gain, and one climbs.
+    # Starts that are too many to hold are made block by block, in the program that climbs.
     monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.0006")
     with compilations() as seen:
         in_blocks = tj.design(SMALL, psi, method)
-    assert seen.count("jit(_announced)") == 1
+    assert seen.count("jit(_announced)") == 2
     for one, *both in zip(psi, precoder, in_blocks, strict=True):
         np.testing.assert_allclose(*(np.mean(literal.gain(SMALL, x, one) ** 3) for x in both), 1e-4)
 

@@ -3,14 +3,18 @@
 import functools
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
+from tests.cases import GAIN_ROWS, SMALL, assert_realisable, random_systems, read_rows, system_of
 from ttdjax._runtime import compiling
+from ttdjax.objectives.base import Frozen
+from ttdjax.refine.likeness import follows_gain
 
 pytestmark = pytest.mark.slow
 
@@ -129,3 +133,46 @@ def test_search_of_finite_hardware_beats_rounding(phase_bits, delay_step):
         assert np.all(means(searched) >= means(tj.design(system, psi, rounding=rounding)) - 1e-6)
     rounded = tj.design(system, psi, tj.design(continuous, psi, tj.Refine()))
     assert (means(searched) - means(rounded)).mean() > (0.002 if phase_bits <= 3 else 0)
+
+
+def own_mean(*beam):
+    return tj.array_gain(*beam).mean()
+
+
+def test_your_own_mean_gain_equals_the_built_in():
+    system, psi = tj.System(), np.linspace(-1, 1, 41)
+    built_in, own = (tj.Refine(x).solve(system, psi) for x in (tj.objectives.mean_gain, own_mean))
+    assert np.all(own.value >= built_in.value - 1e-3)
+    assert np.all(own.history[:, 20:] == own.history[:, -1:])
+
+
+@pytest.mark.parametrize(
+    ("objective", "follows"),
+    [
+        (lambda *x: 3 + jnp.log(own_mean(*x)), True),
+        (lambda *x: -own_mean(*x), False),
+        (lambda *x: jnp.log(tj.array_gain(*x)).mean(), False),
+        (lambda *x: jnp.minimum(tj.array_gain(*x), 0.8).mean(), False),
+        (lambda s, p, psi: own_mean(s, p, psi) - 1e8 * p.delays.mean(), False),
+    ],
+    ids=["transformed", "negated", "logarithm", "saturating", "cost_of_delay"],
+)
+def test_only_what_rises_with_the_mean_gain_is_hurried(objective, follows):
+    frozen = Frozen(objective, None, None)
+    assert (
+        jax.jit(lambda: follows_gain(frozen, SMALL, np.float32(0.9), tj.design(SMALL, 0.9)))()
+        == follows
+    )
+
+
+def test_the_value_rises_steadily_with_the_range():
+    def bits(*beam):
+        return jnp.log2(1 + 100 * tj.array_gain(*beam) ** 2).mean()
+
+    def value(t_max):
+        system = tj.System(64, 8, t_max, n_subcarriers=17)
+        return tj.Refine(bits).solve(system, np.array([0.936, -0.75])).value
+
+    values = np.asarray(jax.lax.map(value, np.arange(100, 600, 3) * 1e-13))
+    assert np.all(values[1:] >= 0.995 * values[:-1])
+    assert values[100, 0] > 5.95

@@ -10,7 +10,7 @@ import pytest
 from tests.cases import ROOT
 
 
-@pytest.mark.parametrize("part", ["explicit or set_mesh", "not (explicit or set_mesh)"])
+@pytest.mark.parametrize("part", ["stays_sharded", "not stays_sharded"])
 def test_on_four_devices(part):
     cases = Path(__file__).with_name("on_four_devices.py")
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", str(cases), "-k", part]

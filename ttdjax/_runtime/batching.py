@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.cost import Cost, cost_of
 from ttdjax._runtime.jaxprs import evaluate, one_of
-from ttdjax._runtime.memory import memory_limit, require_memory
+from ttdjax._runtime.memory import bytes_set_by, memory_limit, require_memory
 from ttdjax._runtime.sharding import (
     Operand,
     is_tied_to_mesh,
@@ -25,13 +25,15 @@ from ttdjax.errors import warn
 
 class _Device(NamedTuple):
     block_bytes: float
+    most_block_bytes: float
     chunk_bytes: float
     operations_a_second: float
 
 
 # A CPU is fastest when a block's temporaries stay in its cache; an accelerator when it is full.
-_CPU = _Device(2.0**24, 2.0**25, 1e10)
-_ACCELERATOR = _Device(2.0**29, 2.0**30, 2e11)
+_CPU = _Device(2.0**24, 2.0**28, 2.0**25, 1e10)
+_ACCELERATOR = _Device(math.inf, math.inf, math.inf, 2e11)
+BLOCK_VARIABLE = "TTDJAX_BLOCK_GB"
 # The compiler orders the work differently from the trace, and may then keep more alive.
 _HEADROOM = 2
 _CHUNK_SECONDS = 2
@@ -97,18 +99,39 @@ def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
     return max(int(min(best, memory_limit() / 8 / held)), 1)
 
 
+def map_starts(function: Callable[..., PyTree], *starts: PyTree) -> PyTree:
+    """Map over the first axis of a few candidates: in turn on a CPU, else side by side.
+
+    In turn they use the kernels of a single one, which XLA then compiles only once.
+    """
+    if not is_accelerated():
+        return jax.lax.map(lambda own: function(*own), starts)
+    batch = jax.tree.leaves(starts)[0].shape[:1]
+    return map_batch(function, *((own, batch) for own in starts))
+
+
+def is_accelerated() -> bool:
+    """Tell whether programs are planned for a GPU or a TPU."""
+    return jax.default_backend() != "cpu"
+
+
 def block_plan() -> str:
     """Describe what decides the sizes of blocks, and so the trace of whatever maps a batch."""
-    return f"{jax.default_backend()}, {_ceiling():.0f} bytes"
+    return f"{jax.default_backend()}, {_device().block_bytes:.0f} to {_ceiling():.0f} bytes"
 
 
 def _device() -> _Device:
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+    device = _ACCELERATOR if is_accelerated() else _CPU
+    if (chosen := bytes_set_by(BLOCK_VARIABLE)) is None:
+        return device
+    return device._replace(block_bytes=chosen, most_block_bytes=chosen)
 
 
 def _ceiling() -> float:
     """Return the most that a block may take on its worst branch."""
-    return min(_ACCELERATOR.block_bytes, memory_limit() / 2) / _HEADROOM
+    # By default, half of the limit is left to the batch itself.
+    share = 1 if bytes_set_by(BLOCK_VARIABLE) else 1 / 2 / _HEADROOM
+    return min(_device().most_block_bytes, share * memory_limit())
 
 
 def _largest_block(cost: Cost) -> int:

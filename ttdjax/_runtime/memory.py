@@ -22,15 +22,17 @@ def memory_limit() -> float:
     """Return the bytes that one computation may take: as the user set, or half of all there is."""
     if (agreed := _AGREED.get()) is not None:
         return agreed
-    setting = os.environ.get(LIMIT_VARIABLE)
-    if setting is None:
-        return _available_bytes() / 2
-    try:
+    return bytes_set_by(LIMIT_VARIABLE) or _available_bytes() / 2
+
+
+def bytes_set_by(variable: str) -> float | None:
+    """Read a number of GB from the environment, if it is there."""
+    if (setting := os.environ.get(variable)) is None:
+        return None
+    with contextlib.suppress(ValueError):
         if float(setting) > 0:
             return float(setting) * 1e9
-    except ValueError:
-        pass
-    raise InputError(f"{LIMIT_VARIABLE} = {setting!r} must be a positive number of GB, such as 8.")
+    raise InputError(f"{variable} = {setting!r} must be a positive number of GB, such as 8.")
 
 
 @contextlib.contextmanager

@@ -36,6 +36,7 @@ def scan(
     start: Carry,
     items: PyTree = None,
     length: int | None = None,
+    unroll: bool = False,
 ) -> tuple[Carry, PyTree]:
     """Do as `jax.lax.scan` does."""
     axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], items))))
@@ -44,7 +45,7 @@ def scan(
         carry, result = step(carry, item)
         return varying(carry, axes), result
 
-    return jax.lax.scan(marked, varying(start, axes), items, length)
+    return jax.lax.scan(marked, varying(start, axes), items, length, unroll=unroll)
 
 
 def fori_loop(
@@ -61,6 +62,16 @@ def while_loop(
     """Do as `jax.lax.while_loop` does."""
     axes = _axes_of(lambda: (start, goes_on(start), step(start)))
     return jax.lax.while_loop(goes_on, lambda x: varying(step(x), axes), varying(start, axes))
+
+
+def repeat(count: Array, most: int, step: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """Take `count` steps, which may be traced. The program shows that they are at most `most`."""
+
+    def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return state[0] + 1, step(*state)
+
+    first = jax.numpy.zeros((), int), start
+    return while_loop(lambda x: x[0] < jax.numpy.minimum(count, most), counted, first)[1]
 
 
 def cond(holds: Array, if_so: Callable[[], Carry], if_not: Callable[[], Carry]) -> Carry:

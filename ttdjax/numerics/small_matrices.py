@@ -44,7 +44,8 @@ def product(first: Matrices, *others: Matrices) -> Matrices:
     for second in others:
         zeros = jnp.zeros((len(first), *second.shape[1:]), first.dtype)
         terms = (first.swapaxes(0, 1), second)
-        first = loops.scan(lambda sums, term: (sums + _outer(*term), None), zeros, terms)[0]
+        add = lambda sums, term: (sums + _outer(*term), None)  # noqa: E731
+        first = loops.scan(add, zeros, terms, unroll=_unrolls(len(second)))[0]
     return first
 
 
@@ -96,7 +97,7 @@ def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
         overlaps = jnp.where(later, (rest * unit.conj()[None]).sum(axis=1), 0)
         return rest - jnp.outer(overlaps, unit), overlaps
 
-    return loops.scan(eliminate, wide, jnp.arange(len(wide)))[1].T
+    return loops.scan(eliminate, wide, jnp.arange(len(wide)), unroll=_unrolls(len(wide)))[1].T
 
 
 @jax.jit
@@ -125,7 +126,15 @@ def _eliminated(
 
     stacked = jnp.concatenate([matrices, identity_like(matrices)])
     nothing = jnp.zeros_like(stacked[:, 0]), jnp.zeros_like(stacked[0])
-    return loops.scan(step, (stacked, nothing), jnp.arange(matrices.shape[1]))[1].swapaxes(0, 1)
+    order = jnp.arange(matrices.shape[1])
+    return loops.scan(step, (stacked, nothing), order, unroll=_unrolls(len(order)))[1].swapaxes(
+        0, 1
+    )
+
+
+def _unrolls(length: int) -> bool:
+    """An accelerator waits for the host at each round of a loop, so short ones are written out."""
+    return jax.default_backend() != "cpu" and length <= UNROLLED
 
 
 def _outer(columns: Complex[Array, "m stack"], rows: Complex[Array, "n stack"]) -> Matrices:

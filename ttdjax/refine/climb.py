@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.batching import is_accelerated, map_batch, map_starts
 from ttdjax.model.precoder import Residual
 from ttdjax.numerics import loops, safe
+from ttdjax.numerics.trees import pick
 from ttdjax.objectives.base import Score, Scores
 from ttdjax.refine.merit import Merit
 from ttdjax.refine.optimizers import Optimizer
@@ -35,6 +37,22 @@ class Climber(NamedTuple):
     record: Score
     steepest: Score
     history: Float[Array, " _"]
+
+
+class Schedule(NamedTuple):
+    """This says how a race goes.
+
+    Attributes:
+        steps: Those of each start's screening. Starts that take none come last.
+        begins: The progress at which each joins. Later, its steps are shorter.
+        final: The progress at which the leader starts over.
+        until: The step by which the leader ends.
+    """
+
+    steps: Int[Array | np.ndarray, " start"]
+    begins: Float[Array, " start"]
+    final: Score
+    until: int | Int[Array, ""]
 
 
 class Climb(NamedTuple):
@@ -63,11 +81,12 @@ class Climb(NamedTuple):
         )
         return Climber(variables, state, multipliers, step, zero, lowest, lowest, zero, history)
 
-    def advance(self, climber: Climber, until: int | Array) -> Climber:
-        """Go on to step `until`, by which the progress reaches 1."""
+    def advance(self, climber: Climber, until: int | Array, most: int | None = None) -> Climber:
+        """Go on to step `until`, by which the progress reaches 1. It is at most `most`."""
+        most = most or self.steps
 
         def unfinished(climber: Climber) -> Array:
-            return (climber.step < jnp.minimum(until, self.steps)) & (climber.progress < 1)
+            return (climber.step < jnp.minimum(until, most)) & (climber.progress < 1)
 
         return loops.while_loop(unfinished, lambda x: self._step(x, until), climber)
 
@@ -82,27 +101,34 @@ class Climb(NamedTuple):
 
         return map_batch(one, (starts, (count,)), (begins, (count,)))
 
-    def race(self, starts: Residual, screening_steps: int) -> Climber:
-        """Take each start through a whole climb in a few steps, and then the leader to the end.
+    def race(self, starts: Residual, schedule: Schedule, screening_steps: int) -> Climber:
+        """Take each start through a whole climb in a few steps, and then the leader to the end."""
+        count, steps, begins = len(starts.delays), *map(jnp.asarray, schedule[:2])
 
-        The legs run one after another, so that the objective is compiled once.
-        """
-        count = len(starts.delays)
-        credit = min(TUNING.screening_credit * screening_steps / self.steps, 0.5)
+        def entrant(index: Array) -> Climber:
+            return self.begin(pick(starts, index))._replace(progress=begins[index])
+
+        def finalist(leader: Climber) -> Climber:
+            return leader._replace(progress=schedule.final, record=jnp.full((), -jnp.inf, float))
+
+        if is_accelerated():
+            screened = lambda i: self.advance(entrant(i), steps[i], screening_steps)  # noqa: E731
+            ends = map_starts(screened, jnp.arange(count))
+            best = jnp.argmax(jnp.nan_to_num(ends.merit, nan=-jnp.inf, posinf=-jnp.inf))
+            return self.advance(finalist(pick(ends, best)), schedule.until)
+
+        # A CPU runs the legs one after another, so that the objective is compiled once.
+        last = safe.batch_max(jnp.sum(steps > 0))
 
         def leg(index: Array, leader: Climber) -> Climber:
-            is_final = index == count
-            entrant = loops.cond(
-                is_final,
-                lambda: leader._replace(progress=jnp.full((), credit), record=nobody.record),
-                lambda: self.begin(jax.tree.map(lambda x: x[index], starts)),
-            )
-            climber = self.advance(entrant, jnp.where(is_final, self.steps, screening_steps))
+            is_final = index == last
+            climber = loops.cond(is_final, lambda: finalist(leader), lambda: entrant(index))
+            climber = self.advance(climber, jnp.where(is_final, schedule.until, steps[index]))
             leads = is_final | (climber.merit > leader.merit) | ~jnp.isfinite(leader.merit)
-            return jax.tree.map(lambda *both: jnp.where(leads, *both), climber, leader)
+            return jax.tree.map(lambda *x: jnp.where(leads, *x), climber, leader)
 
-        nobody = self.begin(jax.tree.map(lambda x: jnp.zeros_like(x[0]), starts))
-        return loops.fori_loop(0, count + 1, leg, nobody)
+        nobody = self.begin(jax.tree.map(jnp.zeros_like, pick(starts, 0)))
+        return loops.repeat(last + 1, count + 1, leg, nobody)
 
     def _step(self, climber: Climber, until: int | Array) -> Climber:
         variables, state, multipliers, step, progress, _, record, steepest, history = climber

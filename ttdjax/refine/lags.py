@@ -10,13 +10,15 @@ the wiring ties the delays together, no TTD can jump alone: a start keeps its la
 find its phases.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ttdjax._runtime.batching import map_starts
 from ttdjax.model.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
@@ -68,9 +70,18 @@ class _Grid(NamedTuple):
 
 
 def search(
-    system: System, front: Wavefront, n_nodes: int, rounds: int, n_high: int, n_even: int
+    system: System,
+    front: Wavefront,
+    n_nodes: int,
+    rounds: int,
+    n_high: int,
+    n_even: int,
+    wants_even: Bool[Array, ""] | bool,
 ) -> Residual:
-    """Return `n_high` designs of high mean gain, and then `n_even` that leave no deep dip."""
+    """Return `n_high` designs of high mean gain, and then `n_even` that leave no deep dip.
+
+    The latter are void if no target of the block `wants_even` ones.
+    """
     # The leaders of one race are much alike. Many designs take a race each: longer and broader.
     is_quick = n_high <= TUNING.most_per_race
     per_race, rounds = (n_high, rounds) if is_quick else (1, TUNING.long_rounds)
@@ -78,28 +89,33 @@ def search(
     # A traced band brings every subcarrier, and the work grows with their square.
     n_nodes = min(n_nodes, max(TUNING.ample_nodes, system.n_antennas // 8))
     grid = _grid(system, front, n_nodes, broad=not is_quick)
-    heats, width = TUNING.heats, TUNING.race_width
-    starts = _starts(system, grid, len(evenness) * heats * width, broad=not is_quick)
-    starts = jax.tree.map(lambda x: x.reshape(len(evenness), heats, width, -1), starts)
+    heats, n_legs, width = TUNING.heats, TUNING.heats + TUNING.finals, TUNING.race_width
+    count = len(evenness) * heats * width
 
-    def race(starts: _Population, evenness: Array | None) -> _Population:
+    def race(rows: Int[Array, "heat start"], evenness: Array | None) -> _Population:
         """Run the heats and the finals as one loop, which is compiled once."""
+        heat = partial(_starts, system, grid, count, not is_quick)
+        # Even designs are only rough guesses at what an objective wants, and need a round less.
+        is_even = jnp.asarray(evenness is not None and evenness > 0)
+        length = jnp.where(is_even, max(rounds - 1, 1), rounds)
+        n_run = jnp.where(is_even & (safe.batch_max(jnp.asarray(wants_even, int)) == 0), 0, n_legs)
 
         def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
             (leaders, records), is_heat = state, index < heats
-            entrants = loops.cond(is_heat, lambda: pick(starts, index), lambda: leaders)
-            ends, gains = loops.fori_loop(
-                0, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
+            entrants = loops.cond(is_heat, lambda: heat(rows[index]), lambda: leaders)
+            ends, gains = loops.repeat(
+                length, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
             )
             records = jnp.append(gains, jnp.where(is_heat, records, -1))
             best = jax.lax.top_k(_without_twins(records), width)[1]
             return pick((join(ends, leaders), records), best)
 
-        nobody = jax.tree.map(jnp.zeros_like, pick(starts, 0)), jnp.full(width, -1, float)
-        return pick(loops.fori_loop(0, heats + TUNING.finals, leg, nobody)[0], slice(per_race))
+        nobody = jax.tree.map(jnp.zeros_like, heat(rows[0])), jnp.full(width, -1, float)
+        return pick(loops.repeat(n_run, n_legs, leg, nobody)[0], slice(per_race))
 
-    races = starts, band.as_constant(evenness) if n_even else None
-    found = jax.vmap(race)(*races) if is_quick else jax.lax.map(lambda x: race(*x), races)
+    rows = jnp.arange(count).reshape(-1, heats, width)
+    races = rows, band.as_constant(evenness) if n_even else None
+    found = map_starts(race, *races)
     chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
     return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
 
@@ -175,11 +191,17 @@ def _smoothed(
     return safe.matmul(windows.reshape(-1, window), banded).reshape(len(values), -1)[:, :count]
 
 
-def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population:
-    """Return runs of neighbouring subarrays, each at one lag and its own phase, under a chirp."""
-    index, rng = np.arange(count)[:, None], np.random.default_rng(0)
-    how_many, chirp, shift = band.as_constant(band.evenly(count, 3).T[:, :, None])
-    phases = band.as_constant(rng.random((count, system.n_ttd)))
+def _starts(
+    system: System, grid: _Grid, count: int, broad: bool, rows: Int[Array, " start"]
+) -> _Population:
+    """Return runs of neighbouring subarrays, each at one lag and its own phase, under a chirp.
+
+    They are some `rows` of a fixed list of `count`.
+    """
+    index, rng = rows[:, None], np.random.default_rng(0)
+    draws = band.as_constant(band.evenly(count, 3).T[:, :, None])
+    how_many, chirp, shift = draws[:, rows]
+    phases = band.as_constant(rng.random((count, system.n_ttd)))[rows]
     # A run is as long as the delay range can bring to one lag, or somewhat longer or shorter.
     needed, per_span = grid.span / (grid.reach + grid.span / system.n_ttd), 1 / grid.span
     n_runs = jnp.round(0.6 * needed + how_many * (0.4 * needed + 1))
@@ -187,7 +209,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
         # A race keeps to one kind, so that none crowds out the rest. Every other one fills its
         # runs from one end, and leaves a short one at the other.
         race = index // (TUNING.heats * TUNING.race_width)
-        whole = jnp.round(0.6 * needed + how_many[race[:, 0]] * (0.4 * needed + 4))
+        whole = jnp.round(0.6 * needed + draws[0, race[:, 0]] * (0.4 * needed + 4))
         n_runs = jnp.where(race % 2 == 0, whole, needed * (0.9 + how_many / 4))
     n_runs = jnp.clip(n_runs, 1, system.n_ttd)
     # Half of the starts move their cuts, but not much further than the range falls short.
@@ -202,7 +224,7 @@ def _starts(system: System, grid: _Grid, count: int, broad: bool) -> _Population
     wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
     # Some draw their runs together, which no single TTD's jump could do.
     pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
-    wanted += (middle - wanted) * band.as_constant(pull)
+    wanted += (middle - wanted) * band.as_constant(pull)[rows]
     cells = grid.ideal[None] - grid.network.fit_centered(grid.ideal[None] - wanted)
     if grid.network.is_parallel:
         cells = jnp.round(cells)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
@@ -29,23 +30,24 @@ from ttdjax.methods.method import (
 )
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.channel import check_resolution
-from ttdjax.model.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target, is_link
 from ttdjax.numerics.loops import varying, varying_axes
-from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
+from ttdjax.objectives.base import Frozen, Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
 from ttdjax.refine.derivative import differentiable_search
+from ttdjax.refine.likeness import follows_gain
 from ttdjax.refine.optimizers import Adam, as_optimizer
 from ttdjax.refine.problem import Plan
 from ttdjax.refine.seeds import MOST_GIVEN, Seeding, Seeds
+from ttdjax.refine.starts import is_tied, searched_counts
 from ttdjax.refine.tuning import TUNING
 from ttdjax.subclassing import replaced
 
 # Multipliers can follow only short steps.
 _CONSTRAINED = Hints(starts=8, screening_steps=12, learning_rate=0.1, momentum=0.8)
-# The lag search knows no loss and cannot move tied delays, so there even a short climb is long.
+# Where the lag search cannot choose the delays, even a short climb is long.
 _TIED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
 
 
@@ -211,11 +213,19 @@ def _refine(
     )
     n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
     seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr)
+    follows = jnp.zeros_like(own[0].precoder.delays[..., 0], bool)
+    if whole_link and is_link(target):
+        follows = follows[..., 0]
+    elif _may_hurry(plan, n_extra) and not is_tied(system):
+        follows = _follow_batch(objective, system, target, own[0].precoder)
     # A stage of their own serves every later objective. Too many to hold are made block by block.
     n_bytes = 16 * own[0].precoder.phases.size * (n_extra + 2 * len(own) + MOST_GIVEN)
     if n_bytes > memory_limit() / 16:
-        return _search_batch(plan, system, target, whole_link, _own_starts(system, own), seeding)
-    seeds = _seed_batch(seeding, system, target, whole_link, own)
+        starts, clipped = _own_starts(system, own)
+        return _search_batch(
+            plan, system, target, whole_link, ((starts, follows), clipped), seeding
+        )
+    seeds = _seed_batch(seeding, system, target, whole_link, own, follows)
     return _search_batch(plan, system, target, whole_link, seeds)
 
 
@@ -228,8 +238,7 @@ def _goals(method: Refine) -> list[tuple[Objective, Hints]]:
 def _effort(method: Refine, system: System, hints: Hints) -> Hints:
     """Return how hard to search: as hinted, unless the problem or the user says otherwise."""
     hints = _CONSTRAINED if method.constraints else hints
-    is_tied = system.losses is not None or circuit_of(system).passes is not None
-    hints = _TIED if is_tied and hints.steps < _SHORT_CLIMB else hints
+    hints = _TIED if is_tied(system) and hints.steps < _SHORT_CLIMB else hints
     names = ("steps", "screening_steps", "early_stop")
     changes = {name: x for name in names if (x := getattr(method, name)) is not None}
     if method.large_steps:
@@ -249,6 +258,26 @@ def _n_nodes(method: Refine, system: System) -> int:
     return min(32 * math.ceil(needed / 32), system.n_subcarriers)
 
 
+def _may_hurry(plan: Plan, n_extra: int) -> bool:
+    """Tell whether a race has starts to spare, if the objective turns out to follow the gain."""
+    is_race = plan.screening_steps is not None and plan.screening_steps < plan.steps
+    stops = plan.early_stop and plan.is_smooth and plan.optimizer.follows_progress
+    return is_race and stops and n_extra > searched_counts(n_extra)[0]
+
+
+@functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
+def _follow_batch(
+    objective: Frozen, system: System, target: AnyTarget, start: Precoder
+) -> Bool[Array, "..."]:
+    objective, system, target, start = _held((objective, system, target, start))
+    return for_each(eqx.Partial(follows_gain, objective), system, target, False, start)
+
+
+def _held(tree: PyTree) -> PyTree:
+    numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(numbers), rest)
+
+
 def _own_starts(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...], Array]:
     """Shift the user's starts into the range, and flag the targets where one had to be clipped."""
     shifted = [shifted_into_range(system, designs) for designs in own]
@@ -258,10 +287,15 @@ def _own_starts(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...
 
 @functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
 def _seed_batch(
-    seeding: Seeding, system: System, target: AnyTarget, whole_link: bool, own: list[Designs]
+    seeding: Seeding,
+    system: System,
+    target: AnyTarget,
+    whole_link: bool,
+    own: list[Designs],
+    follows: Bool[Array, "..."],
 ) -> tuple[Seeds, Array]:
     starts, clipped = _own_starts(system, own)
-    return for_each(seeding, system, target, whole_link, starts), clipped
+    return for_each(seeding, system, target, whole_link, starts, follows), clipped
 
 
 @compiled
@@ -270,7 +304,7 @@ def _search_batch(
     system: System,
     target: AnyTarget,
     whole_link: bool,
-    begun: tuple[Seeds | tuple[Precoder, ...], Array],
+    begun: tuple[Seeds | tuple[tuple[Precoder, ...], Array], Array],
     seeding: Seeding | None = None,
 ) -> tuple[Refinement, Designs]:
     """Search for each target from its seeds or, with a `seeding`, from the user's starts."""
@@ -278,7 +312,7 @@ def _search_batch(
     def one(
         plan: Plan, seeding: Seeding | None, system: System, target: AnyTarget, own: PyTree
     ) -> Refinement:
-        seeds = own if seeding is None else seeding(system, target, own)
+        seeds = own if seeding is None else seeding(system, target, *own)
         found = differentiable_search(plan, system, target, seeds)
         flags = (found.converged, found.finite, found.violation == 0)
         return Refinement(found.precoder, found.value, found.history, *flags, found.violation)

@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -65,6 +66,10 @@ class Adam(Optimizer):
 
     def init(self, variables: Variables) -> PyTree:
         return optax.scale_by_adam().init(variables)
+
+    def progress_at(self, rate: float) -> float:
+        """Return the progress from which the steps are no longer than `rate`."""
+        return math.acos(2 * min(rate / self.learning_rate, 1) - 1) / math.pi
 
     def update(
         self,

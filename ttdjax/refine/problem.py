@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ttdjax._runtime.batching import map_starts
 from ttdjax.methods.rounding import realize
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.response import gain_on_nodes
@@ -13,7 +14,7 @@ from ttdjax.model.precoder import Precoder, Residual, from_residual
 from ttdjax.model.system import System, is_quantized, without_grids
 from ttdjax.model.targets import AnyTarget, is_link
 from ttdjax.model.wavefront import Wavefront, wavefronts
-from ttdjax.numerics.trees import pick, stack
+from ttdjax.numerics.trees import stack
 from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
 from ttdjax.refine import discrete
 from ttdjax.refine.climb import Climb, Climber
@@ -87,10 +88,8 @@ class Problem(NamedTuple):
         return realize(hardware, from_residual(self.system, self.front, delays, at.turns))
 
     def judge(self, designs: Precoder) -> Verdict:
-        """Judge one at a time, as a climb does, so that XLA compiles their kernels only once."""
         plan, system, target, *_ = self
-        order = jnp.arange(len(designs.delays))
-        return jax.lax.map(lambda index: plan.judge(system, pick(designs, index), target), order)
+        return map_starts(lambda design: plan.judge(system, design, target), designs)
 
     def climb(self, probes: Precoder) -> Climb:
         plan, system, target, *_ = self

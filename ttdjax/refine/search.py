@@ -10,15 +10,17 @@ from jaxtyping import Array, Bool, Float
 from ttdjax.methods.rounding import is_finite
 from ttdjax.model.precoder import Precoder, Residual
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets import AnyTarget, is_link
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.objectives.base import Score, Scores
-from ttdjax.refine.climb import Climb, Climber
+from ttdjax.refine.climb import Climb, Climber, Schedule
 from ttdjax.refine.merit import Scales, is_usable, worst
+from ttdjax.refine.optimizers import Adam
 from ttdjax.refine.problem import Plan, Problem
 from ttdjax.refine.repair import repaired
 from ttdjax.refine.seeds import CENTERED, INITIAL, Seeds
+from ttdjax.refine.starts import is_tied, searched_counts
 from ttdjax.refine.tuning import TUNING
 
 
@@ -40,7 +42,7 @@ def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optim
     problem = Problem(plan, system, target, wavefronts(system, target))
     probes, eligible = _probes(plan, seeds)
     climb = problem.climb(probes)
-    winner = _winner(problem, climb, seeds.starts)
+    winner = _winner(problem, climb, seeds)
     if plan.constraints:
         found = stack([repaired(problem, climb, winner)])
     else:
@@ -68,15 +70,38 @@ def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optim
     )
 
 
-def _winner(problem: Problem, climb: Climb, starts: Residual) -> Climber:
-    plan, is_alone = problem.plan, len(starts.delays) == 1
+def _winner(problem: Problem, climb: Climb, seeds: Seeds) -> Climber:
+    plan, starts, is_alone = problem.plan, seeds.starts, len(seeds.starts.delays) == 1
     if plan.screening_steps is not None and plan.screening_steps < plan.steps and not is_alone:
-        return climb.race(starts, plan.screening_steps)
+        return climb.race(*_scheduled(problem, seeds, plan.screening_steps), plan.screening_steps)
     ends = climb.each(starts, plan.large_steps)
     if is_alone:
         return pick(ends, 0)
     unrounded = jax.vmap(lambda x: problem.precoder(climb.box.to_residual(x), problem.continuous))
     return pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
+
+
+def _scheduled(problem: Problem, seeds: Seeds, steps: int) -> tuple[Residual, Schedule]:
+    """Give each start of a race as many steps, and as long ones, as it needs to settle."""
+    plan, starts, count = problem.plan, seeds.starts, len(seeds.starts.delays)
+    final = jnp.full((), min(TUNING.screening_credit * steps / plan.steps, 0.5), float)
+    is_searched = not (is_link(problem.target) or is_tied(problem.system))
+    if not (is_searched and plan.is_smooth and isinstance(plan.optimizer, Adam)):
+        return starts, Schedule(np.full(count, steps), jnp.zeros(count), final, plan.steps)
+    n_own = plan.n_own_starts
+    n_high, n_even = searched_counts(count - n_own)
+    order = np.r_[:n_high, count - n_own : count, n_high : count - n_own]
+    starts, n_first = pick(starts, order), n_high + n_own
+    # All but the shaped starts lie near an optimum, from which long steps would throw them.
+    late = plan.optimizer.progress_at(TUNING.fine_step)
+    begins = np.where(np.arange(count) < n_first + n_even, late, 0.0)
+    taken = np.ceil((1 - begins) * steps).astype(int)
+    schedule = Schedule(taken, jnp.array(begins, float), final, plan.steps)
+    until = min(int(taken[0]) + TUNING.polishing_steps, plan.steps)
+    short = Schedule(
+        taken * (np.arange(count) < n_first), schedule.begins, schedule.begins[0], until
+    )
+    return starts, jax.tree.map(lambda *both: jnp.where(seeds.follows_gain, *both), short, schedule)
 
 
 def _probes(plan: Plan, seeds: Seeds) -> tuple[Precoder, list[bool]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
 from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.jpta import JPTA
@@ -26,10 +26,17 @@ INITIAL, CENTERED, MOST_GIVEN = 0, 1, 5
 
 
 class Seeds(NamedTuple):
-    """These are where the climbs start, and given designs that the result must not be below."""
+    """These are what a search begins with.
+
+    Attributes:
+        starts: Where the climbs start.
+        given: Designs that the result must not be below.
+        follows_gain: Whether only the starts of high gain are needed; the others may be void.
+    """
 
     starts: Residual
     given: Precoder
+    follows_gain: Bool[Array, ""]
 
 
 class Seeding(eqx.Module):
@@ -40,7 +47,13 @@ class Seeding(eqx.Module):
     lag_rounds: int
     snr: ArrayLike | None
 
-    def __call__(self, system: System, target: AnyTarget, own: tuple[Precoder, ...]) -> Seeds:
+    def __call__(
+        self,
+        system: System,
+        target: AnyTarget,
+        own: tuple[Precoder, ...],
+        follows_gain: Bool[Array, ""],
+    ) -> Seeds:
         system, target, own, snr = jax.lax.stop_gradient((system, target, own, self.snr))
         chosen = with_paths_chosen(system, target, snr) if self.n_extra else None
         rivals: list[tuple[Method, AnyTarget]] = [(Centered(), target)]
@@ -53,17 +66,24 @@ class Seeding(eqx.Module):
         given = [realize(system, design) for design in (own[0], *designs, *own[1:])]
         if is_quantized(system):
             given.append(realize(system, own[0], "nearest"))
-        return Seeds(self._starts(system, target, chosen, own), stack(given))
+        return Seeds(
+            self._starts(system, target, chosen, own, follows_gain), stack(given), follows_gain
+        )
 
     def _starts(
-        self, system: System, target: AnyTarget, chosen: AnyTarget | None, own: tuple[Precoder, ...]
+        self,
+        system: System,
+        target: AnyTarget,
+        chosen: AnyTarget | None,
+        own: tuple[Precoder, ...],
+        follows_gain: Bool[Array, ""],
     ) -> Residual:
         front = wavefronts(system, target)
         starts = stack([to_residual(system, front, realize(without_grids(system), x)) for x in own])
         if self.n_extra:
             search = self.n_extra, self.n_nodes, self.lag_rounds
             if chosen is None:
-                extra = extra_starts(system, target, *search)
+                extra = extra_starts(system, target, *search, ~follows_gain)
             else:
                 extra = starts_of_link(system, target, chosen, self.snr is not None, *search)
             starts = join(extra, starts)

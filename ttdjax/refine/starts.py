@@ -22,7 +22,12 @@ from ttdjax.refine import antenna_lags, lags
 
 @eqx.filter_jit
 def extra_starts(
-    system: System, target: AnyTarget, count: int, n_nodes: int, rounds: int
+    system: System,
+    target: AnyTarget,
+    count: int,
+    n_nodes: int,
+    rounds: int,
+    wants_even: Bool[Array, ""] | bool = True,
 ) -> Residual:
     """Return `count` starts along a new first axis.
 
@@ -33,16 +38,25 @@ def extra_starts(
         of_chain = partial(extra_starts, count=count, n_nodes=n_nodes, rounds=rounds)
         each = vmap_chains(of_chain, system, beams_of(target))
         return jax.tree.map(lambda x: x.swapaxes(0, 1), each)
-    front, n_high = wavefront(system, target), min(count, max(2, (count + 2) // 4))
-    n_even = (count + 2) // 4 if count > 3 else 0
+    front, (n_high, n_even) = wavefront(system, target), searched_counts(count)
     if isinstance(steering(system, target), Factored):
-        searched = lags.search(system, front, n_nodes, rounds, n_high, n_even)
+        searched = lags.search(system, front, n_nodes, rounds, n_high, n_even, wants_even)
     else:
         searched = antenna_lags.search(system, target, n_high + n_even)
     if count == n_high:
         return searched
     shaped = _shaped(system, front, count - n_high - n_even)
     return join(searched, shaped)
+
+
+def is_tied(system: System) -> bool:
+    """Tell whether the lag search cannot choose the delays: it knows no loss and no chain."""
+    return system.losses is not None or not network_of(system).is_parallel
+
+
+def searched_counts(count: int) -> tuple[int, int]:
+    """Count the first of the extra starts, which have a high gain, and the even ones after them."""
+    return min(count, max(2, (count + 2) // 4)), (count + 2) // 4 if count > 3 else 0
 
 
 def _shaped(system: System, front: Wavefront, count: int) -> Residual:

@@ -44,6 +44,14 @@ class Tuning:
     gentle: float = 0.3
     # Each stall brings the end of the climb nearer by this share, so that its steps still decay.
     progress_of_a_stall: float = 0.03
+    # Steps of up to this many radians keep a start in the optimum that it lies near.
+    fine_step: float = 0.1
+    # With so many of them, a start that the lag search found for the objective has settled.
+    polishing_steps: int = 14
+    # A penalty may act only on good designs or only on bad ones, so slopes are compared at both.
+    probing_turns: tuple[float, ...] = (0.03, 0.3)
+    # They are taken for parallel if they differ by less than this share, as rounding errors do.
+    parallel: float = 0.002
     # The leader starts over with long steps, from this many times the screening's share.
     screening_credit: float = 1.6
     # Large steps are this many times the usual, up to a limit in radians, with this momentum.

@@ -63,7 +63,7 @@ def _off_any_mesh(array: Array | np.ndarray) -> Array | np.ndarray:
         return array
     if not is_key(array):
         return np.asarray(array)
-    integers = np.asarray(jax.random.key_data(array))
+    integers = jax.device_put(np.asarray(jax.random.key_data(array)))
     return jax.random.wrap_key_data(integers, impl=jax.random.key_impl(array))
 
 

@@ -55,9 +55,9 @@ class _Scoring(NamedTuple):
 class Runner:
     """This runs the chunks of a study, and compiles each program once for each set of shapes."""
 
-    def __init__(self, study: Study, devices: Sequence[jax.Device] | np.ndarray) -> None:
+    def __init__(self, study: Study, devices: np.ndarray) -> None:
         self._study = study
-        self._mesh = Mesh(np.array(devices), (chunk.AXIS,))
+        self._mesh = Mesh(devices, (chunk.AXIS,))
         self._compiler = Compiler(self._mesh)
 
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
@@ -128,6 +128,12 @@ class Runner:
         values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         sharding = NamedSharding(self._mesh, PartitionSpec(chunk.AXIS))
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
+
+
+def usable_devices() -> np.ndarray:
+    """Return the devices of the mesh that the user has set, or else all."""
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return np.ravel(jax.sharding.get_mesh().devices if is_set else np.array(jax.devices()))
 
 
 def _in_place(values: np.ndarray, start: int, total: int) -> np.ndarray:

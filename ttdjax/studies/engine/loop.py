@@ -15,7 +15,7 @@ from ttdjax.errors import InputError, warn
 from ttdjax.methods.design import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
-from ttdjax.studies.engine.devices import Runner
+from ttdjax.studies.engine.devices import Runner, usable_devices
 from ttdjax.studies.engine.programs import distinct, programs_for
 from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
 from ttdjax.studies.engine.study import Study
@@ -45,9 +45,8 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
     wanted = None if chunk_size is None else as_count("chunk_size", chunk_size)
     writer = store if jax.process_index() == 0 else None
     with contextlib.ExitStack() as stack:
-        # A study shards its samples itself: over the devices of the user's mesh, if one is set.
-        devices = jax.sharding.get_mesh().devices.ravel() if _has_mesh() else jax.devices()
-        stack.enter_context(jax.set_mesh(None))
+        devices = usable_devices()
+        stack.enter_context(jax.set_mesh(None))  # A study has a mesh of its own.
         stack.enter_context(planning_alike(processes.gathered))
         with processes.together():
             if writer:
@@ -87,10 +86,6 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
                         sizes[id(own)] = runner.chunk_size(own, max(int(size / slowness / 4), 1))
     _report_faults(study, tallies)
     return to_dataset(study, configuration, tallies)
-
-
-def _has_mesh() -> bool:
-    return not jax.sharding.get_abstract_mesh().empty
 
 
 def _require_agreement(
