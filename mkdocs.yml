@@ -10,10 +10,13 @@ nav:
       - tutorials/own-objective.md
       - tutorials/tables-and-hints.md
       - tutorials/traced-paths.md
+      - tutorials/learned-method.md
+      - tutorials/hardware-by-gradient.md
   - Manual:
       - conventions.md
       - methods.md
       - objectives.md
+      - derivatives.md
       - geometry.md
       - hardware.md
       - channels.md

@@ -55,8 +55,8 @@ def chained(i):
     return i.system.replace(wiring=tj.wiring.Hybrid(), losses=tj.Losses(i.psi, 9 * i.snr, True))
 
 
-def table():
-    return tj.AbsorptionTable([200e9, 400e9], [1.0, 30.0])
+def table(i):
+    return tj.AbsorptionTable([200e9, 400e9], i.snr * np.array([1.0, 30.0]))
 
 
 STREAMS = {"equal": {}, "water": {"allocation": "water_filling"}, "fewer": {"n_streams": 2}}
@@ -104,7 +104,7 @@ CASES = {
     "perturb": lambda i: tj.perturb(jax.random.key(0), *i.beam[:2], i.psi**2),
     "device_delays": lambda i: 1e11 * tj.device_delays(chained(i), tj.design(chained(i), i.psi)),
     "array_gain/losses": lambda i: tj.array_gain(chained(i), *i.beam[1:]),
-    "path_spectrum": lambda i: tj.path_spectrum(i.system, 50 * i.snr, table()),
+    "path_spectrum": lambda i: tj.path_spectrum(i.system, 50 * i.snr, table(i)),
     "power_draw": lambda i: tj.power_draw(i.system, ttd_power=i.psi**2),
     "energy_efficiency": lambda i: tj.energy_efficiency(i.system, i.psi, i.snr),
     "objectives.mean_gain": lambda i: objectives.mean_gain(*i.beam),
@@ -148,7 +148,7 @@ def test_first_and_second_derivative(name, float64, monkeypatch):
 
 def test_the_table_has_every_public_function():
     on_the_host = ("io.", "plot.", "studies.", "bounds.", "itu_absorption", "sizing.min_ttds")
-    on_the_host += ("pure", "objectives.Hints")
+    on_the_host += ("pure", "fit", "objectives.Hints")
     functions = {
         name
         for name, value in public_objects()

@@ -21,6 +21,7 @@ BLOCK = re.compile(
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "example"}
     for language, file, code in BLOCK.findall(page.read_text()):
         if file:

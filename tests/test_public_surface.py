@@ -12,12 +12,13 @@ from ttdjax.cli.app import app, main
 PINNED = set((DATA / "public_surface.txt").read_text().splitlines())
 MEMBERS = {
     "System": ["antennas_per_ttd", "frequencies", "replace"],
-    "Refine": ["solve", "thorough"],
+    "Refine": ["solve", "thorough", "has_derivative"],
     "objectives.Objective": ["score", "smooth", "hints"],
     "objectives.Hints": ["replace"],
     "Method": ["__call__", "prepare", "design_batch", "whole_link"],
     "wiring.Wiring": ["passes", "ranges", "both_ways"],
     "Designs": ["precoder", "failed", "clipped", "infeasible"],
+    "Fit": ["parameters", "history", "score"],
     "Codebook": ["psi"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
@@ -65,7 +66,7 @@ def python_surface():
                 for field in dataclasses.fields(value)
                 if field.name[0] != "_"
             )
-        only_returned = name in ("InputError", "Refinement", "io.Paths")
+        only_returned = name in ("InputError", "Refinement", "Fit", "io.Paths")
         if inspect.isclass(value) and not only_returned:
             is_tuple = issubclass(value, tuple)
             yield from arguments(name, value if is_tuple else value.__init__.__get__(object()))

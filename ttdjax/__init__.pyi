@@ -1,6 +1,7 @@
 from . import bounds, io, objectives, plot, sizing, studies, wiring
 from ._runtime.tracing import pure
 from .errors import InputError
+from .fitting.loop import Fit, fit
 from .methods.alternating import Alternating
 from .methods.choice import choose_paths
 from .methods.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
@@ -46,6 +47,7 @@ __all__ = [
     "CustomArray",
     "Designs",
     "Direction",
+    "Fit",
     "InputError",
     "LinearArray",
     "Losses",
@@ -77,6 +79,7 @@ __all__ = [
     "digital_precoder",
     "digital_rate",
     "energy_efficiency",
+    "fit",
     "ideal_delays",
     "ideal_matrix",
     "io",

@@ -7,6 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
@@ -193,6 +196,20 @@ def test_a_second_run_of_the_default_methods_compiles_nothing(tmp_path):
     asked, hits = programs()
     assert asked > 6 > hits
     assert programs() == (asked, asked)
+
+
+@pytest.mark.parametrize("saved_in_double", [False, True])
+def test_saved_weights_serve_every_command(run, saved_in_double):
+    with jax.enable_x64(saved_in_double):
+        eqx.tree_serialise_leaves("own.eqx", jnp.full(4, 0.5))
+    Path("own.py").write_text(
+        "import equinox as eqx, jax.numpy as jnp, ttdjax as tj\n"
+        "shares = eqx.tree_deserialise_leaves('own.eqx', jnp.zeros(4))\n"
+        "net = lambda system, psi: tj.matched(system, psi, shares.astype(float) * system.t_max)\n"
+    )
+    run(f"{COMPARE} --methods own.py:net")
+    run(f"rate {SMALL_FLAGS} --samples 2 --methods own.py:net")
+    run(f"design {SMALL_FLAGS} --psi 0.5 --method own.py:net")
 
 
 def test_a_name_that_the_console_cannot_show(run, monkeypatch):

@@ -111,3 +111,21 @@ def test_the_papers_matrices(float64):
     np.testing.assert_allclose(tj.analog_matrix(SMALL, precoders[0]), expected[..., :1], atol=1e-12)
     responses = np.stack([literal.response(SMALL, 32, one) for one in psi], axis=-1)
     np.testing.assert_allclose(tj.ideal_matrix(SMALL, psi), responses, atol=1e-12)
+
+
+def test_delays_that_no_hardware_gives_are_reported():
+    system, psi = tj.System(64, 8, 60e-12, n_subcarriers=17), np.full(200, 0.9)
+    unlimited = tj.design(system.replace(t_max=1e-9), 0.9)
+    link = tj.Channel([0.9], [0.0], [1.0], n_receive=1)
+    for score in (
+        lambda: tj.array_gain(system, unlimited, 0.9),
+        lambda: tj.beam_pattern(system, unlimited, psi),
+        lambda: tj.objectives.min_gain(system, unlimited, psi),
+        lambda: tj.achievable_rate(system, tj.design(system.replace(t_max=1e-9), link), link, 1.0),
+        lambda: tj.array_gain(system.replace(wiring=tj.wiring.Serial(True)), unlimited, 0.9),
+    ):
+        with pytest.warns(RuntimeWarning, match="span up to 84 ps.*t_max = 60 ps"):
+            score()
+    designed = tj.design(system, psi)
+    tj.array_gain(system, tj.perturb(jax.random.key(0), system, designed, 0.1, 1.5e-12), psi)
+    tj.array_gain(system, tj.Precoder(designed.phases, designed.delays + 1e-10), psi)

@@ -194,7 +194,7 @@ def test_a_new_objective_reuses_the_program_of_the_starts(monkeypatch):
     monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.0006")
     with compilations() as seen:
         in_blocks = tj.design(SMALL, psi, method)
-    assert seen.count("jit(_announced)") == 2
+    assert seen.count("jit(_announced)") == 1
     for one, *both in zip(psi, precoder, in_blocks, strict=True):
         np.testing.assert_allclose(*(np.mean(literal.gain(SMALL, x, one) ** 3) for x in both), 1e-4)
 

@@ -208,7 +208,15 @@ def test_the_gradient_by_shared_numbers_sums_over_the_devices(way):
         link = channel(psi)
         rate = tj.achievable_rate(system, tj.design(system, link), link, shared[1])
         best = tj.Refine(shared[1] * objectives.mean_gain, **BRIEFLY).solve(system, psi).value
-        return rate + best + gain_of(Scaled(shared[1]), system)(psi).mean(axis=-1)
+        moved = tj.array_gain(
+            system, tj.design(system, psi, tj.Refine(polish=True, **BRIEFLY)), 0.3
+        )
+        return (
+            moved.mean(axis=-1)
+            + rate
+            + best
+            + gain_of(Scaled(shared[1]), system)(psi).mean(axis=-1)
+        )
 
     def slope(function, *arguments):
         return jax.jit(jax.grad(lambda *x: function(*x).sum()))(*arguments)
@@ -251,3 +259,15 @@ def test_a_study_under_a_mesh(kind, shape):
         found = run(n_samples=30), run(targets=jax.device_put(PSI, P("x")))
         assert jax.sharding.get_mesh() == mesh
     np.testing.assert_allclose(found, wanted, 1e-5)
+
+
+def test_fit_counts_each_target_once_on_any_number_of_devices():
+    def score(value, psi):
+        return -((value - psi) ** 2)
+
+    def fitted():
+        return tj.fit(score, jnp.array(0.1), PSI[:7], steps=200, held_out=0).parameters
+
+    np.testing.assert_allclose(fitted(), PSI[:7].mean(), atol=1e-3)
+    with jax.set_mesh(mesh_of(AxisType.Explicit, (2,))):
+        np.testing.assert_allclose(fitted(), PSI[:7].mean(), atol=1e-3)

@@ -37,10 +37,15 @@ def compiled(
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         # In a caller's trace even a constant is traced, and JAX refuses options there.
         if is_traced(arguments, jax.device_put(0)):
-            return nested(*arguments, **keywords)
+            # A derivative would hand a NumPy array on to its backward pass at the wrong precision.
+            return nested(*jax.tree.map(_as_jax, arguments), **keywords)
         return _program(effort)(nested, *fresh_numpy_views(arguments), **keywords)
 
     return call
+
+
+def _as_jax(leaf: object) -> object:
+    return jax.numpy.asarray(leaf.view()) if isinstance(leaf, np.ndarray) else leaf
 
 
 def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:

@@ -11,6 +11,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -27,6 +28,12 @@ _TIED = (
 Operand = tuple[PyTree, tuple[int, ...]]
 # For each axis of a batch, the axes of the mesh that it is split over.
 Split = list[tuple[str, ...]]
+
+
+def usable_devices() -> np.ndarray:
+    """Return the devices of the mesh that the user has set, or else all."""
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return np.ravel(jax.sharding.get_mesh().devices if is_set else np.array(jax.devices()))
 
 
 def stage_for_one_device(

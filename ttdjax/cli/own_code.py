@@ -10,6 +10,7 @@ from ttdjax.cli.output import stdout_kept_clean
 from ttdjax.errors import InputError, require_choice
 
 _RUN_NAME = "<own code>"
+_PRECISIONS = ("float32", "float64")
 
 
 def names_code(name: str) -> bool:
@@ -59,10 +60,26 @@ def _run(path: Path) -> dict[str, Any]:
         sys.path.append(folder)
     try:
         with stdout_kept_clean():
-            return runpy.run_path(str(path), run_name=_RUN_NAME)
+            return _at_its_own_precision(path)
     except SyntaxError as error:
         raise InputError(
             f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}."
         ) from None
     except SystemExit as error:
         raise InputError('It exits. Put its script under `if __name__ == "__main__":`.') from error
+
+
+def _at_its_own_precision(path: Path) -> dict[str, Any]:
+    """Run a file at the command's precision or, if that fails, at the other.
+
+    Saved weights load only into a network of the precision that they were saved at.
+    """
+    import jax
+
+    try:
+        return runpy.run_path(str(path), run_name=_RUN_NAME)
+    except (RuntimeError, TypeError, ValueError) as error:
+        if not all(name in "".join(traceback.format_exception(error)) for name in _PRECISIONS):
+            raise
+    with jax.enable_x64(not jax.config.jax_enable_x64):  # pyright: ignore[reportAttributeAccessIssue]
+        return runpy.run_path(str(path), run_name=_RUN_NAME)

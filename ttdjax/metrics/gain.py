@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import common_shape
 from ttdjax.metrics.response import gain, response
+from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.signal import Signal, steering, weights
@@ -62,6 +63,7 @@ def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> An
     check_precoder(system, precoder)
     beams = beams_of(as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
+    warn_if_too_wide(system, precoder)
     return beams
 
 
@@ -95,6 +97,7 @@ def beam_pattern(
     """
     check_system(system)
     check_precoder(system, precoder)
+    warn_if_too_wide(system, precoder)
     beams = beams_of(as_target(targets))
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))

@@ -11,6 +11,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser, check_resolution
+from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, check_system
@@ -42,6 +43,7 @@ def check_link(
                 f"the {n_chains} RF chains. Design it for the {kind.__name__} itself."
             )
         common_shape(precoder=precoder.batch_shape[:-1], channel=link.batch_shape)
+        warn_if_too_wide(system, precoder)
     return link, n_parts, jnp.asarray(as_snr(snr), float)
 
 

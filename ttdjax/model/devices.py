@@ -4,18 +4,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, as_finite, require, require_key
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.model.network import n_devices, network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, is_quantized
 from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
+# Random errors may exceed the range by this share of it, and by this share of 1 / B.
+_EXCESS_OF_RANGE, _EXCESS_IN_LOBES = 0.03, 0.25
 
 
 def delay_tolerance(system: System) -> Scalar:
@@ -110,6 +112,31 @@ def misfit(system: System, precoder: Precoder) -> str | None:
     if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
         return f"its phases are not on the grid of {system.phase_bits} bits"
     return None
+
+
+def warn_if_too_wide(system: System, precoder: Precoder) -> None:
+    """Warn of concrete delays that span clearly more than the devices can give."""
+    if is_traced(system, precoder, jax.device_put(0)):
+        return
+    if (count := int(_n_too_wide(system, precoder.delays))) > 0:
+        t_max = format_quantity(float(system.t_max), "time")
+        span = format_quantity(float(jnp.ptp(precoder.delays, axis=-1).max()), "time")
+        which = f" of {count:,} precoders" if precoder.batch_shape else ""
+        warn(
+            f"The delays{which} span up to {span}, which devices of t_max = {t_max} cannot give in "
+            "this wiring, so no hardware reaches this result. Score design(system, target, "
+            "precoder) instead, and train through design too."
+        )
+
+
+@at_either_precision
+@jax.jit
+def _n_too_wide(system: System, delays: Float[Array, "*batch ttd"]) -> Int[Array, ""]:
+    network = network_of(system)
+    if system.wiring.both_ways and delays.ndim == 1:
+        return jnp.zeros((), int)
+    slack = _EXCESS_OF_RANGE * network.reach + _EXCESS_IN_LOBES / system.bandwidth
+    return network.shift(delays, slack)[1].sum()
 
 
 def lost_digits(system: System, precoder: Precoder) -> str | None:

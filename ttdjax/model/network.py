@@ -105,7 +105,7 @@ class _Parallel(Network):
         if self.step is None:
             return delays
         codes = jnp.minimum(jnp.round(delays / self.step), _n_steps(self.ranges, self.step))
-        return safe.straight_through(delays, jnp.minimum(codes * self.step, self.ranges))
+        return _on_grid(delays, jnp.minimum(codes * self.step, self.ranges), self.step)
 
 
 class _Tree(Network):
@@ -148,7 +148,7 @@ class _Tree(Network):
             return delays
         in_steps = replaced(self, ranges=jnp.round(self.ranges / self.step))
         codes = in_steps.clip(jnp.round(delays / self.step))
-        return safe.straight_through(delays, codes * self.step)
+        return _on_grid(delays, codes * self.step, self.step)
 
     def _passes(self, is_mirrored: Bool[Array, ""] | None) -> Float[Array, "ttd device"]:
         passes = np.asarray(self.circuit.passes)
@@ -186,7 +186,7 @@ def network_of(system: System, per_second: ArrayLike | None = None) -> Network:
     if circuit.passes is not None:
         ranges = jnp.broadcast_to(jnp.asarray(ranges, float), n_devices(system))
         if step is not None:  # What a device lacks of a whole step would add up along a chain.
-            ranges = safe.straight_through(ranges, _n_steps(ranges, step) * step)
+            ranges = _on_grid(ranges, _n_steps(ranges, step) * step, step)
     if per_second is not None:
         ranges, step = ranges * per_second, None if step is None else step * per_second
     if circuit.passes is None:
@@ -258,6 +258,11 @@ def one_chain(system: System, is_mirrored: Bool[Array, ""] | None = None) -> Sys
 def _mirrored_chains(count: int) -> Bool[Array, " chain"]:
     """Flag the later half of the chains. Of an odd number, more run forward."""
     return 2 * jnp.arange(count) >= count
+
+
+def _on_grid(exact: Array, rounded: Array, step: ArrayLike) -> Array:
+    """Return `rounded`, which changes as `exact` does, and whose error grows with the step."""
+    return safe.straight_through(exact, rounded) + safe.growing_with(step, rounded - exact)
 
 
 def _n_steps(ranges: ArrayLike, step: ArrayLike) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
@@ -37,8 +38,9 @@ class AbsorptionTable(eqx.Module):
             "frequencies", frequencies, lambda f: f >= 1e7, "Hz is below 10 MHz. Give them in Hz"
         )
         require("db_per_km", db_per_km, lambda a: a >= 0, "is negative. A loss counts as positive")
-        order = np.argsort(frequencies)
-        self.frequencies, self.db_per_km = frequencies[order], db_per_km[order]
+        order = frequencies.argsort()
+        xp = jnp if is_traced(frequencies, db_per_km) else np
+        self.frequencies, self.db_per_km = (xp.asarray(x)[order] for x in (frequencies, db_per_km))
 
     def __call__(self, frequencies: Numbers) -> Float[Array, "..."]:
         frequencies = as_finite("frequencies", frequencies)
@@ -53,7 +55,8 @@ class AbsorptionTable(eqx.Module):
 
 
 def _as_list(name: str, values: Numbers) -> Values:
-    return np.atleast_1d(as_finite(name, values))  # pyright: ignore[reportReturnType]
+    values = as_finite(name, values)
+    return values if values.ndim else values[None]
 
 
 def itu_absorption(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ttdjax._runtime.fingerprint import is_key
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
@@ -264,6 +265,14 @@ def beams_of(target: AnyTarget) -> AnyTarget:
         return jnp.broadcast_to(jnp.expand_dims(leaf, axis), batch_shape(beams) + leaf.shape[axis:])
 
     return WithData(beams, jax.tree.map(repeated, target.data))
+
+
+def flattened(targets: AnyTarget) -> AnyTarget:
+    """Return concrete targets on the host, along one batch axis."""
+    shape = batch_shape(targets)
+    size = int(np.prod(shape))
+    on_host = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), targets)
+    return jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), on_host)
 
 
 def broadcast(values: Any, shape: tuple[int, ...]) -> Any:

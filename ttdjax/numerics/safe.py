@@ -88,6 +88,12 @@ def straight_through(
     return jax.lax.stop_gradient(rounded) + (exact - jax.lax.stop_gradient(exact))
 
 
+def growing_with(step: ArrayLike, errors: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return zeros whose derivative is that of rounding `errors` in proportion to their `step`."""
+    step = jnp.asarray(step, float)
+    return (step - jax.lax.stop_gradient(step)) * jax.lax.stop_gradient(errors / step)
+
+
 @jax.custom_batching.custom_vmap
 def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """Return the largest `x` under every enclosing `vmap`, so that a branch on it stays one."""

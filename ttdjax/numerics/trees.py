@@ -1,5 +1,6 @@
-"""These helpers work on pytrees whose leaves share a first axis."""
+"""These helpers work on pytrees, most on those whose leaves share a first axis."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -18,3 +19,9 @@ def join(*trees: PyTree) -> PyTree:
 def pick(tree: PyTree, index: object) -> PyTree:
     """Index the first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def held(tree: PyTree) -> PyTree:
+    """Stop the gradient of every array in it, and leave its other leaves as they are."""
+    numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(numbers), rest)

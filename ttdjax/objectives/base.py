@@ -17,6 +17,7 @@ from ttdjax._runtime.jaxprs import is_traced, one_of
 from ttdjax._runtime.tracing import is_pure, pure, trace, with_gradient_rules
 from ttdjax.checks import Scalar, as_finite, common_shape
 from ttdjax.errors import InputError
+from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
@@ -74,6 +75,7 @@ class Objective(eqx.Module):
         common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
         if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
             return self.score(system, precoder, target)
+        warn_if_too_wide(system, precoder)
         own = one_of(varying(target, varying_axes(precoder)), batch_shape(target))
         score = _frozen(self.score, *_examples(system, own))
         return _score_batch(score, system, precoder, target)
@@ -199,7 +201,7 @@ def _frozen(function: Callable[..., ArrayLike], *examples: object) -> Callable[.
 
 
 def _real_result(function: Callable[..., ArrayLike], *arguments: object) -> Scores:
-    return _as_real(function(*arguments))
+    return as_real(function(*arguments))
 
 
 def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]:
@@ -214,7 +216,8 @@ def _precoder_like(shape: tuple[int, ...], dtype: jnp.dtype) -> Precoder:
     return jax.eval_shape(lambda: Precoder(jnp.zeros(shape, dtype), jnp.zeros(shape[:-1], dtype)))
 
 
-def _as_real(value: object) -> Scores:
+def as_real(value: object) -> Scores:
+    """Refuse a result that holds anything but floats."""
     if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         kind = getattr(value, "dtype", f"a {type(value).__name__}")
         raise InputError(
@@ -241,7 +244,7 @@ class _Function(Objective):
     function: Callable[..., Any]
 
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
-        return _as_real(self.function(system, precoder, target))
+        return as_real(self.function(system, precoder, target))
 
 
 class _One(BeamObjective):

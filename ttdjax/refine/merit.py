@@ -72,11 +72,16 @@ class Merit(NamedTuple):
         return tuple(jnp.zeros(shape.shape) for shape in shapes)
 
     def __call__(
-        self, at: Residual, progress: Score, multipliers: tuple[Scores, ...]
+        self,
+        at: Residual,
+        progress: Score,
+        multipliers: tuple[Scores, ...],
+        penalty: float | None = None,
     ) -> tuple[Score, tuple[Scores, ...]]:
-        """Return the merit, and the multipliers for the next step."""
+        """Return the merit and the next multipliers. By default the penalty grows with progress."""
         merit = self.objective(at, progress) / self.scales.value - self.scales.offset
         weight = TUNING.soft_penalty * (TUNING.stiff_penalty / TUNING.soft_penalty) ** progress
+        weight = weight if penalty is None else penalty
         updated = []
         parts = zip(self._margins(at, progress), multipliers, strict=True)
         for (margin, slack), multiplier in parts:

@@ -1,19 +1,15 @@
-"""`Refine` turns its settings into a plan, and runs the search's two stages over a batch."""
+"""`Refine` turns its settings into a plan."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ttdjax import objectives
-from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax._runtime.memory import memory_limit
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
@@ -24,25 +20,24 @@ from ttdjax.methods.method import (
     MethodLike,
     as_method,
     example_of,
-    for_each,
     prepared,
     prepared_part,
 )
-from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, is_link
+from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.numerics.loops import varying, varying_axes
-from ttdjax.objectives.base import Frozen, Objective, ObjectiveLike, as_objective, freeze, hints_of
+from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
-from ttdjax.refine.derivative import differentiable_search
-from ttdjax.refine.likeness import follows_gain
+from ttdjax.refine import stages
+from ttdjax.refine.derivative import differentiable_search, has_derivative
 from ttdjax.refine.optimizers import Adam, as_optimizer
 from ttdjax.refine.problem import Plan
-from ttdjax.refine.seeds import MOST_GIVEN, Seeding, Seeds
-from ttdjax.refine.starts import is_tied, searched_counts
+from ttdjax.refine.seeds import Seeding, Seeds
+from ttdjax.refine.starts import is_tied
 from ttdjax.refine.tuning import TUNING
+from ttdjax.refine.variables import Variables
 from ttdjax.subclassing import replaced
 
 # Multipliers can follow only short steps.
@@ -105,6 +100,8 @@ class Refine(Method):
             many as `steps`, every start goes to the end.
         early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
         large_steps: Whether that optimiser starts with larger steps, which suit a long climb.
+        polish: Whether Newton's method takes the best climb to the very optimum. Set it where the
+            precoder is [differentiated](derivatives.md#through-refine).
         constraints: Each is like an objective, but may return a vector, and is met where that is
             at least 0. `Null` and `Sidelobes` serve. They need no weights.
 
@@ -130,6 +127,7 @@ class Refine(Method):
     screening_steps: int | None = count_field("screening_steps", None, kw_only=True)
     early_stop: bool | None = eqx.field(static=True, default=None, kw_only=True)
     large_steps: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    polish: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         as_objective(self.objective)
@@ -165,12 +163,18 @@ class Refine(Method):
 
     def solve(self, system: System, target: TargetLike) -> Refinement:
         """Do as `design` does, and add the objective's value, history and feasibility."""
-        check_system(system)
-        target = as_target(target)
-        check_resolution(system, target)
-        result, designs = _refine(self, system, target, keeps_history=True)
-        report(system, designs)
+        target = _checked(system, target)
+        (result, flags), clipped = _refine(self, system, target, _solved, keeps_history=True)
+        report(system, Designs(result.precoder, clipped=clipped, **flags))
         return result
+
+    def has_derivative(self, system: System, target: TargetLike) -> Bool[Array, "..."]:
+        """Flag the targets whose precoder has a [derivative](derivatives.md#through-refine).
+
+        It has none where the search did not reach an optimum, or where that is degenerate. The
+        derivative is NaN there.
+        """
+        return _refine(self, system, _checked(system, target), has_derivative)[0]
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
@@ -182,13 +186,34 @@ class Refine(Method):
         return replaced(self, init=init, n_nodes=_n_nodes(self, system))
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        return _refine(self, system, target, keeps_history=False)[1]
+        (result, flags), clipped = _refine(self, system, target, _solved)
+        return Designs(result.precoder, clipped=clipped, **flags)
+
+
+def _checked(system: System, target: TargetLike) -> AnyTarget:
+    check_system(system)
+    check_resolution(system, target := as_target(target))
+    return target
+
+
+def _solved(
+    plan: Plan, system: System, target: AnyTarget, seeds: Seeds
+) -> tuple[Refinement, dict[str, Array]]:
+    """Return what was found, and its flags for `Designs`."""
+    found = differentiable_search(plan, system, target, seeds)
+    flags = (found.converged, found.finite, found.violation == 0)
+    result = Refinement(found.precoder, found.value, found.history, *flags, found.violation)
+    return result, {"failed": ~found.finite, "infeasible": found.finite & ~result.feasible}
 
 
 def _refine(
-    method: Refine, system: System, target: AnyTarget, keeps_history: bool
-) -> tuple[Refinement, Designs]:
-    """Freeze the user's functions, find the seeds, and search from them."""
+    method: Refine,
+    system: System,
+    target: AnyTarget,
+    search: stages.Search,
+    keeps_history: bool = False,
+) -> tuple[PyTree, Bool[Array, "..."]]:
+    """Freeze the user's functions, and run the search for each target."""
     own = [prepared(x, system).design_batch(system, target) for x in _as_tuple(method.init)]
     goals = _goals(method)
     whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
@@ -196,37 +221,29 @@ def _refine(
     objective, *constraints = (freeze(*goal, *example) for goal in goals)
     if more := varying_axes(own, objective, constraints) - varying_axes(system, target):
         # Inside `shard_map`, every function must be frozen for a design that varies as all do.
-        return _refine(method, system, varying(target, more), keeps_history)
-    optimizer = method.optimizer or Adam(hints.learning_rate, hints.momentum)
+        return _refine(method, system, varying(target, more), search, keeps_history)
+    optimizer = Adam(hints.learning_rate, hints.momentum)
+    if method.optimizer is not None:
+        phases = jnp.zeros((system.n_ttd, system.antennas_per_ttd))
+        optimizer = as_optimizer(method.optimizer, Variables(phases, phases[:, 0]))
     plan = Plan(
         objective=objective,
         constraints=tuple(constraints),
-        optimizer=as_optimizer(optimizer, system),
+        optimizer=optimizer,
         steps=hints.steps,
         screening_steps=hints.screening_steps,
         early_stop=hints.early_stop,
         large_steps=bool(method.large_steps),
         search_sweeps=method.search_sweeps,
+        polishes=bool(method.polish),
         n_nodes=n_nodes,
         n_own_starts=len(own),
         keeps_history=keeps_history,
+        whole_link=whole_link,
     )
     n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
     seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr)
-    follows = jnp.zeros_like(own[0].precoder.delays[..., 0], bool)
-    if whole_link and is_link(target):
-        follows = follows[..., 0]
-    elif _may_hurry(plan, n_extra) and not is_tied(system):
-        follows = _follow_batch(objective, system, target, own[0].precoder)
-    # A stage of their own serves every later objective. Too many to hold are made block by block.
-    n_bytes = 16 * own[0].precoder.phases.size * (n_extra + 2 * len(own) + MOST_GIVEN)
-    if n_bytes > memory_limit() / 16:
-        starts, clipped = _own_starts(system, own)
-        return _search_batch(
-            plan, system, target, whole_link, ((starts, follows), clipped), seeding
-        )
-    seeds = _seed_batch(seeding, system, target, whole_link, own, follows)
-    return _search_batch(plan, system, target, whole_link, seeds)
+    return stages.run(search, plan, seeding, system, target, own)
 
 
 def _goals(method: Refine) -> list[tuple[Objective, Hints]]:
@@ -256,67 +273,3 @@ def _n_nodes(method: Refine, system: System) -> int:
     needed = (method.nodes_per_lobe or TUNING.nodes_per_lobe) * lobes + 4
     # Half of a multiple of 32 fills the SIMD lanes: 32 nodes are faster than 24.
     return min(32 * math.ceil(needed / 32), system.n_subcarriers)
-
-
-def _may_hurry(plan: Plan, n_extra: int) -> bool:
-    """Tell whether a race has starts to spare, if the objective turns out to follow the gain."""
-    is_race = plan.screening_steps is not None and plan.screening_steps < plan.steps
-    stops = plan.early_stop and plan.is_smooth and plan.optimizer.follows_progress
-    return is_race and stops and n_extra > searched_counts(n_extra)[0]
-
-
-@functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
-def _follow_batch(
-    objective: Frozen, system: System, target: AnyTarget, start: Precoder
-) -> Bool[Array, "..."]:
-    objective, system, target, start = _held((objective, system, target, start))
-    return for_each(eqx.Partial(follows_gain, objective), system, target, False, start)
-
-
-def _held(tree: PyTree) -> PyTree:
-    numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.stop_gradient(numbers), rest)
-
-
-def _own_starts(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...], Array]:
-    """Shift the user's starts into the range, and flag the targets where one had to be clipped."""
-    shifted = [shifted_into_range(system, designs) for designs in own]
-    clipped = functools.reduce(jnp.logical_or, (x.clipped for x in shifted))
-    return tuple(x.precoder for x in shifted), jnp.asarray(clipped)
-
-
-@functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
-def _seed_batch(
-    seeding: Seeding,
-    system: System,
-    target: AnyTarget,
-    whole_link: bool,
-    own: list[Designs],
-    follows: Bool[Array, "..."],
-) -> tuple[Seeds, Array]:
-    starts, clipped = _own_starts(system, own)
-    return for_each(seeding, system, target, whole_link, starts, follows), clipped
-
-
-@compiled
-def _search_batch(
-    plan: Plan,
-    system: System,
-    target: AnyTarget,
-    whole_link: bool,
-    begun: tuple[Seeds | tuple[tuple[Precoder, ...], Array], Array],
-    seeding: Seeding | None = None,
-) -> tuple[Refinement, Designs]:
-    """Search for each target from its seeds or, with a `seeding`, from the user's starts."""
-
-    def one(
-        plan: Plan, seeding: Seeding | None, system: System, target: AnyTarget, own: PyTree
-    ) -> Refinement:
-        seeds = own if seeding is None else seeding(system, target, *own)
-        found = differentiable_search(plan, system, target, seeds)
-        flags = (found.converged, found.finite, found.violation == 0)
-        return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
-
-    result = for_each(eqx.Partial(one, plan, seeding), system, target, whole_link, begun[0])
-    infeasible = result.finite & ~result.feasible
-    return result, Designs(result.precoder, ~result.finite, begun[1], infeasible)

@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, PyTree
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import KeyedStatic, trace
 from ttdjax.errors import InputError
-from ttdjax.model.system import System
 from ttdjax.objectives.base import Score
 from ttdjax.refine.tuning import TUNING
-from ttdjax.refine.variables import Variables
 
+# This is any pytree of arrays that an optimiser moves.
+Variables = PyTree
 Loss = Callable[[Variables], Score]
 
 # Optax has no way to ask which extra arguments an optimiser wants, so we offer these in turn.
@@ -122,12 +122,12 @@ class _Optax(Optimizer):
         return change.fast, (inner, jax.tree.map(jnp.add, slow, change.slow))
 
 
-def as_optimizer(optimizer: Any, system: System) -> Optimizer:
+def as_optimizer(optimizer: Any, example: Variables) -> Optimizer:
     """Wrap an Optax optimiser as it wants to be called. `jit` knows it by the trace of one step."""
     if isinstance(optimizer, Optimizer):
         return optimizer
-    shape = (system.n_ttd, system.antennas_per_ttd)
-    example = Variables(jnp.zeros(shape), jnp.zeros(shape[:1]))
+    if not hasattr(optimizer, "update"):
+        raise InputError(f"optimizer = {optimizer!r} must be one like optax.adam(0.05).")
     errors = []
     for looks_ahead, extras in itertools.product((False, True), _OFFERS):
         trial = _Optax(KeyedStatic(None, optimizer), extras, looks_ahead)
@@ -158,21 +158,25 @@ def _stops_at_zero(optimizer: Optimizer, at: Variables) -> Bool[Array, ""]:
     slope = jax.tree.map(jnp.ones_like, at)
 
     def descends(value: Score) -> Bool[Array, ""]:
-        state, loss = optimizer.init(at), lambda x: value + x.phases.sum() + x.delays.sum()
+        state, loss = optimizer.init(at), lambda x: value + _total(x)
         change = slope
         for _ in range(2):  # A warm-up makes the first step 0.
             change, state = optimizer.update(at, state, value, slope, loss, jnp.zeros(()))
-        return change.phases.sum() < 0
+        return _total(change) < 0
 
     return descends(jnp.full((), 0.5)) & ~descends(jnp.full((), -0.5))
 
 
 def _first_step(optimizer: Optimizer, at: Variables) -> PyTree:
     def loss(variables: Variables) -> Score:
-        return variables.phases.sum() * variables.delays.sum()
+        return _total(variables) ** 2
 
     change, state = optimizer.update(at, optimizer.init(at), loss(at), at, loss, jnp.zeros(()))
     return jax.tree.map(jnp.add, at, change), state
+
+
+def _total(variables: Variables) -> Score:
+    return jnp.stack([x.real.sum().astype(float) for x in jax.tree.leaves(variables)]).sum()
 
 
 def _parameters(fast: Variables, slow: Variables | None) -> PyTree:

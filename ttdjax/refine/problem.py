@@ -34,9 +34,11 @@ class Plan(eqx.Module):
     early_stop: bool
     large_steps: bool
     search_sweeps: int
+    polishes: bool
     n_nodes: int
     n_own_starts: int
     keeps_history: bool
+    whole_link: bool
 
     @property
     def is_smooth(self) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ttdjax.methods.rounding import is_finite
-from ttdjax.model.precoder import Precoder, Residual
-from ttdjax.model.system import System
+from ttdjax.model.precoder import Precoder, Residual, to_residual
+from ttdjax.model.system import System, is_quantized
 from ttdjax.model.targets import AnyTarget, is_link
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics.trees import join, pick, stack
@@ -28,6 +28,7 @@ class Optimum(NamedTuple):
     """This is the best design, and what its derivatives need."""
 
     precoder: Precoder
+    unrounded: Residual
     value: Score
     violation: Score
     history: Float[Array, " _"]
@@ -58,8 +59,13 @@ def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optim
     best = jnp.where(finite, best, n_found + INITIAL)
     recent = winner.history[-max(2, plan.steps // 4 + 1) :]
     moved = jnp.ptp(recent) if plan.keeps_history and plan.steps > 1 else jnp.inf
+    precoder = pick(designs, best)
+    unrounded = to_residual(system, problem.front, precoder)
+    if is_quantized(system):
+        unrounded = climb.box.to_residual(winner.variables)
     return Optimum(
-        pick(designs, best),
+        precoder,
+        unrounded,
         verdicts.value[best],
         worst(tuple(-margin[best] for margin in verdicts.margins)),
         winner.history,

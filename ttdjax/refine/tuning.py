@@ -63,6 +63,17 @@ class Tuning:
     # A climb has converged if it moved by less than this share of the objective's range.
     settled: float = 1e-3
 
+    # An optimum was reached if the design lies within so many radians of it (RMS).
+    reached: float = 0.05
+    # This penalty holds a constraint to about 0.3%, and Newton's method can still follow its curve.
+    rigid_penalty: float = 100.0
+    # A linear solve that leaves more than this share has met a flat direction.
+    residual: float = 0.01
+    # A common phase or delay changes nothing if it curves by less than this share of the usual.
+    flat: float = 1e-3
+    # Near an optimum a gradient is small, and rounding errors can be this share of it.
+    same_slope: float = 0.1
+
     # The sine that keeps a line search in range is flat at the ends, so starts keep this inside.
     inside: float = 0.995
     # The steps of devices that share a subarray add up, so they are taken this much smaller.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 _SECONDS_BETWEEN = 0.2
 
 
-def progress_line() -> Callable[[int, int], None]:
+def progress_line(items: str = "samples") -> Callable[[int, int], None]:
     """Return a `progress` function that keeps rewriting one line of standard error."""
     began, shown = time.monotonic(), [-_SECONDS_BETWEEN]
 
@@ -15,7 +15,7 @@ def progress_line() -> Callable[[int, int], None]:
         seconds = time.monotonic() - began
         if done == total or seconds - shown[0] >= _SECONDS_BETWEEN:
             shown[0] = seconds
-            line = f"\r{done:,} of {total:,} samples ({done / total:.0%}) in {seconds:.0f} s"
+            line = f"\r{done:,} of {total:,} {items} ({done / total:.0%}) in {seconds:.0f} s"
             print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
 
     return show

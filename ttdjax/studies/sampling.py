@@ -37,7 +37,10 @@ def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
 
 
 def draw(
-    sampler: Sampler, system: System, seed: UInt32[Array, ""], index: UInt32[Array, ""]
+    sampler: Callable[..., object],
+    system: System | None,
+    seed: UInt32[Array, ""],
+    index: UInt32[Array, ""],
 ) -> AnyTarget:
     """Draw one target, which depends on nothing but the seed and its own index."""
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)

@@ -130,12 +130,6 @@ class Runner:
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
 
-def usable_devices() -> np.ndarray:
-    """Return the devices of the mesh that the user has set, or else all."""
-    is_set = not jax.sharding.get_abstract_mesh().empty
-    return np.ravel(jax.sharding.get_mesh().devices if is_set else np.array(jax.devices()))
-
-
 def _in_place(values: np.ndarray, start: int, total: int) -> np.ndarray:
     """Place the values among zeros, so that the chunks add up to the whole."""
     widths = [(0, 0), (start, total - start - values.shape[1]), *[(0, 0)] * (values.ndim - 2)]

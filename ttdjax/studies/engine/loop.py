@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from ttdjax._runtime.memory import planning_alike
+from ttdjax._runtime.sharding import usable_devices
 from ttdjax.checks import as_count
 from ttdjax.errors import InputError, warn
 from ttdjax.methods.design import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
-from ttdjax.studies.engine.devices import Runner, usable_devices
+from ttdjax.studies.engine.devices import Runner
 from ttdjax.studies.engine.programs import distinct, programs_for
 from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
 from ttdjax.studies.engine.study import Study

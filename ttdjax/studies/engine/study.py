@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttdjax._runtime.fingerprint import is_key
 from ttdjax.checks import as_count
 from ttdjax.errors import InputError, require_choice
 from ttdjax.methods.method import as_method
@@ -18,7 +17,7 @@ from ttdjax.methods.rounding import ROUNDINGS
 from ttdjax.model.devices import checked_errors
 from ttdjax.model.losses import Losses
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape
+from ttdjax.model.targets import AnyTarget, as_target, batch_shape, flattened
 from ttdjax.objectives.base import as_objective, require_scalar
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
@@ -102,7 +101,7 @@ def checked_study(
     elif sampler is not None or n_samples is not None:
         raise InputError("targets are used as they are. Leave out sampler and n_samples.")
     else:
-        targets = _flattened(as_target(targets))
+        targets = flattened(as_target(targets))
         n_samples = batch_shape(targets)[0]
     if not 0 < n_samples <= MOST_SAMPLES:
         raise InputError(f"A run takes 1 to {MOST_SAMPLES:,} targets, not {n_samples:,}.")
@@ -157,10 +156,3 @@ def _axis(name: str, values: Any) -> list[Any]:
     if len({repr(describe(value)) for value in values}) < len(values):
         raise InputError(f"The sweep over {name} repeats a value. List each once.")
     return values
-
-
-def _flattened(targets: AnyTarget) -> AnyTarget:
-    shape = batch_shape(targets)
-    size = int(np.prod(shape))
-    on_host = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), targets)
-    return jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), on_host)

@@ -1,0 +1,1 @@
+"""`fit` learns parameters that all targets share."""
