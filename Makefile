@@ -24,7 +24,7 @@ paper: $(VENV)/.has-test
 	$(BIN)/python -m experiments.paper
 
 studies: $(VENV)/.has-test
-	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality beams wirings peers learned; do \
+	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality beams wirings peers learned learned_lines; do \
 		$(BIN)/python -m experiments.$$study; done
 
 bench: $(VENV)/.has-bench

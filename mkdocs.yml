@@ -12,6 +12,7 @@ nav:
       - tutorials/traced-paths.md
       - tutorials/learned-method.md
       - tutorials/hardware-by-gradient.md
+      - tutorials/real-hardware.md
   - Manual:
       - conventions.md
       - methods.md
@@ -19,6 +20,7 @@ nav:
       - derivatives.md
       - geometry.md
       - hardware.md
+      - real-hardware.md
       - channels.md
       - studies.md
       - command-line.md
@@ -53,4 +55,4 @@ plugins:
             show_bases: false
             show_root_heading: true
             heading_level: 3
-            filters: ["!^_", "!^(layout|extent|check|beam_score|unwanted|highest)$"]
+            filters: ["!^_", "!^(layout|extent|check|beam_score|unwanted|highest|toward|at_own_frequencies|referred_to_elements|n_antennas|n_devices|sampled|states|excitation)$"]

@@ -15,6 +15,7 @@ from benchmarks import (
     kernel,
     links,
     own_objective,
+    real_hardware,
     rounds,
     scale,
     waiting,
@@ -36,6 +37,7 @@ if __name__ == "__main__":
     numpy = kernel.against_baselines()
     kernel.against_size()
     kernel.against_geometry()
+    real_hardware.beside_ideal()
     designs.in_a_batch()
     designs.one_at_a_time()
     designs.codebook()

@@ -120,6 +120,7 @@ def test_a_card_is_filled_and_waits_for_few_rounds(monkeypatch):
     def rounds(name, count=4096):
         return benchmark.serial_rounds(*benchmark.programs(count)[name])
 
+    jax.clear_caches()  # The small products of earlier tests were traced for a CPU.
     with benchmark.planned_for_a_card():
         # Release 0.2 took 426,240 by the same count.
         assert 60 <= rounds("Refine(Rate)") < 426_240 / 30

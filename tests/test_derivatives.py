@@ -55,6 +55,13 @@ def chained(i):
     return i.system.replace(wiring=tj.wiring.Hybrid(), losses=tj.Losses(i.psi, 9 * i.snr, True))
 
 
+def real(i):
+    band, turns = [200e9, 290.5e9, 400e9], np.outer([0.0, 0.1, 0.2], [1, 1.5, 2])
+    shifter = tj.Device(np.exp(-2j * np.pi * turns), band)
+    ttd = tj.Device.lines(i.snr * np.array([0, 2e-12, 5e-12]))
+    return i.system.replace(pattern=tj.patterns.Cosine(i.snr), phase_shifter=shifter, ttd=ttd)
+
+
 def table(i):
     return tj.AbsorptionTable([200e9, 400e9], i.snr * np.array([1.0, 30.0]))
 
@@ -104,6 +111,7 @@ CASES = {
     "perturb": lambda i: tj.perturb(jax.random.key(0), *i.beam[:2], i.psi**2),
     "device_delays": lambda i: 1e11 * tj.device_delays(chained(i), tj.design(chained(i), i.psi)),
     "array_gain/losses": lambda i: tj.array_gain(chained(i), *i.beam[1:]),
+    "array_gain/real": lambda i: tj.array_gain(real(i), i.precoder, i.point),
     "path_spectrum": lambda i: tj.path_spectrum(i.system, 50 * i.snr, table(i)),
     "power_draw": lambda i: tj.power_draw(i.system, ttd_power=i.psi**2),
     "energy_efficiency": lambda i: tj.energy_efficiency(i.system, i.psi, i.snr),
@@ -148,7 +156,7 @@ def test_first_and_second_derivative(name, float64, monkeypatch):
 
 def test_the_table_has_every_public_function():
     on_the_host = ("io.", "plot.", "studies.", "bounds.", "itu_absorption", "sizing.min_ttds")
-    on_the_host += ("pure", "fit", "objectives.Hints")
+    on_the_host += ("pure", "fit", "codes", "objectives.Hints")
     functions = {
         name
         for name, value in public_objects()

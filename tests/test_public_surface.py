@@ -19,6 +19,7 @@ MEMBERS = {
     "wiring.Wiring": ["passes", "ranges", "both_ways"],
     "Designs": ["precoder", "failed", "clipped", "infeasible"],
     "Fit": ["parameters", "history", "score"],
+    "Device": ["lines"],
     "Codebook": ["psi"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],

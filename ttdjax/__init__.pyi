@@ -1,4 +1,4 @@
-from . import bounds, io, objectives, plot, sizing, studies, wiring
+from . import bounds, io, objectives, patterns, plot, sizing, studies, wiring
 from ._runtime.tracing import pure
 from .errors import InputError
 from .fitting.loop import Fit, fit
@@ -23,7 +23,9 @@ from .metrics.power import energy_efficiency, power_draw
 from .metrics.rate import achievable_rate, digital_precoder, digital_rate
 from .model.arrays import CustomArray, LinearArray, PlanarArray
 from .model.channel import Channel, MultiUser
-from .model.devices import device_delays, perturb
+from .model.coded import Device
+from .model.coupling import Coupling
+from .model.devices import codes, device_delays, perturb
 from .model.losses import Losses
 from .model.precoder import Precoder, matched
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
@@ -44,8 +46,10 @@ __all__ = [
     "Channel",
     "ClosedForm",
     "Codebook",
+    "Coupling",
     "CustomArray",
     "Designs",
+    "Device",
     "Direction",
     "Fit",
     "InputError",
@@ -73,6 +77,7 @@ __all__ = [
     "channel_matrix",
     "choose_paths",
     "clustered_channel",
+    "codes",
     "delay_matrix",
     "design",
     "device_delays",
@@ -89,6 +94,7 @@ __all__ = [
     "near_field_users",
     "objectives",
     "path_spectrum",
+    "patterns",
     "perturb",
     "phase_matrix",
     "plot",

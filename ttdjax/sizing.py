@@ -15,6 +15,7 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import LinearArray
+from ttdjax.model.parts import require_ideal
 from ttdjax.model.system import System, band_offsets, check_system, divisors
 from ttdjax.model.targets import as_psi
 from ttdjax.numerics import band
@@ -135,6 +136,7 @@ def _dirichlet(xp: Any, count: int, turns: Any) -> Any:
 
 def _scaled(system: System, psi: Any, name: str) -> Any:
     check_system(system)
+    require_ideal(system, "The sizing rules")
     if not isinstance(system.array, LinearArray):
         raise InputError("The sizing rules hold for a LinearArray only. Use studies.sweep instead.")
     return 2 * system.array.spacing * as_psi(name, psi)

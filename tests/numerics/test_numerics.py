@@ -6,7 +6,7 @@ import pytest
 import ttdjax as tj
 from tests.cases import SMALL
 from ttdjax._runtime.batching import map_batch
-from ttdjax._runtime.compiling import compiler_options
+from ttdjax._runtime.compiling import Effort, compiler_options
 from ttdjax.numerics import band, safe, turns
 
 
@@ -48,11 +48,11 @@ def test_blocks_change_nothing(count):
 def test_our_compiler_options_yield_to_the_users_flags_and_to_a_callers_program(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert not compiler_options()
-    assert not compiler_options(runs_briefly=True)
+    assert not compiler_options(Effort.RUNS_BRIEFLY)
     monkeypatch.setenv("XLA_FLAGS", "")
     assert compiler_options()
     # XLA refuses an option that its version does not know.
-    double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options(runs_briefly=True))
+    double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options(Effort.RUNS_BRIEFLY))
     assert double(1.0) == 2
     # JAX refuses options on a nested program, even one whose arguments are all constants.
     inside = jax.jit(lambda: tj.design(SMALL, 0.5).delays)()

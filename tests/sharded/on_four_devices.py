@@ -17,6 +17,11 @@ from ttdjax import objectives, sizing
 SYSTEM = tj.System(16, 4, 11e-12, bandwidth=60e9, n_subcarriers=5)
 CHAINED = SYSTEM.replace(wiring=tj.wiring.Serial(), losses=tj.Losses(0.3), delay_step=1e-12)
 COARSE = SYSTEM.replace(phase_bits=3, delay_step=2e-12)
+REAL = SYSTEM.replace(
+    pattern=tj.patterns.Table([1.0, 2.0, 1.0], [-1.6, 0.0, 1.6]),
+    phase_shifter=tj.Device([1, 0.9j, -0.8, -0.7j]),
+    ttd=tj.Device.lines([0.0, 4e-12, 9e-12]),
+)
 PSI = np.linspace(-0.93, 0.85, 8, dtype=np.float32)
 WEIGHTS = np.linspace(1, 2, 5, dtype=np.float32)
 BRIEFLY = {"steps": 3, "starts": 2}
@@ -57,6 +62,10 @@ CASES = {
         gain_of(method)(psi) for method in (tj.ClosedForm(), tj.DPP(), own_method)
     ],
     "chained": gain_of(tj.Centered(), CHAINED),
+    "real_parts": lambda psi: (
+        gain_of(tj.Refine(**BRIEFLY), REAL)(psi),
+        tj.codes(REAL, tj.design(REAL, psi)),
+    ),
     "both_ways": gain_of(tj.Centered(), SYSTEM.replace(wiring=tj.wiring.SerialBothWays()), users),
     "baselines": lambda psi: [gain_of(tj.JPTA(2))(psi), gain_of(tj.TwoStage(), aim=users)(psi)],
     "alternating": gain_of(tj.Alternating(2), aim=channel),

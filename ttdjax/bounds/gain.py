@@ -18,6 +18,7 @@ from ttdjax.bounds.bilinear import largest_form
 from ttdjax.bounds.mplp import best_labelling_bound
 from ttdjax.errors import InputError
 from ttdjax.model.network import amplitudes, longest_leads
+from ttdjax.model.parts import require_ideal
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import (
     AnyTarget,
@@ -40,7 +41,8 @@ _NEGLIGIBLE = 1e-4
 def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     """Return a number that no design's mean or worst gain toward `target` can exceed.
 
-    It holds for any array, wiring, loss and grids; [the proof](bound.md) says how tight it is. It
+    It holds for isotropic antennas and ideal devices, with any array, wiring, loss and grids;
+    [the proof](bound.md) says how tight it is. It
     takes about a second for each target with 16 TTDs. The work is done on the host in float64, also
     under `jit` and `vmap`, and has no gradient.
 
@@ -50,6 +52,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
         0.9
     """
     check_system(system)
+    require_ideal(system, "The bound")
     beams = without_data(beams_of(as_target(target)))
     if isinstance(beams, PerSubcarrier):
         raise InputError(

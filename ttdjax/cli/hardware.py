@@ -9,6 +9,7 @@ from cyclopts import Group, Parameter
 import ttdjax as tj
 from ttdjax.cli.output import Whole, tell
 from ttdjax.cli.own_code import OwnCode
+from ttdjax.cli.parts import PART_SETTINGS, part_fields
 from ttdjax.cli.wirings import SETTINGS, device_fields
 from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_list, parse_quantity
@@ -50,6 +51,22 @@ class SystemFlags:
     """The loss for each nanosecond of delay (default 0)."""
     equalize: bool | None = None
     """Let the splitters even out the devices' fixed loss."""
+    phase_shifter: str | None = None
+    """A real one: a table, a folder of Touchstone files, or none for no phase shifters."""
+    ttd: str | None = None
+    """A real one, likewise; or switched lines, such as lines:0ps,40ps,90ps."""
+    pattern: str | None = None
+    """tr38901, cosine:EXPONENT, a file, one for each antenna with commas, or FILE.py:FUNCTION."""
+    polarization: str | None = None
+    """Of a pattern's file: theta, phi, x, y or total (default the strongest)."""
+    boresight: str | None = None
+    """Its axis that looks ahead: x, y or z (default as it radiates)."""
+    origin: str | None = None
+    """What the phases of a file for each antenna refer to: element, first or center."""
+    coupling: str | None = None
+    """A Touchstone file with a port for each antenna."""
+    feed: str | None = None
+    """What radiates: current (default; dipoles) or voltage (slots, patches)."""
     spacing: float | None = None
     """Between antennas, in wavelengths (default 0.5)."""
     rows: Whole | None = None
@@ -75,13 +92,14 @@ class SystemFlags:
             "db_per_ns": "number",
         }
         fields = _given(self, "n_antennas", "n_ttd", "n_subcarriers", "phase_bits")
-        fields |= _given(self, "wiring", "n_groups", "equalize")
+        fields |= _given(self, "wiring", "n_groups", "equalize", *PART_SETTINGS)
         fields |= {
             name: parse_quantity(name, text, kinds[name])
             for name, text in _given(self, *kinds).items()
         }
         devices = {name: fields.pop(name) for name in SETTINGS if name in fields}
-        fields |= device_fields(devices, OwnCode())
+        parts = part_fields(fields, code := OwnCode())
+        fields |= device_fields(devices, code) | parts
         if carrier is not None:
             fields["carrier"] = carrier
         _question_defaults(fields, "The file's" if self.carrier is None else "The")
@@ -134,7 +152,12 @@ def _question_defaults(fields: dict[str, Any], whose: str) -> None:
             f"the default bandwidth of {format_quantity(band, 'frequency')} is too wide: give "
             f"--bandwidth, such as {_flag(carrier / 10, 'frequency')}"
         )
-    if "t_max" in unset and t_max < aperture / 5 and carrier < float(usual.carrier) / 3:
+    if (
+        "t_max" in unset
+        and "ttd" not in fields
+        and t_max < aperture / 5
+        and carrier < float(usual.carrier) / 3
+    ):
         doubts.append(
             f"the default range of {format_quantity(t_max, 'time')} is far too short: "
             f"give --t-max, such as {_flag(aperture, 'time')}"
@@ -169,6 +192,7 @@ def at_precision(precision: Precision | None) -> Any:
 
 def system_summary(system: "tj.System") -> str:
     """Describe the system in one line."""
+    from ttdjax.model.parts import PARTS
     from ttdjax.model.wiring import name_of
 
     parts = [
@@ -186,6 +210,8 @@ def system_summary(system: "tj.System") -> str:
         parts.append(f"wired {wiring}")
     if losses := system.losses:
         parts.append(f"losing {losses.device_db:g} dB each and {losses.db_per_ns:g} dB/ns")
+    if real := [name.replace("_", " ") for name in PARTS if getattr(system, name) is not None]:
+        parts.append(f"with a given {' and '.join(real)}")
     return ", ".join(parts)
 
 

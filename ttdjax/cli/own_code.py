@@ -38,7 +38,7 @@ class OwnCode:
             raise InputError(f"{name} names no {what}. Write {name}:{what.upper()}.")
         usable = [k for k, x in names.items() if callable(x) or hasattr(x, "passes")]
         require_choice(f"{what} in {file}:", function, usable)
-        return function, names[function]
+        return function, _at_the_commands_precision(names[function])
 
 
 def place_of(error: BaseException | None) -> str | None:
@@ -83,3 +83,16 @@ def _at_its_own_precision(path: Path) -> dict[str, Any]:
             raise
     with jax.enable_x64(not jax.config.jax_enable_x64):  # pyright: ignore[reportAttributeAccessIssue]
         return runpy.run_path(str(path), run_name=_RUN_NAME)
+
+
+def _at_the_commands_precision(found: object) -> object:
+    """Convert a module's weights, since some layers take no input of another precision."""
+    import jax
+
+    def is_other(leaf: object) -> bool:
+        is_saved = isinstance(leaf, jax.Array) and leaf.dtype.name in _PRECISIONS
+        return is_saved and leaf.dtype != jax.numpy.result_type(float)  # pyright: ignore[reportAttributeAccessIssue]
+
+    if not any(map(is_other, jax.tree.leaves(found))):
+        return found
+    return jax.tree.map(lambda x: x.astype(float) if is_other(x) else x, found)

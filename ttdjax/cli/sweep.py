@@ -11,6 +11,7 @@ from ttdjax.cli.hardware import uniform_array
 from ttdjax.cli.methods import USUAL_METHODS, named_methods
 from ttdjax.cli.output import print_json, print_table, with_interval
 from ttdjax.cli.own_code import OwnCode, names_code
+from ttdjax.cli.parts import PART_SETTINGS, part_fields
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.wirings import SETTINGS, device_fields, named_wiring
 from ttdjax.errors import InputError
@@ -43,7 +44,8 @@ def sweep(
         over, objective = settings["sweep"], settings.get("objective")
         names = ",".join(settings.get("methods", [USUAL_METHODS])).split(",")
         fields, wirings = dict(settings.get("system", {})), over.get("wiring")
-        named = (*names, objective or "", fields.get("wiring", ""), *(wirings or ()))
+        named = (*names, objective or "", *(wirings or ()))
+        named += tuple(fields.get(name, "") for name in ("wiring", *PART_SETTINGS))
         if (code := [x for x in named if names_code(x.strip())]) and not allow_code:
             raise InputError(f"{study} would run {code[0]}. If you trust that, add --allow-code.")
         if "psi" in settings and "samples" in settings:
@@ -56,7 +58,8 @@ def sweep(
             name: values[0] for name, values in over.items() if values and name not in SETTINGS
         }
         array = uniform_array(settings.get("array", {}))
-        system = tj.System(**fields, **device_fields(devices, own, wirings), array=array)
+        parts = part_fields(fields, own, study.parent)
+        system = tj.System(**fields, **parts, **device_fields(devices, own, wirings), array=array)
         methods, goal = named_methods(names, objective, study.parent)
         files = [study.parent / name for name in settings.get("designs", ())]
         points = itertools.product(*axes.values())

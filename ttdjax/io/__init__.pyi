@@ -1,3 +1,6 @@
+from .hardware.devices import read_device
+from .hardware.patterns import read_pattern
+from .hardware.touchstone import read_coupling
 from .paths import EXAMPLE_PATHS, Paths, read_paths
 from .saved.checkpoint import Checkpoint
 from .saved.designs import load_design, save_design
@@ -12,7 +15,10 @@ __all__ = [
     "load_design",
     "load_results",
     "read_absorption",
+    "read_coupling",
+    "read_device",
     "read_paths",
+    "read_pattern",
     "read_positions",
     "save_design",
     "save_results",

@@ -19,7 +19,7 @@ from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import delay_phasors, dense, weights
-from ttdjax.model.system import System
+from ttdjax.model.system import System, ideal_devices
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.eigh import eigh_descending
@@ -99,7 +99,7 @@ def alternate(
     network, digital = network_of(system), _digital(system, channel)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates, shape = delay_phasors(system, grid).T, start.phases.shape
-    lossless = replaced(system, losses=None)  # The published method knows no loss.
+    lossless = ideal_devices(system)
 
     def improved(precoder: Precoder, _: None) -> tuple[Precoder, None]:
         columns = jax.vmap(lambda own: dense(system, weights(lossless, own)))(precoder)

@@ -15,10 +15,9 @@ from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
 from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.sub_connected import SubConnected, unwrapped, whole_array
-from ttdjax.model.system import System
+from ttdjax.model.system import System, ideal_devices
 from ttdjax.model.targets import AnyTarget, Target, WithData, without_data
 from ttdjax.numerics import loops, safe
-from ttdjax.subclassing import replaced
 
 _EVERY, _LEAST_SUBCARRIERS = 8, 16
 
@@ -55,7 +54,7 @@ def _for_choosing(system: System, n_parts: int) -> System:
     if n_parts == 1 and not system.wiring.both_ways:
         return system
     reach = n_parts * network_of(system).reach
-    return whole_array(system, n_parts).replace(wiring=None, t_max=reach)
+    return whole_array(system, n_parts).replace(wiring=None, ttd=None, t_max=reach)
 
 
 @at_either_precision
@@ -76,7 +75,7 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
         return jax.lax.collapse(dense(system, signal, kept), 0, 2).T
 
     def of_path(path: AnyTarget) -> tuple[Array, Array]:
-        beam = weights(replaced(system, losses=None), ClosedForm()(system, path))
+        beam = weights(ideal := ideal_devices(system), ClosedForm()(ideal, path))
         return on_subcarriers(steering(system, path)), on_subcarriers(beam)
 
     # From here on the subcarrier is the first axis, and the path the second.

@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax._runtime.compiling import compiled
 from ttdjax.methods.method import Designs, Flags
+from ttdjax.model.coded import States
+from ttdjax.model.codes import is_on_codes, named_phases, shifter_states, ttd_states
 from ttdjax.model.devices import delay_tolerance
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
@@ -20,8 +22,10 @@ ROUNDINGS = ("compensated", "nearest")
 @compiled
 def fitted(system: System, designs: Designs, rounding: str) -> Designs:
     """Shift a method's delays into their range, and round them and the phases."""
-    designs = shifted_into_range(system, designs)
-    return designs._replace(precoder=realize(system, designs.precoder, rounding))
+    shifted = shifted_into_range(system, designs)
+    # A TTD's table need not begin at 0, so it is `realize` that shifts delays to its codes.
+    precoder = (shifted if system.ttd is None else designs).precoder
+    return shifted._replace(precoder=realize(system, precoder, rounding))
 
 
 @eqx.filter_jit
@@ -31,11 +35,30 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
     `"compensated"` moves the carrier phase that each delay gained into its phase shifters before
     rounding them. Gradients pass straight through the grids.
     """
-    delays = network_of(system).round(precoder.delays)
+    if (states := ttd_states(system)) is None:
+        delays = network_of(system).round(precoder.delays)
+        gained = _turns_gained(system, precoder.delays, delays)
+    else:
+        delays, gained = _on_codes(system, states, precoder.delays)
     turns = precoder.phases / (2 * jnp.pi)
-    if rounding == "compensated":
-        turns = turns + _turns_gained(system, precoder.delays, delays)
+    turns = turns + gained if rounding == "compensated" else turns
+    if (states := shifter_states(system)) is not None:
+        turns = named_phases(states, 2 * jnp.pi * turns)[2] + 0 * turns  # A NaN stays one.
     return Precoder(2 * jnp.pi * _round_turns(system, turns), delays)
+
+
+def _on_codes(
+    system: System, states: States, wanted: Float[Array, "*batch ttd"]
+) -> tuple[Float[Array, "*batch ttd"], Float[Array, "*batch ttd 1"]]:
+    """Return the delays of the nearest codes, and the turns that make up for their own phase.
+
+    Delays that are all those of codes stay, and their phases are taken as made up already.
+    """
+    is_set, lowest = is_on_codes(system, states, wanted)[..., None], states.delays.min()
+    shifted = lowest + network_of(system).shift(wanted - lowest, jnp.inf)[0]
+    _, turns, delays = states.of(states.nearest_in_delay(jnp.where(is_set, wanted, shifted)))
+    gained = jnp.where(is_set, 0, -turns - wrapped_product(system.carrier, wanted))
+    return delays + 0 * wanted, gained[..., None]
 
 
 def shifted_into_range(system: System, designs: Designs) -> Designs:

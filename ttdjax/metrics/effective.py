@@ -14,7 +14,15 @@ from ttdjax.metrics.response import response
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.signal import Factored, Signal, conjugate, dense, steering, weights
+from ttdjax.model.signal import (
+    Factored,
+    Signal,
+    conjugate,
+    dense,
+    lossless_weights,
+    steering,
+    weights,
+)
 from ttdjax.model.sub_connected import parts_of, whole_array
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget
@@ -27,7 +35,6 @@ from ttdjax.numerics.small_matrices import (
     square_factor,
 )
 from ttdjax.numerics.trees import pick
-from ttdjax.subclassing import replaced
 
 # Up to this many, the overlaps of all pairs of paths cost less than H itself.
 _FEW_PATHS = 8
@@ -93,7 +100,7 @@ def fully_digital(system: System, channel: Channel) -> Matrices:
 @jax.jit
 def _precoder_gram(system: System, precoder: Precoder) -> Matrices:
     """Return `F^H F` before any loss, where the transmit power is counted."""
-    return _gram(system, jax.vmap(partial(weights, replaced(system, losses=None)))(precoder))
+    return _gram(system, jax.vmap(partial(lossless_weights, system))(precoder))
 
 
 @jax.jit
@@ -106,7 +113,8 @@ def _gram(system: System, columns: Signal) -> Matrices:
     """Return the overlaps of some signals. Each is the response of one, steered by the other."""
     count = len(jax.tree.leaves(columns)[0])
     # A phase and a delay alone overlap with themselves by exactly 1.
-    is_unit = isinstance(columns, Factored) and columns.amplitudes is None and count > 1
+    is_unit = isinstance(columns, Factored) and columns.amplitudes is columns.spectrum is None
+    is_unit = is_unit and count > 1
     rows, others = np.triu_indices(count, int(is_unit))
     pairs = conjugate(pick(columns, rows)), pick(columns, others)
     upper = jax.vmap(partial(response, system))(*pairs)

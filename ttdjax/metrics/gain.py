@@ -10,24 +10,25 @@ from jaxtyping import Array, Complex, Float
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import common_shape
 from ttdjax.metrics.response import gain, response
+from ttdjax.model.antennas import require_covered
 from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.signal import Signal, steering, weights
-from ttdjax.model.system import System, check_system
+from ttdjax.model.system import System, check_system, on_band
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
 
 
 def array_gain(
     system: System, precoder: Precoder, target: TargetLike
 ) -> Float[Array, "*batch subcarrier"]:
-    r"""Return the normalised amplitude toward `target` on each subcarrier, from 0 to 1.
+    r"""Return the normalised amplitude toward `target` on each subcarrier.
 
     $$g_k = \left|\frac{1}{N_t}\sum_{m,n} e^{j(2\pi f_k(\tau_{mn} - t_m) + \phi_{mn})}\right|$$
 
     This is equation (10) of Nguyen and Kim. The batch shapes of `precoder` and `target`
     broadcast. For a channel it is the gain of each RF chain toward its own path. Any `losses`
-    lower it.
+    lower it, and only [real antennas or devices](real-hardware.md) can raise it above 1.
 
     Examples:
         >>> import ttdjax as tj
@@ -63,6 +64,7 @@ def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> An
     check_precoder(system, precoder)
     beams = beams_of(as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
+    require_covered(system, beams)
     warn_if_too_wide(system, precoder)
     return beams
 
@@ -81,7 +83,7 @@ def _for_each_pair(
 
     batch = precoder.batch_shape
     operands = (precoder, batch), (beams, batch_shape(beams))
-    return map_chains(one, system, batch, *operands, n_later_axes=n_new_axes)
+    return map_chains(one, on_band(system), batch, *operands, n_later_axes=n_new_axes)
 
 
 def beam_pattern(
@@ -99,6 +101,7 @@ def beam_pattern(
     check_precoder(system, precoder)
     warn_if_too_wide(system, precoder)
     beams = beams_of(as_target(targets))
+    require_covered(system, beams)
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))
     spread = jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder)

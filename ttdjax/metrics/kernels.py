@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ttdjax.model.signal import HIGHEST_GAIN, Factored
+from ttdjax.model.signal import Factored
 from ttdjax.model.system import System, band_offsets
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import cos_sin, phasor
@@ -34,15 +34,18 @@ _LEAST_SAVING = 2
 def response(system: System, signal: Factored) -> Complex[Array, " subcarrier"]:
     """Return the mean over the antennas on every subcarrier."""
     parts, common_lead = _centered_response(system, signal)
-    return jax.lax.complex(parts[0], parts[1]) * phasor(band_offsets(system) * common_lead)
+    found = jax.lax.complex(parts[0], parts[1]) * phasor(band_offsets(system) * common_lead)
+    return found if signal.spectrum is None else found * signal.spectrum
 
 
 @jax.jit
 def gain(system: System, signal: Factored) -> Float[Array, " subcarrier"]:
     """Return the magnitude of `response`."""
     found = _magnitude(_centered_response(system, signal)[0])
-    # Only rounding exceeds the highest, and a perfect beam has a curvature like any other.
-    return safe.straight_through(found, jnp.minimum(found, HIGHEST_GAIN))
+    if signal.amplitudes is None:
+        # Only rounding exceeds 1, and a perfect beam has a curvature like any other.
+        found = safe.straight_through(found, jnp.minimum(found, 1))
+    return found if signal.spectrum is None else found * safe.sqrt(safe.power(signal.spectrum))
 
 
 def gain_on_grid(
@@ -80,7 +83,7 @@ def _magnitude(parts: Parts) -> Float[Array, " frequency"]:
 def _shares(signal: Factored) -> Phasors:
     """Return each antenna's share of the response at the carrier."""
     (cos, sin), kept = (x / signal.turns.size for x in cos_sin(signal.turns)), signal.amplitudes
-    return (cos, sin) if kept is None else (cos * kept[:, None], sin * kept[:, None])
+    return (cos, sin) if kept is None else (cos * kept, sin * kept)
 
 
 def _centered_response(system: System, signal: Factored) -> tuple[Parts, Float[Array, ""]]:

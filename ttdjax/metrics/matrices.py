@@ -21,10 +21,14 @@ from ttdjax.model.targets import AnyTarget, Target, TargetLike, as_target, batch
 from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor
+from ttdjax.subclassing import replaced
 
 
 def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch antenna ttds"]:
-    """Return F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains."""
+    """Return F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains.
+
+    A real phase shifter gives its response on the middle subcarrier; `analog_matrix` has all.
+    """
     return _each_precoder(_phase_matrix, system, _with_chains(system, precoder))
 
 
@@ -80,17 +84,27 @@ def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget
 
 
 def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna ttds"]:
-    shifters = phasor(precoder.phases / (2 * jnp.pi)) / system.n_antennas**0.5
+    shifters = phasor(precoder.phases / (2 * jnp.pi))
+    if system.phase_shifter is not None:
+        alone = replaced(system, ttd=None, losses=None), _only(precoder, "phases")
+        shifters = _dense_weights(*alone)[..., system.n_subcarriers // 2]
+    shifters = shifters / system.n_antennas**0.5
     identity = jnp.eye(system.n_ttd, dtype=complex)
     blocks = jnp.einsum("lmn,mp->mnlp", shifters, identity, precision=safe.HIGHEST)
     return blocks.reshape(system.n_antennas, -1)
 
 
 def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier ttds chain"]:
-    delayed = _dense_weights(system, Precoder(0 * precoder.phases[..., :1], precoder.delays))
+    delayed = _dense_weights(replaced(system, phase_shifter=None), _only(precoder, "delays"))
     identity = jnp.eye(len(delayed), dtype=complex)
     blocks = jnp.einsum("lmk,lp->klmp", delayed[:, :, 0], identity, precision=safe.HIGHEST)
     return blocks.reshape(system.n_subcarriers, -1, len(delayed))
+
+
+def _only(precoder: Precoder, name: str) -> Precoder:
+    """Set all but the phases, or all but the delays, to zero."""
+    keeps = lambda x: (x.ndim == precoder.phases.ndim) == (name == "phases")  # noqa: E731
+    return jax.tree.map(lambda x: x if keeps(x) else 0 * x, precoder)
 
 
 def _analog_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarrier antenna _"]:

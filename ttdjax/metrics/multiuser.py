@@ -14,7 +14,7 @@ from ttdjax.metrics.schemes import SCHEMES, precode, rates
 from ttdjax.model.channel import MultiUser
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import whole_array
-from ttdjax.model.system import System
+from ttdjax.model.system import System, on_band
 from ttdjax.model.targets import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import product
@@ -112,4 +112,4 @@ def _serve(
 
         return with_snr(at, snr)
 
-    return map_links(eqx.Partial(one, system, snr), precoder, users)
+    return map_links(eqx.Partial(one, on_band(system), snr), precoder, users)

@@ -17,7 +17,7 @@ from ttdjax.metrics.multiuser import digital_sum_rate
 from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import unwrapped, whole_array
-from ttdjax.model.system import System
+from ttdjax.model.system import System, on_band
 from ttdjax.model.targets import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
@@ -145,7 +145,7 @@ def _hybrid(
 
         return with_snr(matrix, snr)
 
-    return map_links(eqx.Partial(one, system, snr), precoder, channel)
+    return map_links(eqx.Partial(one, on_band(system), snr), precoder, channel)
 
 
 @at_either_precision
@@ -156,7 +156,7 @@ def _fully_digital(
     def one(system: System, snr: Array, _: None, channel: Channel) -> Float[Array, "..."]:
         return _rates(effective.fully_digital(system, channel), channel, snr, options)
 
-    return map_links(eqx.Partial(one, system, snr), None, channel)
+    return map_links(eqx.Partial(one, on_band(system), snr), None, channel)
 
 
 def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:

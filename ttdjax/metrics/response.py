@@ -37,18 +37,27 @@ def gain_on_nodes(
 ) -> tuple[Callable[[Residual], Float[Array, " node"]], Float[Array, " node"]]:
     """Return the gain on Gauss's nodes as a function of the design, and the nodes' weights.
 
-    What no design changes is found once. A steering that is not factored takes every subcarrier.
+    What no design changes is found once. A steering that is not factored, or has a spectrum, takes
+    every subcarrier. The devices must be ideal ones.
     """
-    front, is_factored = wavefront(system, target), isinstance(steering(system, target), Factored)
-    count = n_nodes if is_factored else system.n_subcarriers
-    nodes, shares = band.quadrature(system.n_subcarriers, count)
-    if is_factored:
-        gain_of = kernels.gain_on_grid(system, front.element, nodes)
+    front, toward = wavefront(system, target), steering(system, target)
+    is_limited = isinstance(toward, Factored) and toward.spectrum is None
+    nodes, shares = band.quadrature(
+        system.n_subcarriers, n_nodes if is_limited else system.n_subcarriers
+    )
+    if isinstance(toward, Factored):
+        on_grid = kernels.gain_on_grid(system, front.element, nodes)
+        level = 1 if toward.spectrum is None else safe.sqrt(safe.power(toward.spectrum))
+        pattern = Factored(0 * front.turns, 0 * front.subarray, None, toward.amplitudes)
+
+        def gain_of(sent: Factored) -> Float[Array, " node"]:
+            return on_grid(sent if toward.amplitudes is None else times(pattern, sent)) * level
     else:
         gain_of = partial(gain, system, residual_steering(system, target))
 
     def gains(at: Residual) -> Float[Array, " node"]:
         sent = weights(system, Precoder(jnp.zeros_like(at.turns), at.delays / system.carrier))
+        assert isinstance(sent, Factored)
         return gain_of(sent._replace(turns=at.turns, subarray=front.subarray - at.delays))
 
     return gains, band.as_constant(shares)

@@ -11,7 +11,9 @@ from jaxtyping import Array, Complex
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
 from ttdjax.errors import InputError, warn
+from ttdjax.model.antennas import require_covered
 from ttdjax.model.arrays import LinearArray
+from ttdjax.model.parts import PARTS
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets import (
     AnyTarget,
@@ -20,6 +22,7 @@ from ttdjax.model.targets import (
     TargetLike,
     as_plain_target,
     batch_shape,
+    beams_of,
     broadcast,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
@@ -147,8 +150,15 @@ def check_path_delays(name: str, delays: Values | float) -> None:
 
 
 def check_resolution(system: System, target: AnyTarget) -> None:
-    """Warn where the subcarriers or the precision in use cannot resolve a channel's delays."""
+    """Warn where the subcarriers or the precision cannot resolve a channel's delays.
+
+    Also refuse a target or a path that the pattern's table does not cover.
+    """
+    if system.pattern is not None:
+        require_covered(system, beams_of(target))
     for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
+        if isinstance(channel, Channel):
+            require_covered(system, channel.departure)
         if not isinstance(channel, Channel) or is_traced(channel.delays, system.bandwidth):
             continue
         if not channel.allow_aliasing and not is_traced(channel.gains):
@@ -195,7 +205,7 @@ def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarr
 
 def receiver_of(system: System, channel: Channel) -> System:
     """Return the receive array, as a system on the same band."""
-    plain = {"array": LinearArray(), "wiring": None, "losses": None}
+    plain = {"array": LinearArray(), "wiring": None, "losses": None} | dict.fromkeys(PARTS)
     return system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain)
 
 

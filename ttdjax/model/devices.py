@@ -10,9 +10,11 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError, warn
+from ttdjax.model.codes import is_on_codes, named_phases, shifter_states, ttd_states
 from ttdjax.model.network import n_devices, network_of
-from ttdjax.model.precoder import Precoder, check_precoder
-from ttdjax.model.system import System, check_system, is_quantized
+from ttdjax.model.precoder import Perturbed, Precoder, as_designed, check_precoder
+from ttdjax.model.system import System, check_system, has_codes, is_quantized
+from ttdjax.numerics.turns import wrap
 from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
@@ -50,6 +52,29 @@ def _settings(system: System, delays: Float[Array, "*batch ttd"]) -> Float[Array
     return network_of(system).settings(delays)
 
 
+def codes(
+    system: System, precoder: Precoder
+) -> tuple[Int[Array, "*batch ttd element"] | None, Int[Array, "*batch device"] | None]:
+    """Return the integers to load into the phase shifters, and into the delay devices.
+
+    For a `Device` they index its codes. On a grid they count `phase_bits`' levels and
+    `delay_step`s. A continuous part has none, and gets `None`.
+    """
+    check_system(system)
+    check_precoder(system, precoder)
+    precoder, phases, delays = as_designed(precoder), None, None
+    if (states := shifter_states(system)) is not None:
+        phases = named_phases(states, precoder.phases)[0]
+    elif system.phase_bits is not None:
+        levels = 2**system.phase_bits
+        phases = jnp.round(precoder.phases / (2 * jnp.pi) * levels).astype(int) % levels
+    if (states := ttd_states(system)) is not None:
+        delays = states.nearest_in_delay(precoder.delays)
+    elif system.delay_step is not None:
+        delays = jnp.round(device_delays(system, precoder) / system.delay_step).astype(int)
+    return phases, delays
+
+
 def perturb(
     key: PRNGKeyArray,
     system: System,
@@ -83,7 +108,8 @@ def perturb(
         for own, shape in zip(jax.random.split(key), shapes, strict=True)
     )
     errors = network_of(system).delays(delays) * delay_std
-    return Precoder(precoder.phases + phases * phase_std, precoder.delays + errors)
+    actual = Precoder(precoder.phases + phases * phase_std, precoder.delays + errors)
+    return Perturbed(actual, as_designed(precoder)) if has_codes(system) else actual
 
 
 def checked_errors(phase_std: object, delay_std: object) -> tuple[Scalar, Scalar]:
@@ -108,6 +134,10 @@ def misfit(system: System, precoder: Precoder) -> str | None:
     if system.delay_step is not None and moved > delay_tolerance(system):
         step = format_quantity(float(system.delay_step), "time")
         return f"its delays are not multiples of {step}"
+    if (states := shifter_states(system)) is not None:
+        apart = named_phases(states, precoder.phases)[2] - precoder.phases / (2 * np.pi)
+        if abs(wrap(apart)).max() > 1e-3:
+            return "its phases are not those of the phase shifter's codes"
     levels = np.asarray(precoder.phases, float) / (2 * np.pi) * 2 ** (system.phase_bits or 0)
     if system.phase_bits is not None and abs(levels - levels.round()).max() > 0.01:
         return f"its phases are not on the grid of {system.phase_bits} bits"
@@ -141,6 +171,8 @@ def _n_too_wide(system: System, delays: Float[Array, "*batch ttd"]) -> Int[Array
 
 def lost_digits(system: System, precoder: Precoder) -> str | None:
     """Say so if the precision is too low to hold these delays on the hardware's grid or range."""
+    if system.ttd is not None:  # A code's response does not depend on the digits of its name.
+        return None
     if is_traced(system, precoder) or is_traced(reach := network_of(system).reach):
         return None
     radians_a_second = 2 * np.pi * float(system.carrier)
@@ -164,6 +196,9 @@ def lost_digits(system: System, precoder: Precoder) -> str | None:
 
 def out_of_reach(system: System, precoder: Precoder) -> str | None:
     """Say why the devices cannot give these delays, if they cannot."""
+    if (states := ttd_states(system)) is not None:
+        fits = is_on_codes(system, states, precoder.delays).all()
+        return None if fits else "its delays are not those of the TTD's codes"
     if _within_reach(system, delays := precoder.delays):
         return None
     times = delays.min(), delays.max(), system.t_max

@@ -107,6 +107,11 @@ class Paths:
         """
         check_system(system)
         check_carrier(self, system.carrier)
+        if system.pattern is not None:
+            warn(
+                "A ray tracer's gains hold the pattern of its own antenna, so the system's is "
+                "applied twice unless the trace was isotropic. Trace so, or leave out the pattern."
+            )
         arrival = self.departure if n_receive == 1 and self.arrival is None else self.arrival
         if arrival is None or self.amplitude is None or self.phase is None or self.delay is None:
             parts = {"power": self.amplitude, "phase": self.phase, "delay": self.delay}

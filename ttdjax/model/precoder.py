@@ -12,6 +12,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError, warn
+from ttdjax.model.codes import is_on_codes, ttd_states
 from ttdjax.model.printing import shown
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, broadcast
@@ -62,7 +63,22 @@ class Precoder(eqx.Module):
             index = range(self.batch_shape[0])[index]
         index = index if isinstance(index, tuple) else (index,)
         whole = slice(None)
-        return Precoder(self.phases[(*index, whole, whole)], self.delays[(*index, whole)])
+        own = lambda x: x[(*index, *[whole] * (x.ndim - len(self.batch_shape)))]  # noqa: E731
+        return jax.tree.map(own, self)
+
+
+class Perturbed(Precoder):
+    """These settings have random errors, which must not change the codes that were `meant`."""
+
+    meant: Precoder
+
+    def __init__(self, actual: Precoder, meant: Precoder) -> None:
+        self.phases, self.delays, self.meant = actual.phases, actual.delays, meant
+
+
+def as_designed(precoder: Precoder) -> Precoder:
+    """Return the settings that name the devices' codes."""
+    return precoder.meant if isinstance(precoder, Perturbed) else precoder
 
 
 def check_delays(delays: Values) -> None:
@@ -159,7 +175,13 @@ def matched(
 @jax.jit
 def _matched(system: System, beams: AnyTarget, delays: Array, offsets: Array) -> Precoder:
     def one(system: System, beam: AnyTarget, delays: Array, offsets: Array) -> Precoder:
-        return from_residual(system, wavefront(system, beam), delays, offsets / (2 * jnp.pi))
+        turns = offsets / (2 * jnp.pi)
+        if (states := ttd_states(system)) is not None:
+            # Other delays are not yet those of codes, and `design` makes up for those it picks.
+            own = states.of(states.nearest_in_delay(delays))[1]
+            extra = own + wrapped_product(system.carrier, delays)
+            turns -= jnp.where(is_on_codes(system, states, delays), extra, 0)[:, None]
+        return from_residual(system, wavefront(system, beam), delays, turns)
 
     batch = delays.shape[:-1]
     operands = (beams, batch_shape(beams)), (delays, batch), (offsets, batch)

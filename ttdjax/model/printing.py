@@ -15,10 +15,15 @@ def shown(value: Any, kind: str | None = None) -> str:
     if isinstance(value, eqx.Module):
         fields = ((x.name, getattr(value, x.name)) for x in dataclasses.fields(value))
         kinds = {"t_max": "time"}
-        parts = (f"{name}={shown(x, kinds.get(name))}" for name, x in fields if x is not None)
+        parts = (
+            f"{name}={shown(x, kinds.get(name))}"
+            for name, x in fields
+            if x is not None and name[0] != "_"
+        )
         return f"{type(value).__name__}({', '.join(parts)})"
     if not eqx.is_array(value) or is_traced(value) or not value.size:
         return eqx.tree_pformat(value)
+    value = abs(value) if np.iscomplexobj(value) else value
     low, high = (
         format_quantity(x, kind) if kind else f"{x:.4g}"
         for x in (float(np.min(value)), float(np.max(value)))

@@ -5,6 +5,7 @@ is a `Signal`: a complex number for every antenna and subcarrier. Where that is 
 phase, it is kept `Factored`, from which the kernel finds a response far sooner.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,16 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from ttdjax.model.antennas import coupled, fields
+from ttdjax.model.codes import named_phases, shifter_states, ttd_states
 from ttdjax.model.network import amplitudes
-from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, band_offsets
+from ttdjax.model.precoder import Precoder, as_designed
+from ttdjax.model.system import System, band_offsets, has_codes
 from ttdjax.model.targets import AnyTarget, PerSubcarrier, without_data
 from ttdjax.model.wavefront import targets_by_subcarrier, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
-
-# Isotropic antennas behind passive devices give no more than this.
-HIGHEST_GAIN = 1.0
+from ttdjax.subclassing import replaced
 
 
 class Factored(NamedTuple):
@@ -31,38 +32,77 @@ class Factored(NamedTuple):
         turns: The phase at the carrier.
         subarray: The lead in time that a subarray's antennas share, in carrier cycles.
         element: Each antenna's further lead, with one row if all subarrays agree; `None` is 0.
-        amplitudes: Of each subarray; `None` is 1.
+        amplitudes: Of each subarray or antenna; `None` is 1.
+        spectrum: A further factor on each subcarrier, which all antennas share.
     """
 
     turns: Float[Array, "*chain ttd element"]
     subarray: Float[Array, "*chain ttd"]
     element: Float[Array, "*chain #ttd element"] | None = None
-    amplitudes: Float[Array, "*chain ttd"] | None = None
+    amplitudes: Float[Array, "*chain ttd _"] | None = None
+    spectrum: Complex[Array, "*chain subcarrier"] | None = None
 
 
 Signal = Factored | Complex[Array, "... subcarrier"]
 
 
 def steering(system: System, target: AnyTarget) -> Signal:
-    """Return `exp(2 pi j f tau)`, where `tau` is each antenna's ideal delay toward one target."""
-    target = without_data(target)
-    if not isinstance(target, PerSubcarrier):
-        front = wavefront(system, target)
-        return Factored(front.turns, front.subarray, front.element)
+    """Return each antenna's field times `exp(2 pi j f tau)`, for its ideal delay `tau` to a target.
 
-    def on_its_subcarrier(own: AnyTarget, index: Int[Array, ""]) -> Array:
-        return dense(system, steering(system, own), index[None])[..., 0]
-
-    targets = targets_by_subcarrier(system, target)
-    return jax.vmap(on_its_subcarrier, out_axes=-1)(targets, jnp.arange(system.n_subcarriers))
+    With coupling, a port's steering is that of all the elements which it excites.
+    """
+    alone = _uncoupled(system, without_data(target), slice(None))
+    return alone if system.coupling is None else coupled(system, dense(system, alone))
 
 
-def weights(system: System, precoder: Precoder) -> Factored:
-    """Return `exp(j (phases - 2 pi f delays))` of one precoder, times what the losses leave."""
-    at_carrier = wrapped_product(system.carrier, precoder.delays)
-    turns = precoder.phases / (2 * jnp.pi) - at_carrier[:, None]
-    leads = -system.carrier * precoder.delays
-    return Factored(turns, leads, amplitudes=amplitudes(system, precoder.delays))
+def _uncoupled(system: System, target: AnyTarget, subcarriers: slice | Int[Array, " _"]) -> Signal:
+    if isinstance(target, PerSubcarrier):
+        own = lambda aim, index: _uncoupled(system, aim, index[None])[..., 0]  # pyright: ignore[reportCallIssue, reportArgumentType]  # noqa: E731
+        targets = targets_by_subcarrier(system, target)
+        return jax.vmap(own, out_axes=-1)(targets, jnp.arange(system.n_subcarriers))
+    front, is_whole = wavefront(system, target), isinstance(subcarriers, slice)
+    plain = Factored(front.turns, front.subarray, front.element)
+    if system.pattern is None:
+        return plain if is_whole else dense(system, plain, subcarriers)
+    field = fields(system, target, system.frequencies[subcarriers])
+    if is_whole and field.shape[-1] == 1 and not jnp.iscomplexobj(field):
+        return plain._replace(
+            amplitudes=jnp.broadcast_to(field[..., 0], (system.n_ttd, field.shape[1]))
+        )
+    if is_whole and field.shape[:2] == (1, 1):
+        return plain._replace(
+            spectrum=jnp.broadcast_to(field[0, 0].astype(complex), system.n_subcarriers)
+        )
+    return dense(system, plain, subcarriers) * field.astype(complex)
+
+
+def weights(system: System, precoder: Precoder) -> Signal:
+    """Return what one precoder's devices do: ideally, `exp(j (phases - 2 pi f delays))`."""
+    kept = amplitudes(system, precoder.delays)
+    kept = None if kept is None else kept[:, None]
+    if not has_codes(system):
+        return _ideal_weights(system, precoder.phases, precoder.delays, kept)
+    # A device answers to the code that was meant. Any random error comes on top.
+    meant, phases, delays = as_designed(precoder), precoder.phases, precoder.delays
+    responses = []
+    if (states := shifter_states(system)) is not None:
+        responses.append(named_phases(states, meant.phases)[1])
+        phases = phases - meant.phases
+    if (states := ttd_states(system)) is not None:
+        responses.append(states.of(states.nearest_in_delay(meant.delays))[0][:, None])
+        delays = delays - meant.delays
+    return math.prod(responses, start=dense(system, _ideal_weights(system, phases, delays, kept)))
+
+
+def lossless_weights(system: System, precoder: Precoder) -> Signal:
+    """Return the weights' phases alone: transmit power is counted before any loss."""
+    sent = weights(replaced(system, losses=None), precoder)
+    return sent if isinstance(sent, Factored) else safe.unit(sent)
+
+
+def _ideal_weights(system: System, phases: Array, delays: Array, kept: Array | None) -> Factored:
+    turns = phases / (2 * jnp.pi) - wrapped_product(system.carrier, delays)[:, None]
+    return Factored(turns, -system.carrier * delays, amplitudes=kept)
 
 
 def dense(
@@ -78,8 +118,10 @@ def dense(
     else:
         leads = signal.subarray[:, None] + signal.element
         values = phasor(signal.turns[..., None] + leads[..., None] * offsets)
+    if signal.spectrum is not None:
+        values = values * signal.spectrum[subcarriers][None, None]
     kept = signal.amplitudes
-    return values if kept is None else safe.scale(values, kept[:, None, None])
+    return values if kept is None else safe.scale(values, kept[..., None])
 
 
 def conjugate(signal: Signal) -> Signal:
@@ -87,7 +129,8 @@ def conjugate(signal: Signal) -> Signal:
     if not isinstance(signal, Factored):
         return signal.conj()
     element = None if signal.element is None else -signal.element
-    return Factored(-signal.turns, -signal.subarray, element, signal.amplitudes)
+    spectrum = None if signal.spectrum is None else signal.spectrum.conj()
+    return Factored(-signal.turns, -signal.subarray, element, signal.amplitudes, spectrum)
 
 
 def times(first: Factored, second: Factored) -> Factored:
@@ -100,7 +143,8 @@ def times(first: Factored, second: Factored) -> Factored:
 
     element = either(jnp.add, first.element, second.element)
     kept = either(jnp.multiply, first.amplitudes, second.amplitudes)
-    return Factored(first.turns + second.turns, first.subarray + second.subarray, element, kept)
+    rest = element, kept, either(jnp.multiply, first.spectrum, second.spectrum)
+    return Factored(first.turns + second.turns, first.subarray + second.subarray, *rest)
 
 
 def residual_steering(
@@ -108,7 +152,8 @@ def residual_steering(
 ) -> Complex[Array, "#ttd element subcarrier"]:
     """Return the steering less the wavefront's `turns` and `subarray`, which a design can undo.
 
-    It has one row where that is the same for all subarrays.
+    It has one row where that is the same for all subarrays. A pattern that keeps the steering
+    factored is left out, since it favours no phase or delay.
     """
     toward, front = steering(system, target), wavefront(system, target)
     if isinstance(toward, Factored):

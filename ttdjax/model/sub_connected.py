@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, LinearArray
 from ttdjax.model.channel import Channel, MultiUser
-from ttdjax.model.signal import Signal
+from ttdjax.model.signal import Factored, Signal
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Link, Point, as_plain_target, batch_shape, without_data
 
@@ -78,7 +78,9 @@ def whole_array(system: System, n_parts: int) -> System:
             f"A sub-connected array must be a LinearArray, not a {type(system.array).__name__}."
         )
     sizes = {"n_antennas": n_parts * system.n_antennas, "n_ttd": n_parts * system.n_ttd}
-    return system.replace(**sizes, wiring=None, losses=None)
+    if system.coupling is not None or getattr(system.pattern, "n_antennas", None):
+        raise InputError("A sub-connected array cannot have coupling or embedded patterns.")
+    return system.replace(**sizes, wiring=None, losses=None, phase_shifter=None, ttd=None)
 
 
 def parts_of(toward: Signal, n_parts: int) -> Signal:
@@ -89,4 +91,7 @@ def parts_of(toward: Signal, n_parts: int) -> Signal:
             return jnp.broadcast_to(values, (n_parts, *values.shape))
         return values.reshape(n_parts, -1, *values.shape[1:])
 
+    if isinstance(toward, Factored) and toward.spectrum is not None:
+        parts = jax.tree.map(split, toward._replace(spectrum=None))
+        return parts._replace(spectrum=jnp.tile(toward.spectrum, (n_parts, 1)))
     return jax.tree.map(split, toward)

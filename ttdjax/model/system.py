@@ -9,11 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Scalar, as_count, as_finite, require, require_size
+from ttdjax.checks import Numbers, Scalar, as_count, as_finite, require, require_size
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
 from ttdjax.model.circuit import Circuit, read_circuit
+from ttdjax.model.coded import Device
+from ttdjax.model.coupling import Coupling, as_coupling
 from ttdjax.model.losses import Losses
+from ttdjax.model.parts import check_parts, span_of
+from ttdjax.model.pattern_table import Table
+from ttdjax.model.patterns import Pattern, PatternFunction, as_pattern
 from ttdjax.model.printing import shown
 from ttdjax.model.wiring import Parallel, Wiring
 from ttdjax.numerics import band
@@ -42,6 +47,11 @@ class System(eqx.Module):
         array: The geometry; `None` is a half-wavelength `LinearArray`.
         wiring: How the TTDs are connected; `None` is `wiring.Parallel()`.
         losses: The TTDs' `Losses`; `None` is lossless.
+        pattern: One of `ttdjax.patterns`, or a function `(azimuth, zenith, frequencies) -> field`
+            of one direction in the array's frame; `None` is isotropic.
+        coupling: A `Coupling`, or the matrix that takes incident waves to excitations.
+        phase_shifter: A `Device` in place of ideal phase shifters.
+        ttd: A `Device` in place of ideal TTDs. `t_max` is then the range of its delays.
 
     Examples:
         >>> import ttdjax as tj
@@ -60,6 +70,10 @@ class System(eqx.Module):
     array: AntennaArray
     wiring: Wiring
     losses: Losses | None
+    pattern: Pattern | None
+    coupling: Coupling | None
+    phase_shifter: Device | None
+    ttd: Device | None
     _circuit: Circuit = eqx.field(static=True, init=False, compare=False)
 
     def __init__(
@@ -75,6 +89,10 @@ class System(eqx.Module):
         array: AntennaArray | None = None,
         wiring: Wiring | None = None,
         losses: Losses | None = None,
+        pattern: Pattern | PatternFunction | None = None,
+        coupling: Coupling | Numbers | None = None,
+        phase_shifter: Device | None = None,
+        ttd: Device | None = None,
     ) -> None:
         self.n_antennas = as_count("n_antennas", n_antennas)
         self.n_ttd = as_count("n_ttd", n_ttd)
@@ -93,8 +111,17 @@ class System(eqx.Module):
         if not isinstance(losses, Losses | None):
             raise InputError(f"losses = {losses!r} must be like ttdjax.Losses(device_db=0.6).")
         self.losses = losses
+        self.pattern = None if pattern is None else as_pattern(pattern)
+        self.coupling = None if coupling is None else as_coupling(coupling)
+        self.phase_shifter, self.ttd = phase_shifter, ttd
         self._check_values()
         self._circuit = read_circuit(self.wiring, self.n_ttd, self.t_max)
+        check_parts(self, self._circuit.passes is None)
+        if isinstance(self.pattern, Table) and self.pattern.origin != "element":
+            positions = layout_of(self).positions.reshape(-1, 3)
+            self.pattern = self.pattern.referred_to_elements(positions, self.carrier)
+        if ttd is not None:
+            self.t_max = span_of(self, ttd)
 
     def _check_values(self) -> None:
         if self.n_antennas % self.n_ttd:
@@ -139,6 +166,8 @@ class System(eqx.Module):
         """Return a checked copy with some fields changed."""
         for name in changes:
             require_choice("System field", name, (field.name for field in _FIELDS))
+        if "t_max" in changes and changes.get("ttd", self.ttd) is not None:
+            raise InputError("The ttd's own delays set t_max. Change those, or set ttd=None too.")
         return dataclasses.replace(self, **changes)
 
 
@@ -190,10 +219,29 @@ def band_offsets(
 
 
 def without_grids(system: System, delay_step: Scalar | None = None) -> System:
-    """Return the same hardware with continuous phases, and delays unless a step is given."""
-    return replaced(system, phase_bits=None, delay_step=delay_step)
+    """Return it with ideal devices: continuous phases, and delays unless a step is given."""
+    return replaced(system, phase_bits=None, delay_step=delay_step, phase_shifter=None, ttd=None)
+
+
+def ideal_devices(system: System) -> System:
+    """Return it with lossless ideal devices, as the published methods assume."""
+    return replaced(system, losses=None, phase_shifter=None, ttd=None)
+
+
+def has_codes(system: System) -> bool:
+    """Tell whether the phase shifters or the TTDs are a `Device`."""
+    return system.phase_shifter is not None or system.ttd is not None
 
 
 def is_quantized(system: System) -> bool:
-    """Tell whether phases or delays lie on a grid."""
-    return system.phase_bits is not None or system.delay_step is not None
+    """Tell whether phases or delays lie on a grid, or on a device's codes."""
+    return system.phase_bits is not None or system.delay_step is not None or has_codes(system)
+
+
+def on_band(system: System) -> System:
+    """Return it with its tables interpolated now, and not for each block of a batch."""
+    if system.coupling is not None:
+        system = replaced(system, coupling=system.coupling.sampled(system.frequencies))
+    devices = {name: x for name in ("phase_shifter", "ttd") if (x := getattr(system, name))}
+    sampled = {name: x.sampled(system.carrier, band_offsets(system)) for name, x in devices.items()}
+    return replaced(system, **sampled) if sampled else system

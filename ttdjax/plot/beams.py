@@ -65,9 +65,11 @@ def beam_maps(results: xr.Dataset, width: str | None, db: bool, labels: Labels) 
         "Azimuth (deg)": results["beam_azimuth"].values,
         name: results["beam_frequency"].values / unit,
     }
+    top = _top(results["beam"].values)
     with styled(figure):
         meshes = [
-            _mesh(ax, axes, x.values.T, db) for ax, x in zip(panels, results["beam"], strict=False)
+            _mesh(ax, axes, x.values.T, db, top)
+            for ax, x in zip(panels, results["beam"], strict=False)
         ]
         for ax, method in zip(panels, results["design"].values, strict=False):
             ax.set_title(label(method, labels))
@@ -93,14 +95,20 @@ def _map(
     axes: dict[str, np.ndarray], gain: np.ndarray, name: str, ax: Axes | None, db: bool
 ) -> Figure:
     with drawing_on(ax) as (figure, ax):
-        figure.colorbar(_mesh(ax, axes, gain, db), ax=ax, label=name + " (dB)" * db)
+        figure.colorbar(_mesh(ax, axes, gain, db, _top(gain)), ax=ax, label=name + " (dB)" * db)
     return figure
 
 
-def _mesh(ax: Axes, axes: dict[str, np.ndarray], gain: np.ndarray, db: bool) -> QuadMesh:
+def _top(gain: np.ndarray) -> float:
+    return float(np.nanmax(gain, initial=1))
+
+
+def _mesh(
+    ax: Axes, axes: dict[str, np.ndarray], gain: np.ndarray, db: bool, highest: float
+) -> QuadMesh:
     x_label, y_label = axes
     ax.grid(False)
     ax.set(xlabel=x_label, ylabel=y_label)
-    low, high = (FLOOR_DB, 0) if db else (0, 1)
+    low, high = (FLOOR_DB, float(decibels(highest))) if db else (0, highest)
     shown = decibels(gain) if db else gain
     return ax.pcolormesh(*axes.values(), shown, vmin=low, vmax=high, rasterized=True)

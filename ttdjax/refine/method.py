@@ -4,18 +4,20 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from ttdjax import objectives
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
-from ttdjax.methods.closed_forms import ClosedForm
+from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.design import report
 from ttdjax.methods.method import (
     Designs,
+    Flags,
     Method,
     MethodLike,
     as_method,
@@ -25,12 +27,12 @@ from ttdjax.methods.method import (
 )
 from ttdjax.model.channel import check_resolution
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, check_system
+from ttdjax.model.system import System, check_system, has_codes, ideal_devices
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
-from ttdjax.refine import stages
+from ttdjax.refine import coded, stages
 from ttdjax.refine.derivative import differentiable_search, has_derivative
 from ttdjax.refine.optimizers import Adam, as_optimizer
 from ttdjax.refine.problem import Plan
@@ -164,17 +166,24 @@ class Refine(Method):
     def solve(self, system: System, target: TargetLike) -> Refinement:
         """Do as `design` does, and add the objective's value, history and feasibility."""
         target = _checked(system, target)
-        (result, flags), clipped = _refine(self, system, target, _solved, keeps_history=True)
-        report(system, Designs(result.precoder, clipped=clipped, **flags))
+        result, designs = _solve(self, system, target, keeps_history=True)
+        report(system, designs)
         return result
 
     def has_derivative(self, system: System, target: TargetLike) -> Bool[Array, "..."]:
         """Flag the targets whose precoder has a [derivative](derivatives.md#through-refine).
 
         It has none where the search did not reach an optimum, or where that is degenerate. The
-        derivative is NaN there.
+        derivative is NaN there. Beside a `Device`, that of a continuous part is only approximate.
         """
-        return _refine(self, system, _checked(system, target), has_derivative)[0]
+        target = _checked(system, target)
+        if has_codes(system):
+            is_coded = (system.phase_shifter or system.phase_bits) and (
+                system.ttd or system.delay_step
+            )
+            return _solve(self, system, target, False)[0].finite & bool(is_coded)
+        plan, seeding, target, own = _planned(self, system, target, keeps_history=False)
+        return stages.run(has_derivative, plan, seeding, system, target, own)[0]
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
@@ -186,8 +195,7 @@ class Refine(Method):
         return replaced(self, init=init, n_nodes=_n_nodes(self, system))
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        (result, flags), clipped = _refine(self, system, target, _solved)
-        return Designs(result.precoder, clipped=clipped, **flags)
+        return _solve(self, system, target, keeps_history=False)[1]
 
 
 def _checked(system: System, target: TargetLike) -> AnyTarget:
@@ -196,24 +204,41 @@ def _checked(system: System, target: TargetLike) -> AnyTarget:
     return target
 
 
-def _solved(
-    plan: Plan, system: System, target: AnyTarget, seeds: Seeds
-) -> tuple[Refinement, dict[str, Array]]:
-    """Return what was found, and its flags for `Designs`."""
+def _solve(
+    method: Refine, system: System, target: AnyTarget, keeps_history: bool
+) -> tuple[Refinement, Designs]:
+    plan, seeding, target, own = _planned(method, system, target, keeps_history)
+    if has_codes(system):
+        # The climb is for ideal devices of the same range. Its result starts the search of codes.
+        ideal = replaced(ideal_devices(system), losses=system.losses)
+        climbed = replaced(method, init=Centered(), search_sweeps=0)
+        first, designs = _solve(climbed, ideal, target, keeps_history)
+        given = (first.precoder, *(x.precoder for x in own))
+        precoder, value, violation, finite = stages.run_on_codes(
+            coded.search, plan, system, target, given
+        )
+        flags, clipped = (first.converged, finite, violation == 0), designs.clipped
+        result = Refinement(precoder, value, first.history, *flags, violation)
+    else:
+        result, clipped = stages.run(_solved, plan, seeding, system, target, own)
+    return result, Designs(result.precoder, *_faults(result.finite, result.feasible, clipped))
+
+
+@jax.jit
+def _faults(finite: Array, feasible: Array, clipped: Flags) -> tuple[Flags, Flags, Flags]:
+    return ~finite, clipped, finite & ~feasible
+
+
+def _solved(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Refinement:
     found = differentiable_search(plan, system, target, seeds)
     flags = (found.converged, found.finite, found.violation == 0)
-    result = Refinement(found.precoder, found.value, found.history, *flags, found.violation)
-    return result, {"failed": ~found.finite, "infeasible": found.finite & ~result.feasible}
+    return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
 
 
-def _refine(
-    method: Refine,
-    system: System,
-    target: AnyTarget,
-    search: stages.Search,
-    keeps_history: bool = False,
-) -> tuple[PyTree, Bool[Array, "..."]]:
-    """Freeze the user's functions, and run the search for each target."""
+def _planned(
+    method: Refine, system: System, target: AnyTarget, keeps_history: bool
+) -> tuple[Plan, Seeding, AnyTarget, list[Designs]]:
+    """Freeze the user's functions, fill in the defaults, and design the user's own starts."""
     own = [prepared(x, system).design_batch(system, target) for x in _as_tuple(method.init)]
     goals = _goals(method)
     whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
@@ -221,7 +246,7 @@ def _refine(
     objective, *constraints = (freeze(*goal, *example) for goal in goals)
     if more := varying_axes(own, objective, constraints) - varying_axes(system, target):
         # Inside `shard_map`, every function must be frozen for a design that varies as all do.
-        return _refine(method, system, varying(target, more), search, keeps_history)
+        return _planned(method, system, varying(target, more), keeps_history)
     optimizer = Adam(hints.learning_rate, hints.momentum)
     if method.optimizer is not None:
         phases = jnp.zeros((system.n_ttd, system.antennas_per_ttd))
@@ -243,7 +268,7 @@ def _refine(
     )
     n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
     seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr)
-    return stages.run(search, plan, seeding, system, target, own)
+    return plan, seeding, target, own
 
 
 def _goals(method: Refine) -> list[tuple[Objective, Hints]]:

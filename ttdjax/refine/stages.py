@@ -48,6 +48,18 @@ def run(
     return _search_batch(search, plan, None, system, target, seeds), clipped
 
 
+@compiled
+def run_on_codes(
+    search: Callable[..., PyTree],
+    plan: Plan,
+    system: System,
+    target: AnyTarget,
+    given: tuple[Precoder, ...],
+) -> PyTree:
+    """Return each target's result on devices with codes, from some given designs."""
+    return for_each(eqx.Partial(search, plan), system, target, plan.whole_link, given)
+
+
 def _may_hurry(plan: Plan, n_extra: int) -> bool:
     """Tell whether a race has starts to spare, if the objective turns out to follow the gain."""
     is_race = plan.screening_steps is not None and plan.screening_steps < plan.steps

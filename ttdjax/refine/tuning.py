@@ -93,6 +93,16 @@ class Tuning:
     repair_from: float = 0.6
     repair_overshoot: float = 1.5
 
+    # Over codes, a lag search ends in many optima. So many starts take a few rounds,
+    code_starts: int = 64
+    code_heats: int = 4
+    # and then a few leaders settle.
+    code_leaders: int = 8
+    code_finals: int = 12
+    # A device then tries so many codes beside its own; a continuous phase, steps of these bits.
+    neighbours: int = 4
+    continuous_bits: int = 6
+
     # Above this many bits, moving one phase shifter gains less than it costs.
     coarse_bits: int = 3
     # Common offsets of these shares of a step try the different ways that rounding can fall.

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ttdjax import bounds
+from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
@@ -16,6 +17,8 @@ from ttdjax.model.targets import Direction, Point, as_target, batch_shape, turne
 from ttdjax.studies.engine.loop import Progress
 
 _N_ANGLES, _MOST_FREQUENCIES = 161, 43
+# A traced gain is NaN outside a pattern's table, where a figure stays blank.
+_where_known = at_either_precision(jax.jit(array_gain))
 
 
 def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
@@ -35,7 +38,7 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
     stride = -(-system.n_subcarriers // _MOST_FREQUENCIES)
     kept = slice((system.n_subcarriers - 1) % stride // 2, None, stride)
     gains = [
-        array_gain(system, Precoder(*(x[:, None] for x in own)), around)[..., kept]
+        _where_known(system, Precoder(*(x[:, None] for x in own)), around)[..., kept]
         for own in zip(phases, delays, strict=True)
     ]
     frequencies = results["frequency"][kept]

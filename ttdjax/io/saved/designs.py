@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, reading, require_suffix, write_csv, writing
 from ttdjax.io.tables.designs import read_design
-from ttdjax.model.devices import lost_digits, out_of_reach
+from ttdjax.model.devices import codes, lost_digits, misfit, out_of_reach
 from ttdjax.model.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
@@ -52,34 +52,43 @@ def design_arrays(system: System, precoder: Precoder) -> dict[str, np.ndarray]:
         raise InputError(
             f"It does not fit: {problem}. Fit it first: design(system, target, precoder)."
         )
-    arrays["delays"] = np.clip(arrays["delays"], 0, reach := float(network.reach))
+    reach, named = float(network.reach), codes(system, precoder)
+    if system.ttd is None:
+        arrays["delays"] = np.clip(arrays["delays"], 0, reach)
+    for name, device, own in zip(
+        ("phase", "delay"), (system.phase_shifter, system.ttd), named, strict=True
+    ):
+        if device is not None:
+            arrays[f"{name}_codes"] = np.asarray(own, np.int64)
+    if system.phase_shifter is not None and (problem := misfit(system, precoder)):
+        raise InputError(f"It does not fit: {problem}. Use design(system, target, precoder).")
     if problem := lost_digits(system, precoder):
         raise InputError(problem)
     if system.phase_bits is not None:
         levels = 2**system.phase_bits
-        codes = _codes("phases", arrays["phases"], 2 * np.pi / levels) % levels
-        arrays |= {"phases": codes * (2 * np.pi / levels), "phase_codes": codes}
+        steps = _codes("phases", arrays["phases"], 2 * np.pi / levels) % levels
+        arrays |= {"phases": steps * (2 * np.pi / levels), "phase_codes": steps}
     if system.delay_step is not None:
-        codes = _codes("delays", arrays["delays"], float(system.delay_step))
+        steps = _codes("delays", arrays["delays"], float(system.delay_step))
         arrays |= {
-            "delays": np.minimum(codes * float(system.delay_step), reach),
-            "delay_codes": codes,
+            "delays": np.minimum(steps * float(system.delay_step), reach),
+            "delay_codes": steps,
         }
     if not network.is_parallel:
         arrays["device_delays"] = np.asarray(network.settings(precoder.delays), float)
         if system.delay_step is not None:
-            codes = np.round(arrays["device_delays"] / float(system.delay_step)).astype(np.int64)
-            arrays |= {"device_delays": codes * float(system.delay_step), "device_codes": codes}
+            steps = np.round(arrays["device_delays"] / float(system.delay_step)).astype(np.int64)
+            arrays |= {"device_delays": steps * float(system.delay_step), "device_codes": steps}
     return arrays
 
 
 def _codes(name: str, values: np.ndarray, step: float) -> np.ndarray:
-    codes = np.round(values / step)
-    if not np.allclose(values / step, codes, rtol=1e-6, atol=1e-4):
+    steps = np.round(values / step)
+    if not np.allclose(values / step, steps, rtol=1e-6, atol=1e-4):
         raise InputError(
             f"The {name} are off the grid. Round them first: design(system, target, precoder)."
         )
-    return codes.astype(np.int64)
+    return steps.astype(np.int64)
 
 
 def save_design(

@@ -25,6 +25,8 @@ _SYSTEM: dict[str, Any] = {
     "db_per_ns": "number",
 }
 _FIXED: dict[str, Any] = {"n_groups": int, "group_t_max": "time", "equalize": bool}
+_FILES = ("designs", "pattern", "coupling", "phase_shifter", "ttd")
+_FIXED |= dict.fromkeys((*_FILES[1:], "polarization", "boresight", "origin", "feed"), str)
 _ARRAY: dict[str, Any] = {
     "rows": int,
     "subarray_rows": int,
@@ -92,7 +94,7 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
     if kind is str:
         if not isinstance(value, str):
             raise InputError(f"{name} = {value!r} must be text in quotes.")
-        names_file = name == "designs" or ".py" in value.lower()
+        names_file = name in _FILES or ".py" in value.lower()
         return value.strip() if names_file else value.strip().lower()
     return parse_count(name, value) if kind is int else parse_quantity(name, value, kind)
 

@@ -11,8 +11,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.tracing import Traced
 from ttdjax.methods.design import FAULTS
 from ttdjax.methods.method import Designs
-from ttdjax.model.precoder import Precoder
-from ttdjax.model.signal import HIGHEST_GAIN
+from ttdjax.model.precoder import Precoder, as_designed
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
@@ -53,6 +52,7 @@ def score(
     gains: Traced | None,
     metrics: dict[str, Traced],
     keeps_samples: bool,
+    highest_gain: float,
     system: System,
     precoders: Precoder,
     targets: AnyTarget,
@@ -69,13 +69,13 @@ def score(
         return {"values": values}
     gain = found.pop("gains")
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
-    levels = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / HIGHEST_GAIN)), GAIN_LEVELS)
+    levels = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / highest_gain)), GAIN_LEVELS)
     found |= {"values": values, "levels": levels.astype(jnp.int16)}
     if keeps_samples:
         found["samples"] = values | {
             "gain": gain,
-            "phases": precoders.phases,
-            "delays": precoders.delays,
+            "phases": as_designed(precoders).phases,
+            "delays": as_designed(precoders).delays,
         }
     return found
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from ttdjax.methods.design import FAULTS
 from ttdjax.model.printing import shown
-from ttdjax.model.signal import HIGHEST_GAIN
 from ttdjax.model.wiring import Wiring, name_of
 from ttdjax.numerics import band
 from ttdjax.studies.engine.plain_data import describe
@@ -68,7 +67,7 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
     coordinates: dict[str, Any] = {name: _coordinate(values) for name, values in study.over.items()}
     coordinates |= {"design": list(study.methods), "baseline": list(study.methods)}
     if "gain_cdf" in variables and study.metrics is None:
-        coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS * HIGHEST_GAIN
+        coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS * study.highest_gain
     if "gain_by_angle" in variables and study.metrics is None:
         coordinates["aod"] = (np.arange(ANGLE_BINS) + 0.5) * 180 / ANGLE_BINS - 90
     if "failed" in tallies[0] and not study.over:

@@ -27,6 +27,7 @@ class _Scoring(NamedTuple):
 
     programs: Programs
     has_gains: bool
+    highest_gain: float
     system: System
     n_real: np.uint32
     targets: PyTree
@@ -38,7 +39,7 @@ class _Scoring(NamedTuple):
         each = {name: x for name, x in programs.metrics.items() if name not in once}
         parts: list[Any] = [(None, once, designs[0])] if once else []
         parts += [(programs.gains if self.has_gains else None, each, own) for own in designs]
-        settings = (programs.keeps_samples, self.system)
+        settings = (programs.keeps_samples, self.highest_gain, self.system)
         return [
             Call(chunk.score, (*what, *settings), (own.precoder, self.targets))
             for *what, own in parts
@@ -96,7 +97,7 @@ class Runner:
             Call(chunk.design, (program, system), (targets, shard(programs.given[name])))
             for name, program in programs.designs.items()
         )
-        scoring = _Scoring(programs, not study.metrics, system, count, targets)
+        scoring = _Scoring(programs, not study.metrics, study.highest_gain, system, count, targets)
         designs, running, compiling = map(list, zip(*map(run, calls), strict=True))
         for index, own in enumerate(designs if programs.errors else ()):
             call = Call(chunk.perturb, (programs.errors, system, *seed), (own.precoder,))

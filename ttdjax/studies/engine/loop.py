@@ -25,7 +25,7 @@ from ttdjax.studies.progress import progress_line
 
 Progress = Callable[[int, int], Any]
 
-_NOT_FINITE = "a design, its objective or a metric is not finite"
+_NOT_FINITE = "a design, its objective or a metric is not finite, as outside a pattern's table"
 # A trace cannot foresee every cost. A first chunk this slow makes the later ones smaller.
 _SLOW_SECONDS = 30.0
 

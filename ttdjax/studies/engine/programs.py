@@ -108,13 +108,14 @@ def _programs(
     if earlier is not None:
         return earlier._replace(designs=earlier.designs | designs, given=earlier.given | given)
     scored = (system, next(iter(designs.values())).shapes.precoder, target)
+    if study.errors:
+        perturbed = partial(with_errors, study.errors)
+        errors = trace("The errors", perturbed, system, index, index, scored[1])
+        scored = (system, errors.shapes, target)
     metrics = {
         name: trace(f"The metric {name!r}", eqx.Partial(_values, name, metric), *scored)
         for name, metric in study.scores.items()
     }
-    if study.errors:
-        perturbed = partial(with_errors, study.errors)
-        errors = trace("The errors", perturbed, system, index, index, scored[1])
     precoder = len(jax.tree.leaves(system)), len(jax.tree.leaves(scored[1]))
     shared = tuple(k for k, x in metrics.items() if k != "objective" and not x.reads(*precoder))
     is_few = study.sampler is None and study.n_samples <= FEW and not chains

@@ -1,6 +1,7 @@
 """A study holds everything that decides the result of a run."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -14,8 +15,10 @@ from ttdjax.checks import as_count
 from ttdjax.errors import InputError, require_choice
 from ttdjax.methods.method import as_method
 from ttdjax.methods.rounding import ROUNDINGS
+from ttdjax.metrics.highest import highest_gain
 from ttdjax.model.devices import checked_errors
 from ttdjax.model.losses import Losses
+from ttdjax.model.parts import PARTS
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, as_target, batch_shape, flattened
 from ttdjax.objectives.base import as_objective, require_scalar
@@ -51,6 +54,12 @@ class Study:
         """These are the metrics and the objective."""
         objective = {} if self.objective is None else {"objective": self._objective_value}
         return (self.metrics or {}) | objective
+
+    @functools.cached_property
+    def highest_gain(self) -> float:
+        """This is where the gain's histogram ends, at every point of the sweep."""
+        is_real = any(name in self.over or getattr(self.system, name) for name in PARTS)
+        return max(map(highest_gain, self.systems())) if is_real and not self.metrics else 1.0
 
     def _objective_value(self, *arguments: Any) -> Any:
         return require_scalar(as_objective(self.objective).score(*arguments))

@@ -1,0 +1,197 @@
+"""This module reads a phase shifter or a TTD: a Touchstone file for each state, or a table."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ttdjax.errors import InputError, warn
+from ttdjax.io.files import Location, explaining, reading
+from ttdjax.io.hardware.grids import (
+    column,
+    lines_of,
+    matrix_of,
+    on_grid,
+    require_whole,
+    starts_with_number,
+)
+from ttdjax.io.hardware.touchstone import is_touchstone, read_scattering
+from ttdjax.io.tables.headers import Field, Schema
+from ttdjax.io.tables.sheets import content_of, read_table
+from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.text import read_text
+from ttdjax.model.coded import Device
+from ttdjax.model.tables import require_table_size
+from ttdjax.units import UNITS
+
+_SCHEMA: Schema = {
+    "code": Field(("code id?", "state id?", "setting")),
+    "bit": Field(("bit id?",)),
+    "device": Field(("device id?", "antenna id?", "element id?", "channel id?")),
+    "frequency": Field(("frequency", "freq", "f"), UNITS["frequency"]),
+    "phase": Field(("s21? phase shift?", "s21? angle"), UNITS["angle"]),
+    "delay": Field(("group? delay",), UNITS["time"]),
+    "gain": Field(
+        ("gain", "s21", "s21? magnitude", "s21? mag", "amplitude"),
+        {"dB": 1.0, "lin": -1.0, "linear": -1.0},
+    ),
+    "loss": Field(("insertion? loss", "attenuation"), {"dB": 1.0}),
+    "real": Field(("s21? real", "s21? re")),
+    "imaginary": Field(("s21? imaginary", "s21? imag", "s21? im")),
+}
+_MOST_BITS = 16
+_NUMBER = r"\d+(?:[.,]\d+)?"
+
+
+def read_device(source: Location | Sequence[Location]) -> Device:
+    """Read a phase shifter or a TTD, in [any of these layouts](real-hardware.md#devices-in-files).
+
+    Args:
+        source: A table with a row for each code or bit; or Touchstone files, one for each state,
+            as a folder or a list. Codes follow the numbers in their names.
+    """
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
+    if not paths:
+        raise InputError("The list of a device's files is empty. Check the pattern that made it.")
+    if len(paths) == 1 and paths[0].is_dir():
+        if not (
+            files := [
+                x for x in sorted(paths[0].iterdir()) if is_touchstone(x) and x.name[0] != "."
+            ]
+        ):
+            raise InputError(
+                f"{paths[0]} holds no Touchstone file, such as 00.s2p. Name a table itself."
+            )
+        return _of_states(files)
+    if all(map(is_touchstone, paths)):
+        return _of_states(paths)
+    with reading(paths[0], "device table") as file:
+        content = content_of(file)
+        if len(paths) > 1 or (
+            isinstance(content, str) and all(map(starts_with_number, _data(content)))
+        ):
+            return _of_matrices(paths)
+        if isinstance(content, dict) and "response" in content:
+            band = content.get("frequencies")
+            return Device(content["response"], None if band is None else np.ravel(band))
+        return _of_table(read_table(file, _SCHEMA, content))
+
+
+def _of_states(paths: list[Path]) -> Device:
+    numbered = {x: numbers for x in paths if (numbers := _numbers_in(x.stem))}
+    if others := [x.name for x in paths if x not in numbered]:
+        if not numbered:
+            raise InputError(f"{others[0]} has no number in its name to tell its state. Rename it.")
+        warn(f"Left out {', '.join(others)}: no number in the name tells a state.")
+    if len(set(numbered.values())) < len(numbered):
+        raise InputError(
+            f"Two files in {paths[0].parent} have the same number. Keep one for each state."
+        )
+    responses, band = [], None
+    for path in sorted(numbered, key=numbered.__getitem__):
+        with reading(path, "Touchstone file") as file:
+            frequencies, matrices = read_scattering(file)
+            if matrices.shape[1] != 2 or not matrices[:, 1, 0].any():
+                raise InputError("It has no S21 of two ports. Measure from port 1 to port 2.")
+            band = frequencies if band is None else band
+            if band.shape != frequencies.shape or not np.allclose(band, frequencies, 1e-6):
+                raise InputError("Its frequencies differ from the first state's. Use one sweep.")
+            responses.append(matrices[band > 0, 1, 0])
+    states = np.array([x[-1] for x in sorted(numbered.values())])
+    if not np.array_equal(states, np.arange(len(states))):
+        warn(f"Codes 0 to {len(states) - 1} are the states {states[0]:g} to {states[-1]:g}.")
+    with explaining(str(paths[0].parent), "device", "Check its files"):
+        return Device(np.array(responses), band[band > 0])  # pyright: ignore[reportOptionalSubscript, reportOptionalOperand]
+
+
+def _numbers_in(name: str) -> tuple[float, ...]:
+    """A minus counts as a sign only at the start, or after a V for volts."""
+    found = re.findall(rf"((?:^|(?<=[vV_]))-)?({_NUMBER})", name)
+    return tuple(float(sign + digits.replace(",", ".")) for sign, digits in found)
+
+
+def _of_table(table: Table) -> Device:
+    has = table.headers.keys()
+    if len(has & {"code", "bit"}) != 1:
+        raise InputError("It needs either a column code or a column bit, to say what a row is.")
+    axes = {name: column(table, name) for name in ("device", "code", "bit") if name in has}
+    if "frequency" in has:
+        axes["frequency"] = column(table, "frequency", "frequency_ghz")
+    values, delays = _response(table), None
+    if "delay" in has and "frequency" in has and not has & {"phase", "real"}:
+        values = values * np.exp(
+            -2j * np.pi * axes["frequency"] * column(table, "delay", "delay_ps")
+        )
+    elif "delay" in has and "frequency" not in has:
+        if has & {"phase", "real", "gain", "loss"}:
+            raise InputError(
+                "Beside a delay, a loss or a phase needs a column such as frequency_ghz."
+            )
+        values = delays = column(table, "delay", "delay_ps")
+    elif not has & {"phase", "real"}:
+        raise InputError("It has no phase. Add a column such as phase_deg or delay_ps.")
+    grid, points = on_grid(values, **axes)
+    require_whole(grid, **(named := dict(zip(axes, points, strict=True))))
+    axis = int("device" in has)
+    if "bit" in has:
+        grid = _of_bits(grid, axis, np.add if delays is not None else np.multiply)
+    elif not np.array_equal(named["code"], np.arange(grid.shape[axis])):
+        warn(f"Codes 0 to {grid.shape[axis] - 1} are the table's from {named['code'][0]:g} up.")
+    return Device(grid, named.get("frequency")) if delays is None else Device.lines(grid)
+
+
+def _response(table: Table) -> np.ndarray:
+    has = table.headers.keys()
+    if has & {"real", "imaginary"}:
+        if not has >= {"real", "imaginary"}:
+            raise InputError("It has only one of the columns real and imaginary. Give both.")
+        return column(table, "real") + 1j * column(table, "imaginary")
+    values = np.ones(len(next(iter(table.columns.values()))), complex)
+    if "gain" in has:
+        level = column(table, "gain", "gain_db or gain_lin")
+        values *= 10 ** (level / 20) if table.headers["gain"].unit == 1 else -level
+    elif "loss" in has:
+        values *= 10 ** (-abs(column(table, "loss", "loss_db")) / 20)
+    return values * np.exp(1j * column(table, "phase", "phase_deg")) if "phase" in has else values
+
+
+def _of_bits(bits: np.ndarray, axis: int, join: np.ufunc) -> np.ndarray:
+    """Return each code's value from those of its bits, lowest first."""
+    if (count := bits.shape[axis]) > _MOST_BITS:
+        raise InputError(f"It has {count} bits, and the limit is {_MOST_BITS}. Are they codes?")
+    require_table_size(bits.size // count * 2**count)
+    codes = np.full_like(bits.take([0], axis), join.identity)
+    for bit in range(count):
+        codes = np.concatenate([codes, join(codes, bits.take([bit], axis))], axis)
+    return codes
+
+
+def _data(text: str) -> list:
+    return [line for line in lines_of(text) if line[1][0][:1] not in ("#", "%", "!")][:20]
+
+
+def _of_matrices(paths: list[Path]) -> Device:
+    """Read files with no header: Hz, and then seconds or dB for each bit."""
+    found = {}
+    for path in paths:
+        with reading(path, "device table") as file:
+            rows = matrix_of(
+                x for x in lines_of(read_text(file)) if x[1][0][:1] not in ("#", "%", "!")
+            )
+            is_delay = abs(rows[:, 1:]).max(initial=0) < 1e-5
+            if not is_delay and not re.search(r"(?i)(?<![a-z])db(?![a-z])", file.stem):
+                raise InputError(
+                    "It has no header, and holds no seconds. Add a header, or put _db in the "
+                    "name of a file of gains."
+                )
+            if found.setdefault("delays" if is_delay else "gains", rows) is not rows:
+                raise InputError("Give one file of delays, and at most one of gains.")
+    if (delays := found.get("delays")) is None:
+        raise InputError("It has no phase. Give the file of delays too.")
+    gains = found.get("gains", delays * (np.arange(delays.shape[1]) == 0))
+    if gains.shape != delays.shape or not np.allclose(gains[:, 0], delays[:, 0], 1e-6):
+        raise InputError("The gains have other frequencies or bits than the delays. Use one sweep.")
+    bits = 10 ** (gains[:, 1:] / 20) * np.exp(-2j * np.pi * delays[:, :1] * delays[:, 1:])
+    return Device(_of_bits(bits.T, 0, np.multiply), delays[:, 0])

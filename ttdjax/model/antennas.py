@@ -1,0 +1,89 @@
+"""This module applies a system's pattern and coupling toward one target."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.errors import InputError
+from ttdjax.model.arrays import SPEED_OF_LIGHT
+from ttdjax.model.pattern_table import Table
+from ttdjax.model.system import System, layout_of
+from ttdjax.model.targets import AnyTarget, PerSubcarrier, Point, batch_shape, without_data
+from ttdjax.model.wavefront import local_direction
+from ttdjax.numerics import safe
+
+
+def fields(
+    system: System, target: AnyTarget, frequencies: Float[Array, " _"]
+) -> Inexact[Array, "#ttd #element #frequency"]:
+    """Return each antenna's field. An axis along which it does not vary has one entry."""
+    pattern, shape = system.pattern, (system.n_ttd, system.antennas_per_ttd, -1)
+    assert pattern is not None
+    directions, axis = _directions(system, target), 0 if isinstance(target, Point) else None
+    if isinstance(pattern, Table) and pattern.n_antennas:
+        each = jax.vmap(pattern.toward, (axis, None, 0))
+        return each(directions, frequencies, jnp.arange(system.n_antennas)).reshape(shape)
+    if axis is None:
+        return pattern.toward(directions, frequencies).reshape(1, 1, -1)
+    return jax.vmap(pattern.toward, (0, None))(directions, frequencies).reshape(shape)
+
+
+def _directions(system: System, target: AnyTarget) -> Float[Array, "... 3"]:
+    """Return the unit vector toward a target or, for a near point, that from each antenna."""
+    if not isinstance(target, Point):
+        return local_direction(system, target)
+    positions = layout_of(system).positions.reshape(-1, 3) * (SPEED_OF_LIGHT / system.carrier)
+    point = system.array.to_local(jnp.asarray(target.position, float)) + positions.mean(axis=0)
+    apart = point[None] - positions
+    return safe.divide(apart, safe.sqrt(jnp.sum(apart**2, axis=-1, keepdims=True)))
+
+
+def coupled(
+    system: System, alone: Complex[Array, "ttd element subcarrier"]
+) -> Complex[Array, "ttd element subcarrier"]:
+    """Return the steering of each port, from that of each element by itself."""
+    assert system.coupling is not None
+    matrices, rows = (
+        system.coupling.excitation(system.frequencies),
+        alone.reshape(system.n_antennas, -1).T,
+    )
+    if len(matrices) == 1:
+        return safe.complex_matmul(rows, matrices[0]).T.reshape(alone.shape)
+    return jax.vmap(safe.complex_matmul)(rows[:, None], matrices)[:, 0].T.reshape(alone.shape)
+
+
+def require_covered(system: System, targets: AnyTarget) -> None:
+    """Refuse concrete targets that lie outside the angles of a pattern's table."""
+    targets = without_data(targets)
+    targets = targets.targets if isinstance(targets, PerSubcarrier) else targets
+    if not isinstance(table := system.pattern, Table) or is_traced(
+        system, targets, jax.device_put(0)
+    ):
+        return
+    if len(outside := np.argwhere(np.atleast_1d(_is_outside(system, targets)))):
+        ends = {"azimuth": table.azimuth, "zenith": table.zenith}
+        known = [
+            f"{k} {np.rad2deg(x[0]):.4g} to {np.rad2deg(x[-1]):.4g}"
+            for k, x in ends.items()
+            if x is not None
+        ]
+        raise InputError(
+            f"Target {outside[0].tolist()} lies outside the pattern's table, which covers "
+            f"{' and '.join(known)} degrees. Extend the table, or check its boresight."
+        )
+
+
+@at_either_precision
+@jax.jit
+def _is_outside(system: System, targets: AnyTarget) -> Bool[Array, "..."]:
+    def one(system: System, target: AnyTarget) -> Bool[Array, ""]:
+        assert isinstance(system.pattern, Table)
+        directions = _directions(system, target).reshape(-1, 3)
+        return jnp.isnan(jax.vmap(system.pattern.at_own_frequencies)(directions)).any()
+
+    return map_batch(eqx.Partial(one, system), (targets, batch_shape(targets)))

@@ -1,0 +1,140 @@
+"""A real phase shifter or TTD has a complex response for each of its codes."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Numbers, Scalar, Values, as_finite, require
+from ttdjax.errors import InputError
+from ttdjax.model.tables import MOST_UNWRAPPED, as_frequencies, as_table, phase_steps, sorted_along
+from ttdjax.numerics import safe
+from ttdjax.numerics.interpolation import ROUNDING, place
+from ttdjax.numerics.turns import phasor, wrap, wrapped_product
+from ttdjax.subclassing import replaced
+
+
+class States(NamedTuple):
+    """These are a device's codes on one band. The first axis has one row if all devices share it.
+
+    Attributes:
+        response: On the subcarriers.
+        turns: The phase at the carrier.
+        delays: The group delay: the phase's slope from the lowest subcarrier to the highest.
+    """
+
+    response: Complex[Array, "device code subcarrier"]
+    turns: Float[Array, "device code"]
+    delays: Float[Array, "device code"]
+
+    def nearest_in_phase(self, turns: Float[Array, "*batch _"]) -> Int[Array, "*batch _"]:
+        """Return the code that each device's phase names."""
+        return jnp.argmin(abs(wrap(_apart(turns, self.turns))), axis=-1)
+
+    def nearest_in_delay(self, delays: Float[Array, "*batch _"]) -> Int[Array, "*batch _"]:
+        """Return the code that each device's delay names."""
+        return jnp.argmin(abs(_apart(delays, self.delays)), axis=-1)
+
+    def of(self, codes: Int[Array, "*batch _"]) -> tuple[Array, Array, Array]:
+        """Return the response, the turns and the delay of each device at its code."""
+        rows = jnp.broadcast_to(np.arange(codes.shape[-1]) % len(self.turns), codes.shape)
+        return self.response[rows, codes], self.turns[rows, codes], self.delays[rows, codes]
+
+
+def _apart(wanted: Array, own: Float[Array, "device code"]) -> Array:
+    return wanted[..., None] - jnp.expand_dims(own, range(wanted.ndim - 1))
+
+
+class Device(eqx.Module):
+    """This is a measured phase shifter or TTD. Its magnitude and unwrapped phase are interpolated.
+
+    A precoder's phase names the code whose own phase at the carrier is nearest, and its delay the
+    one whose group delay is.
+
+    Args:
+        response: Complex `[code, frequency]`, such as S21; or `[device, code, frequency]`, a
+            calibration of each.
+        frequencies: In Hz. Without them `response` has no such axis, and is flat.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system = tj.System(8, 4, ttd=tj.Device.lines([0.0, 3e-12, 7e-12]), phase_bits=2)
+        >>> print(tj.codes(system, tj.design(system, 0.7))[1])
+        [0 1 2 2]
+    """
+
+    response: Values | None
+    frequencies: Values | None
+    delays: Values | None
+    _states: States | None
+
+    def __init__(self, response: Numbers, frequencies: Numbers | None = None) -> None:
+        table, grid = as_table("response", response), None
+        table = table[..., None] if frequencies is None else table
+        if table.ndim not in (2, 3) or not table.size:
+            raise InputError(f"response has shape {table.shape}, not [device], code, frequency.")
+        if frequencies is not None:
+            grid, table = sorted_along("frequencies", as_frequencies(frequencies), table, -1)
+        self.response, self.frequencies = table, grid  # pyright: ignore[reportAttributeAccessIssue]
+        self.delays = self._states = None
+        if not is_traced(table):
+            too_far = "rad between two frequencies is too far to unwrap. Measure more of them"
+            steps = phase_steps(np.asarray(table), -1)
+            require("The phase's step", steps, lambda x: abs(x) < MOST_UNWRAPPED, too_far)
+
+    @classmethod
+    def lines(cls, delays: Numbers) -> "Device":
+        """Return lossless lines to switch between: `[code]` or `[device, code]`, in seconds.
+
+        Their lengths are differentiable. `lines([0.0])` is no device at all.
+        """
+        delays = as_finite("delays", delays)
+        if delays.ndim not in (1, 2) or not delays.size:
+            raise InputError(
+                f"delays has shape {delays.shape}. Give a list with one for each line."
+            )
+        require("delays", delays, lambda t: abs(t) < 1e-5, "s is too long. 320 ps is 320e-12")
+        return replaced(cls([1.0]), response=None, delays=delays)
+
+    @property
+    def n_devices(self) -> int | None:
+        """This counts the devices of a calibration; it is `None` if all share one table."""
+        shape = (
+            getattr(self.delays, "shape", ()) if self.response is None else self.response.shape[:-1]
+        )
+        return shape[0] if len(shape) == 2 else None
+
+    def sampled(self, carrier: Scalar, offsets: Float[Array, " subcarrier"]) -> "Device":
+        """Return it with its states on this band found once."""
+        return replaced(self, _states=self.states(carrier, offsets))
+
+    def states(self, carrier: Scalar, offsets: Float[Array, " subcarrier"]) -> States:
+        """Return its codes at the subcarriers `carrier (1 + offsets)`."""
+        if self._states is not None:
+            return self._states
+        if self.response is None:
+            delays = jnp.atleast_2d(jnp.asarray(self.delays, float))
+            turns = -wrapped_product(carrier, delays)
+            leads = -carrier * delays[..., None] * offsets[None, None]
+            return States(phasor(turns[..., None] + leads), turns, delays)
+        table = jnp.asarray(self.response, complex).reshape(-1, *self.response.shape[-2:])
+        if self.frequencies is None:
+            turns = safe.angle_in_turns(table[..., 0])
+            return States(table.repeat(len(offsets), -1), turns, 0 * turns)
+        steps = safe.angle_in_turns(table[..., 1:] * table[..., :-1].conj())
+        unwrapped = jnp.concatenate([safe.angle_in_turns(table[..., :1]), steps], -1).cumsum(-1)
+        grid = jnp.asarray(self.frequencies, float)
+        # A single subcarrier has no slope, so it takes that of the table's next percent.
+        ends = offsets[np.array([0, -1])] if len(offsets) > 1 else jnp.array([-0.005, 0.005])
+        ends = jnp.clip(carrier * (1 + ends), grid[0], grid[-1])
+        wanted = jnp.concatenate([carrier * (1 + offsets), jnp.reshape(carrier, 1), ends])
+        below, above, share = place(grid, wanted, ROUNDING * wanted)
+        sizes, turns = (
+            x[..., below] + (x[..., above] - x[..., below]) * share[None, None]
+            for x in (safe.sqrt(safe.power(table)), unwrapped)
+        )
+        delays = safe.divide(turns[..., -2] - turns[..., -1], ends[1] - ends[0])
+        return States(safe.scale(phasor(turns), sizes)[..., :-3], wrap(turns[..., -3]), delays)

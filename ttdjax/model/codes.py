@@ -1,0 +1,35 @@
+"""This module finds the codes that a precoder names, where the devices are real ones."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ttdjax.model.coded import States
+from ttdjax.model.system import System, band_offsets
+
+
+def shifter_states(system: System) -> States | None:
+    """Return the phase shifters' codes on the system's band, if they are real ones."""
+    device = system.phase_shifter
+    return None if device is None else device.states(system.carrier, band_offsets(system))
+
+
+def ttd_states(system: System) -> States | None:
+    """Return the TTDs' codes on the system's band, if they are real ones."""
+    return None if system.ttd is None else system.ttd.states(system.carrier, band_offsets(system))
+
+
+def named_phases(states: States, phases: Float[Array, "*batch ttd element"]) -> tuple[Array, ...]:
+    """Return the codes that some phases name, and their responses and turns."""
+    found = states.nearest_in_phase(phases.reshape(*phases.shape[:-2], -1) / (2 * jnp.pi))
+    response, turns, _ = states.of(found)
+    shape = phases.shape
+    return found.reshape(shape), response.reshape(*shape, -1), turns.reshape(shape)
+
+
+def is_on_codes(
+    system: System, states: States, delays: Float[Array, "*batch ttd"]
+) -> Bool[Array, "*batch"]:
+    """Flag the precoders whose delays are all those of codes, but for rounding."""
+    own = states.of(states.nearest_in_delay(delays))[2]
+    tolerance = 1e-3 / system.carrier + 1e-5 * abs(states.delays).max()
+    return jnp.all(abs(own - delays) <= tolerance, axis=-1)

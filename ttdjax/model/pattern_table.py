@@ -1,0 +1,147 @@
+"""This pattern is a table by direction and frequency, for all antennas or for each."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Numbers, Scalar, Values, require
+from ttdjax.errors import InputError, require_choice
+from ttdjax.model.arrays import as_angle
+from ttdjax.model.patterns import Field, Pattern, angles_of, unit_vector
+from ttdjax.model.tables import as_frequencies, as_table, sorted_along, warn_if_coarse
+from ttdjax.numerics import safe
+from ttdjax.numerics.interpolation import across_band, place
+from ttdjax.subclassing import replaced
+
+ORIGINS = ("element", "first", "center")
+# For each axis that the antenna may look along, the table's x, y and z in the array's frame.
+BORESIGHTS = {
+    "x": np.eye(3),
+    "y": np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]),
+    "z": np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]]),
+}
+_SLACK = 1e-4
+
+
+class Table(Pattern):
+    """This interpolates a measured or simulated field, and never extrapolates it.
+
+    Args:
+        field: `[antenna], azimuth, [zenith], [frequency]`, complex or real, whose square is the
+            realised gain. With an axis for the antennas they are embedded patterns.
+        azimuth: In radians. If they go all around, the table wraps.
+        zenith: In radians; without it the field is the same at every zenith.
+        frequencies: In Hz; without them it is the same at every frequency.
+        origin: What embedded patterns' phases refer to: each `"element"`, the `"first"` antenna,
+            or the array's `"center"`. A system takes the geometric phase out of the latter two.
+        boresight: The axis of the table's angles that is the array's +x. For `"z"`, its x is the
+            array's y; for `"y"`, its z stays the array's.
+    """
+
+    field: Values
+    azimuth: Values
+    zenith: Values | None
+    frequencies: Values | None
+    origin: str = eqx.field(static=True)
+    boresight: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        field: Numbers,
+        azimuth: Numbers,
+        zenith: Numbers | None = None,
+        frequencies: Numbers | None = None,
+        origin: str = "element",
+        boresight: str = "x",
+    ) -> None:
+        require_choice("origin", origin, ORIGINS)
+        require_choice("boresight", boresight, BORESIGHTS)
+        field, self.origin, self.boresight = as_table("field", field), origin, boresight
+        grids = {"azimuth": as_angle("azimuth", azimuth)}
+        if zenith is not None:
+            grids["zenith"] = as_angle("zenith", zenith)
+            in_range = lambda x: (x >= -_SLACK) & (x <= np.pi + _SLACK)  # noqa: E731
+            require("zenith", grids["zenith"], in_range, "must be from 0 to pi. It counts from +z")
+        if frequencies is not None:
+            grids["frequencies"] = as_frequencies(frequencies)
+        if field.ndim - len(grids) not in (0, 1):
+            raise InputError(f"field has shape {field.shape}, not [antenna], {', '.join(grids)}.")
+        if field.ndim == len(grids) and origin != "element":
+            raise InputError(
+                f"origin = {origin!r} needs a field for each antenna, on a first axis."
+            )
+        for axis, name in enumerate(grids, -len(grids)):
+            grids[name], field = sorted_along(name, grids[name], field, axis)  # pyright: ignore[reportArgumentType]
+        self.field, self.azimuth = field, grids["azimuth"]
+        self.zenith, self.frequencies = grids.get("zenith"), grids.get("frequencies")
+        if origin == "element":
+            self._warn_if_coarse()
+
+    @property
+    def n_antennas(self) -> int | None:
+        """This counts the embedded patterns; it is `None` if all antennas share one."""
+        n_axes = 1 + (self.zenith is not None) + (self.frequencies is not None)
+        return len(self.field) if self.field.ndim > n_axes else None
+
+    def toward(
+        self,
+        direction: Float[Array, "3"],
+        frequencies: Float[Array, " _"],
+        antenna: Array | int = 0,
+    ) -> Field:
+        field = self.at_own_frequencies(direction, antenna)
+        if self.frequencies is None:
+            return field[0]
+        return across_band(field, self.frequencies, frequencies)
+
+    def at_own_frequencies(
+        self, direction: Float[Array, "3"], antenna: Array | int = 0
+    ) -> Complex[Array, " frequency"]:
+        """Interpolate over the angles alone."""
+        azimuth, zenith = angles_of(safe.matmul(BORESIGHTS[self.boresight], direction))
+        grid = jnp.asarray(self.azimuth, float)
+        # The first point comes again a turn later, if the gap to it is like any other.
+        is_around = grid[0] + 2 * np.pi - grid[-1] <= 1.01 * jnp.diff(grid).max(initial=0)
+        end = jnp.where(is_around, jnp.maximum(grid[0] + 2 * np.pi, grid[-1]), grid[-1])
+        azimuth = grid[0] + (azimuth - grid[0] + _SLACK) % (2 * np.pi) - _SLACK
+        left, right, along = place(jnp.append(grid, end), azimuth, _SLACK)
+        right = jnp.where(right < len(grid), right, jnp.where(is_around, 0, left))
+        up, down, across = (
+            (0, 0, 0.0) if self.zenith is None else place(self.zenith, zenith, _SLACK)
+        )
+        field = jnp.asarray(self._with_all_axes(), complex)
+
+        def at(column: Array) -> Array:
+            above, below = field[antenna, column, up], field[antenna, column, down]
+            return safe.scale(above, 1 - across) + safe.scale(below, across)
+
+        return safe.scale(at(left), 1 - along) + safe.scale(at(right), along)
+
+    def referred_to_elements(
+        self, positions: Float[Array, "antenna 3"], carrier: Scalar
+    ) -> "Table":
+        """Take out the phase that the positions give. They are in wavelengths from the first."""
+        if self.origin == "element":
+            return self
+        zenith = np.array([np.pi / 2]) if self.zenith is None else self.zenith
+        vectors = unit_vector(self.azimuth[:, None], zenith[None])
+        positions -= positions.mean(axis=0, keepdims=True) if self.origin == "center" else 0
+        turned = safe.matmul(positions, BORESIGHTS[self.boresight].T)
+        cycles = jnp.einsum("nx,azx->naz", turned, vectors, precision=safe.HIGHEST)
+        ratios = np.ones(1) if self.frequencies is None else self.frequencies / carrier
+        xp = jnp if is_traced(cycles, ratios, self.field) else np
+        turns = xp.asarray(cycles, float)[..., None] * ratios[None, None, None]
+        field = self._with_all_axes() * xp.exp(-2j * np.pi * turns.astype(complex))
+        table = replaced(self, field=field.reshape(self.field.shape), origin="element")
+        table._warn_if_coarse()
+        return table
+
+    def _with_all_axes(self) -> Values:
+        sizes = (1 if x is None else len(x) for x in (self.azimuth, self.zenith, self.frequencies))
+        return self.field.reshape(-1, *sizes)
+
+    def _warn_if_coarse(self) -> None:
+        for axis, between in enumerate(("azimuths", "zeniths", "frequencies"), 1):
+            warn_if_coarse("pattern", self._with_all_axes(), axis, between)

@@ -1,0 +1,117 @@
+"""A pattern is an antenna's complex field toward a direction. Its square is the realised gain."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import KeyedStatic, trace
+from ttdjax.checks import Scalar, as_finite, require
+from ttdjax.errors import InputError
+from ttdjax.numerics import safe
+
+Field = Inexact[Array, "..."]
+PatternFunction = Callable[[Array, Array, Array], ArrayLike]
+
+
+class Pattern(eqx.Module):
+    """This is what the signal model needs of a pattern."""
+
+    @abc.abstractmethod
+    def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
+        """Return one field, or one for each frequency, toward a unit vector in the array's axes."""
+
+    def __call__(self, azimuth: ArrayLike, zenith: ArrayLike, frequencies: ArrayLike) -> Field:
+        """Return the field toward one direction of the array's frame, in radians."""
+        return self.toward(unit_vector(azimuth, zenith), jnp.atleast_1d(jnp.asarray(frequencies)))
+
+
+class Cosine(Pattern):
+    r"""The field is $\cos^q \theta$ at an angle $\theta$ from the array's +x, and 0 behind it.
+
+    Args:
+        exponent: This is $q$; the power falls with twice that.
+        peak: The field straight ahead. A lossless element has $\sqrt{4 q + 2}$.
+    """
+
+    exponent: Scalar
+    peak: Scalar
+
+    def __init__(self, exponent: ArrayLike = 1.0, peak: ArrayLike = 1.0) -> None:
+        self.exponent, self.peak = as_finite("exponent", exponent), as_finite("peak", peak)
+        for name, value in (("exponent", self.exponent), ("peak", self.peak)):
+            require(name, value, lambda x: (x >= 0) & (x.ndim == 0), "must be one number from 0 up")
+
+    def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
+        ahead = direction[0] > 0
+        return jnp.where(ahead, self.peak * jnp.where(ahead, direction[0], 1) ** self.exponent, 0)
+
+
+class TR38901(Pattern):
+    r"""This is the element of 3GPP TR 38.901, table 7.3-1: 8 dBi, and 65 degrees wide either way.
+
+    $$G = 8 - \min\Big(12 \Big(\frac{\theta - 90°}{65°}\Big)^2
+    + 12 \Big(\frac{\phi}{65°}\Big)^2,\, 30\Big) \text{ dB}$$
+    """
+
+    def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
+        azimuth, zenith = angles_of(direction)
+        off_axis = (azimuth**2 + (zenith - np.pi / 2) ** 2) / float(np.deg2rad(65)) ** 2
+        return 10 ** ((8 - jnp.minimum(12 * off_axis, 30)) / 20)
+
+
+class _Function(Pattern):
+    """This is a user's function. `jit` knows it by what it computed when the system was built."""
+
+    arrays: PyTree
+    code: KeyedStatic = eqx.field(static=True)
+
+    def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
+        function = eqx.combine(self.arrays, self.code.value)
+        return _checked_field(function, *angles_of(direction), frequencies)
+
+
+def as_pattern(pattern: object) -> Pattern:
+    """Return a pattern as it is, and wrap a function `(azimuth, zenith, frequencies)` as one."""
+    if isinstance(pattern, Pattern):
+        return pattern
+    if isinstance(pattern, type) or not callable(pattern):
+        raise InputError(
+            f"pattern = {pattern!r:.60} must be one like ttdjax.patterns.TR38901(), or a function "
+            "of (azimuth, zenith, frequencies). Read a file with ttdjax.io.read_pattern."
+        )
+    arrays, rest = eqx.partition(pattern, eqx.is_array)
+    with jax.enable_x64(True):
+        whole = lambda own, *x: _checked_field(eqx.combine(own, rest), *x)  # noqa: E731
+        traced = trace("The pattern", whole, arrays, 0.0, 0.0, np.ones(3))
+    return _Function(
+        arrays, KeyedStatic(object() if is_traced(traced) else traced.fingerprint, rest)
+    )
+
+
+def _checked_field(function: PatternFunction, azimuth: Array, zenith: Array, band: Array) -> Field:
+    field = jnp.asarray(function(azimuth, zenith, band))
+    if field.shape not in ((), band.shape):
+        raise InputError(
+            f"The pattern returned shape {field.shape}. Return one field, or one a frequency."
+        )
+    return field.astype(complex if jnp.iscomplexobj(field) else float)
+
+
+def unit_vector(azimuth: ArrayLike, zenith: ArrayLike) -> Float[Array, "... 3"]:
+    """Return the directions of these angles along a last axis."""
+    azimuth, zenith = jnp.broadcast_arrays(jnp.asarray(azimuth, float), jnp.asarray(zenith, float))
+    across = jnp.sin(zenith)
+    return jnp.stack([across * jnp.cos(azimuth), across * jnp.sin(azimuth), jnp.cos(zenith)], -1)
+
+
+def angles_of(direction: Float[Array, "3"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return the azimuth and the zenith, with finite gradients at the poles."""
+    x, y, z = direction
+    across = safe.sqrt(x**2 + y**2)
+    return jnp.arctan2(y, jnp.where(across > 0, x, 1)), jnp.arctan2(across, z)

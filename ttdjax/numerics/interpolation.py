@@ -1,0 +1,31 @@
+"""These functions interpolate tables, and give NaN outside them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from ttdjax.numerics import safe
+
+# A table made for a band still covers it after both are rounded to float32.
+ROUNDING = 1e-6
+
+
+def place(
+    grid: Float[ArrayLike, " point"], x: Float[Array, "*shape"], slack: ArrayLike
+) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"], Float[Array, "*shape"]]:
+    """Return the points of a rising grid on either side of `x`, and how far along it lies."""
+    grid = jnp.asarray(grid, float)
+    above = jnp.clip(jnp.searchsorted(grid, x, method="compare_all"), 1, len(grid) - 1)
+    below = jnp.maximum(above - 1, 0)
+    share = safe.clip(safe.divide(x - grid[below], grid[above] - grid[below]), 0, 1)
+    is_inside = (x >= grid[0] - slack) & (x <= grid[-1] + slack)
+    return below, above, jnp.where(is_inside, share, jnp.nan)
+
+
+def across_band(
+    values: Complex[Array, "point ..."], grid: Float[ArrayLike, " point"], x: Float[Array, " _"]
+) -> Complex[Array, "_ ..."]:
+    """Interpolate along the first axis. The magnitude is linear, where a chord would sag."""
+    below, above, share = place(grid, x, ROUNDING * x)
+    share, sizes = jnp.expand_dims(share, range(1, values.ndim)), safe.sqrt(safe.power(values))
+    chord = safe.scale(values[below], 1 - share) + safe.scale(values[above], share)
+    return safe.scale(safe.unit(chord), sizes[below] * (1 - share) + sizes[above] * share)
