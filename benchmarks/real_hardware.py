@@ -34,22 +34,44 @@ def beside_ideal() -> None:
         coupling=tj.Coupling(0.01 * rng.normal(size=(256, 256)))
     )
 
-    @jax.jit
-    def formula(precoder: tj.Precoder, psi: jax.Array) -> jax.Array:
-        lags = (
-            psi[:, None, None] * jnp.arange(256).reshape(16, 16) / 600e9
-            - precoder.delays[..., None]
-        )
-        radians = 2 * jnp.pi * lags[..., None] * ideal.frequencies + precoder.phases[..., None]
-        return abs(jnp.exp(1j * radians).mean(axis=(1, 2)))
+    # The formula gets its table on the very subcarriers, and interpolates only over the angle.
+    on_subcarriers = 1 + 0.1 * rng.normal(size=(91, 256, 129)).astype(np.complex64)
+    matrix = np.eye(256, dtype=np.complex64)
 
-    runs = [partial(tj.array_gain, x, tj.design(x, psi), psi) for x in (ideal, *systems.values())]
-    dense, plain, *timings = measure(COUNT, 9, partial(formula, tj.design(ideal, psi), psi), *runs)
-    report("ideal", plain)
-    report("the ideal formula under jit", dense)
-    for name, timing in zip(systems, timings, strict=True):
-        beside, most = (plain, 1.5) if name in shared else (dense, 1)
-        report(name, timing, verdict(timing.each / beside.each, most=most))
+    @jax.jit
+    def formula(
+        precoder: tj.Precoder, table: jax.Array | None, coupling: jax.Array | None
+    ) -> jax.Array:
+        tau, hertz = psi[:, None, None] * jnp.arange(256)[:, None] / 600e9, ideal.frequencies
+        delays = jnp.repeat(precoder.delays, 16, axis=1)[..., None]
+        phases = precoder.phases.reshape(COUNT, -1, 1)
+        if coupling is not None:
+            sent = coupling @ jnp.exp(1j * (phases - 2 * jnp.pi * hertz * delays))
+            return abs((jnp.exp(2j * jnp.pi * hertz * tau) * sent).mean(axis=1))
+        terms = jnp.exp(1j * (phases + 2 * jnp.pi * hertz * (tau - delays)))
+        if table is not None:
+            share, below = np.modf(np.arcsin(psi) * 90 / np.pi + 45)
+            share, below = share[:, None, None], below.astype(int)
+            terms *= (1 - share) * table[below] + share * table[below + 1]
+        return abs(terms.mean(axis=1))
+
+    tables = {
+        "embedded patterns": (jnp.asarray(on_subcarriers), None),
+        "devices with codes": (None, None),
+        "one coupling matrix": (None, jnp.asarray(matrix)),
+    }
+    plain = tj.design(ideal, psi)
+    for name, system in systems.items():
+        rival = (
+            partial(tj.array_gain, ideal, plain, psi)
+            if name in shared
+            else partial(formula, plain, *tables[name])
+        )
+        own, other = measure(
+            COUNT, 9, partial(tj.array_gain, system, tj.design(system, psi), psi), rival
+        )
+        ratio = verdict(own.each / other.each, most=1.5 if name in shared else 1)
+        report(name, own, f"{ratio} {'ideal hardware' if name in shared else 'the dense formula'}")
 
 
 if __name__ == "__main__":

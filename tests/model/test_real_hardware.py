@@ -185,6 +185,11 @@ def test_every_method_returns_codes_and_makes_up_for_the_ttd(method):
     )
 
 
+def test_an_empty_batch():
+    system = BASE.replace(**DEVICES)
+    assert tj.array_gain(system, tj.design(system, np.zeros(0)), np.zeros(0)).shape == (0, 5)
+
+
 def test_matched_makes_up_for_a_ttds_own_phase():
     turned = tj.Device(line(COARSE, *TTD) * np.exp(1j * np.arange(5))[:, None], COARSE)
     system = BASE.replace(ttd=turned)

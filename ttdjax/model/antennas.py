@@ -16,6 +16,7 @@ from ttdjax.model.system import System, layout_of
 from ttdjax.model.targets import AnyTarget, PerSubcarrier, Point, batch_shape, without_data
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
+from ttdjax.numerics.interpolation import across_band
 
 
 def fields(
@@ -26,8 +27,11 @@ def fields(
     assert pattern is not None
     directions, axis = _directions(system, target), 0 if isinstance(target, Point) else None
     if isinstance(pattern, Table) and pattern.n_antennas:
-        each = jax.vmap(pattern.toward, (axis, None, 0))
-        return each(directions, frequencies, jnp.arange(system.n_antennas)).reshape(shape)
+        each = jax.vmap(pattern.at_own_frequencies, (axis, 0), out_axes=1)
+        own = each(directions, jnp.arange(system.n_antennas))
+        if pattern.frequencies is not None:
+            own = across_band(own, pattern.frequencies, frequencies)
+        return own.T.reshape(shape)
     if axis is None:
         return pattern.toward(directions, frequencies).reshape(1, 1, -1)
     return jax.vmap(pattern.toward, (0, None))(directions, frequencies).reshape(shape)

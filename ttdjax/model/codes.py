@@ -1,5 +1,6 @@
 """This module finds the codes that a precoder names, where the devices are real ones."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -20,10 +21,10 @@ def ttd_states(system: System) -> States | None:
 
 def named_phases(states: States, phases: Float[Array, "*batch ttd element"]) -> tuple[Array, ...]:
     """Return the codes that some phases name, and their responses and turns."""
-    found = states.nearest_in_phase(phases.reshape(*phases.shape[:-2], -1) / (2 * jnp.pi))
+    found = states.nearest_in_phase(jax.lax.collapse(phases, phases.ndim - 2) / (2 * jnp.pi))
     response, turns, _ = states.of(found)
     shape = phases.shape
-    return found.reshape(shape), response.reshape(*shape, -1), turns.reshape(shape)
+    return found.reshape(shape), response.reshape(*shape, response.shape[-1]), turns.reshape(shape)
 
 
 def is_on_codes(

@@ -85,13 +85,8 @@ class Table(Pattern):
         n_axes = 1 + (self.zenith is not None) + (self.frequencies is not None)
         return len(self.field) if self.field.ndim > n_axes else None
 
-    def toward(
-        self,
-        direction: Float[Array, "3"],
-        frequencies: Float[Array, " _"],
-        antenna: Array | int = 0,
-    ) -> Field:
-        field = self.at_own_frequencies(direction, antenna)
+    def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
+        field = self.at_own_frequencies(direction)
         if self.frequencies is None:
             return field[0]
         return across_band(field, self.frequencies, frequencies)

@@ -7,11 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import KeyedStatic
 from ttdjax.units import format_quantity
 
 
 def shown(value: Any, kind: str | None = None) -> str:
     """Format a number with a unit of its `kind`, or an array by its range."""
+    if isinstance(value, KeyedStatic):
+        return getattr(value.value, "__name__", type(value.value).__name__)
     if isinstance(value, eqx.Module):
         fields = ((x.name, getattr(value, x.name)) for x in dataclasses.fields(value))
         kinds = {"t_max": "time"}
@@ -20,7 +23,7 @@ def shown(value: Any, kind: str | None = None) -> str:
             for name, x in fields
             if x is not None and name[0] != "_"
         )
-        return f"{type(value).__name__}({', '.join(parts)})"
+        return f"{type(value).__name__.lstrip('_')}({', '.join(parts)})"
     if not eqx.is_array(value) or is_traced(value) or not value.size:
         return eqx.tree_pformat(value)
     value = abs(value) if np.iscomplexobj(value) else value

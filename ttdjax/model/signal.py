@@ -112,9 +112,10 @@ def dense(
     if not isinstance(signal, Factored):
         return signal[..., subcarriers]
     offsets = band_offsets(system)[subcarriers][None, None]
-    if signal.element is None:
+    if signal.element is None or len(signal.element) == 1:
         shared = phasor(signal.subarray[:, None, None] * offsets)
         values = phasor(signal.turns)[..., None] * shared
+        values *= 1 if signal.element is None else phasor(signal.element[..., None] * offsets)
     else:
         leads = signal.subarray[:, None] + signal.element
         values = phasor(signal.turns[..., None] + leads[..., None] * offsets)

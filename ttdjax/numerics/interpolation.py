@@ -1,5 +1,6 @@
 """These functions interpolate tables, and give NaN outside them."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
@@ -27,5 +28,8 @@ def across_band(
     """Interpolate along the first axis. The magnitude is linear, where a chord would sag."""
     below, above, share = place(grid, x, ROUNDING * x)
     share, sizes = jnp.expand_dims(share, range(1, values.ndim)), safe.sqrt(safe.power(values))
-    chord = safe.scale(values[below], 1 - share) + safe.scale(values[above], share)
-    return safe.scale(safe.unit(chord), sizes[below] * (1 - share) + sizes[above] * share)
+    # In real numbers, which XLA vectorises.
+    parts = (values.real, values.imag, sizes)
+    real, imaginary, size = (x[below] * (1 - share) + x[above] * share for x in parts)
+    factor = size * jax.lax.rsqrt(real**2 + imaginary**2 + 1e-24)
+    return jax.lax.complex(real * factor, imaginary * factor)
