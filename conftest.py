@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import beartype
 import jax
 import matplotlib
+import psutil
 import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
@@ -27,6 +28,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     atexit.register(os._exit, 0)
 # Traces are many small objects that live on.
 gc.set_threshold(100_000, 20, 20)
+
+
+_MOST_BYTES = 6e9
 
 
 def check_shapes(function):
@@ -62,7 +66,11 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _spare_the_collector():
-    """What earlier files left in JAX's caches stays, and need not be walked again."""
+    """What earlier files left in JAX's caches need not be walked again. It stays while it fits."""
+    if psutil.Process().memory_info().rss > _MOST_BYTES:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
     gc.freeze()
 
 

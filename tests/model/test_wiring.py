@@ -100,6 +100,7 @@ def test_patterns_matrices_and_swept_beams_show_each_chains_loss(float64):
 @given(psi=st.floats(0, 1, width=32), t_max=st.floats(1e-14, 3e-11))
 @example(psi=0.0, t_max=0.0)
 @example(psi=1.0, t_max=1e-12)
+@example(psi=0.25, t_max=1.8288859419531837e-11)
 def test_every_method_gives_settings_that_the_devices_have(name, edge, psi, t_max):
     system = SMALL.replace(t_max=t_max, wiring=WIRINGS[name], **edge)
     # The searches know a wiring only through its network, so two kinds of tree serve for all.

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Scalar, require
+from ttdjax.checks import Scalar, require, require_size
 from ttdjax.errors import InputError
 from ttdjax.model.coded import Device
 from ttdjax.model.pattern_table import Table
@@ -23,6 +23,8 @@ _CLASHES = {"phase_shifter": ("phase_bits",), "ttd": ("delay_step", "losses")}
 
 def check_parts(system: "System", is_parallel: bool) -> None:
     """Refuse tables of other sizes or bands than the system's, and parts that clash."""
+    if all(getattr(system, name) is None for name in PARTS):
+        return
     for name, others in _CLASHES.items():
         if not isinstance(device := getattr(system, name), Device | None):
             raise InputError(
@@ -39,7 +41,7 @@ def check_parts(system: "System", is_parallel: bool) -> None:
         raise InputError("Embedded patterns hold the coupling already. Leave out coupling.")
     _check_counts(system, table)
     if not is_traced(system.carrier, system.bandwidth):
-        edge = band.subcarriers(system.n_subcarriers)[-1] * np.asarray(system.bandwidth)
+        edge = (1 - 1 / system.n_subcarriers) / 2 * np.asarray(system.bandwidth)
         ends = np.append(np.asarray(system.carrier) - edge, np.asarray(system.carrier) + edge)
         for name in PARTS:
             require_band(name, getattr(getattr(system, name), "frequencies", None), ends)
@@ -64,6 +66,7 @@ def _check_counts(system: "System", table: Table | None) -> None:
 
 def span_of(system: "System", ttd: Device) -> Scalar:
     """Return the range of a TTD's group delays, which serves as `t_max`."""
+    require_size("n_subcarriers", system.n_subcarriers)
     offsets = band.as_constant(band.subcarriers(system.n_subcarriers))
     delays = ttd.states(system.carrier, offsets * (system.bandwidth / system.carrier)).delays
     if ttd.frequencies is not None:

@@ -107,10 +107,15 @@ def _precoder_change(rebuild: Rebuild, found: Optimum, inputs: PyTree, changes: 
         if not plan.is_smooth:
             return is_noise
         own = jax.grad(lambda x: plan.objective.score(system, moved(x, inputs), target))(unmoved)
-        pair = (jnp.where(polished.is_free, x, 0) for x in (own, slope))
-        own, slope = (safe.divide(x, abs(x).max()) for x in pair)
-        apart = jnp.minimum(abs(own - slope).max(), abs(own + slope).max())
-        return is_noise | (apart < TUNING.same_slope)
+
+        def is_parallel(among: Bool[Array, " n"]) -> Bool[Array, ""]:
+            parts = (jnp.where(among, x, 0) for x in (own, slope))
+            a, b = (safe.divide(x, abs(x).max()) for x in parts)
+            return jnp.minimum(abs(a - b).max(), abs(a + b).max()) < TUNING.same_slope
+
+        # On a tree `design` clips the delays once more, which can reroute their gradient.
+        phases = landscape.joined(1.0, float(network_of(system).is_parallel)) > 0
+        return is_noise | is_parallel(polished.is_free) | is_parallel(polished.is_free & phases)
 
     polished = Polished.of(landscape)
     return jax.jvp(moved, (unmoved, inputs), (polished.change(changes, is_objectives), changes))[1]
