@@ -43,7 +43,7 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
     turns = precoder.phases / (2 * jnp.pi)
     turns = turns + gained if rounding == "compensated" else turns
     if (states := shifter_states(system)) is not None:
-        turns = named_phases(states, 2 * jnp.pi * turns)[2] + 0 * turns  # A NaN stays one.
+        turns = named_phases(states, 2 * jnp.pi * turns)[1] + 0 * turns  # A NaN stays one.
     return Precoder(2 * jnp.pi * _round_turns(system, turns), delays)
 
 
@@ -56,7 +56,8 @@ def _on_codes(
     """
     is_set, lowest = is_on_codes(system, states, wanted)[..., None], states.delays.min()
     shifted = lowest + network_of(system).shift(wanted - lowest, jnp.inf)[0]
-    _, turns, delays = states.of(states.nearest_in_delay(jnp.where(is_set, wanted, shifted)))
+    named = states.nearest_in_delay(jnp.where(is_set, wanted, shifted))
+    turns, delays = states.turns_of(named), states.delays_of(named)
     gained = jnp.where(is_set, 0, -turns - wrapped_product(system.carrier, wanted))
     return delays + 0 * wanted, gained[..., None]
 

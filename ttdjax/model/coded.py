@@ -38,13 +38,26 @@ class States(NamedTuple):
         """Return the code that each device's delay names."""
         return jnp.argmin(abs(_apart(delays, self.delays)), axis=-1)
 
-    def of(self, codes: Int[Array, "*batch _"]) -> tuple[Array, Array, Array]:
-        """Return the response, the turns and the delay of each device at its code."""
-        rows = jnp.broadcast_to(np.arange(codes.shape[-1]) % len(self.turns), codes.shape)
-        return self.response[rows, codes], self.turns[rows, codes], self.delays[rows, codes]
+    def turns_of(self, codes: Int[Array, "*batch _"]) -> Float[Array, "*batch _"]:
+        """Return each device's phase at its code."""
+        return _at(codes, self.turns)
+
+    def delays_of(self, codes: Int[Array, "*batch _"]) -> Float[Array, "*batch _"]:
+        """Return each device's delay at its code."""
+        return _at(codes, self.delays)
+
+    def response_of(self, codes: Int[Array, " _"]) -> Complex[Array, "_ subcarrier"]:
+        """Return each device's response at its code, for one precoder."""
+        return self.response[np.arange(len(codes)) % len(self.response), codes]
 
 
-def _apart(wanted: Array, own: Float[Array, "device code"]) -> Array:
+def _at(codes: Array, own: Float[Array, "device code"]) -> Array:
+    """Select by a mask, since JAX cannot index by a batch on an Explicit mesh."""
+    is_named = _apart(codes, jnp.arange(own.shape[1], dtype=codes.dtype)[None]) == 0
+    return jnp.where(is_named, jnp.expand_dims(own, range(codes.ndim - 1)), 0).sum(axis=-1)
+
+
+def _apart(wanted: Array, own: Array) -> Array:
     return wanted[..., None] - jnp.expand_dims(own, range(wanted.ndim - 1))
 
 

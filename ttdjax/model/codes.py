@@ -20,17 +20,15 @@ def ttd_states(system: System) -> States | None:
 
 
 def named_phases(states: States, phases: Float[Array, "*batch ttd element"]) -> tuple[Array, ...]:
-    """Return the codes that some phases name, and their responses and turns."""
+    """Return the codes that some phases name, and those codes' own turns."""
     found = states.nearest_in_phase(jax.lax.collapse(phases, phases.ndim - 2) / (2 * jnp.pi))
-    response, turns, _ = states.of(found)
-    shape = phases.shape
-    return found.reshape(shape), response.reshape(*shape, response.shape[-1]), turns.reshape(shape)
+    return found.reshape(phases.shape), states.turns_of(found).reshape(phases.shape)
 
 
 def is_on_codes(
     system: System, states: States, delays: Float[Array, "*batch ttd"]
 ) -> Bool[Array, "*batch"]:
     """Flag the precoders whose delays are all those of codes, but for rounding."""
-    own = states.of(states.nearest_in_delay(delays))[2]
+    own = states.delays_of(states.nearest_in_delay(delays))
     tolerance = 1e-3 / system.carrier + 1e-5 * abs(states.delays).max()
     return jnp.all(abs(own - delays) <= tolerance, axis=-1)

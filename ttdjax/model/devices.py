@@ -135,7 +135,7 @@ def misfit(system: System, precoder: Precoder) -> str | None:
         step = format_quantity(float(system.delay_step), "time")
         return f"its delays are not multiples of {step}"
     if (states := shifter_states(system)) is not None:
-        apart = named_phases(states, precoder.phases)[2] - precoder.phases / (2 * np.pi)
+        apart = named_phases(states, precoder.phases)[1] - precoder.phases / (2 * np.pi)
         if abs(wrap(apart)).max() > 1e-3:
             return "its phases are not those of the phase shifter's codes"
     levels = np.asarray(precoder.phases, float) / (2 * np.pi) * 2 ** (system.phase_bits or 0)

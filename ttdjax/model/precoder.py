@@ -178,7 +178,7 @@ def _matched(system: System, beams: AnyTarget, delays: Array, offsets: Array) ->
         turns = offsets / (2 * jnp.pi)
         if (states := ttd_states(system)) is not None:
             # Other delays are not yet those of codes, and `design` makes up for those it picks.
-            own = states.of(states.nearest_in_delay(delays))[1]
+            own = states.turns_of(states.nearest_in_delay(delays))
             extra = own + wrapped_product(system.carrier, delays)
             turns -= jnp.where(is_on_codes(system, states, delays), extra, 0)[:, None]
         return from_residual(system, wavefront(system, beam), delays, turns)

@@ -86,10 +86,11 @@ def weights(system: System, precoder: Precoder) -> Signal:
     meant, phases, delays = as_designed(precoder), precoder.phases, precoder.delays
     responses = []
     if (states := shifter_states(system)) is not None:
-        responses.append(named_phases(states, meant.phases)[1])
+        named = named_phases(states, meant.phases)[0]
+        responses.append(states.response_of(named.ravel()).reshape(*named.shape, -1))
         phases = phases - meant.phases
     if (states := ttd_states(system)) is not None:
-        responses.append(states.of(states.nearest_in_delay(meant.delays))[0][:, None])
+        responses.append(states.response_of(states.nearest_in_delay(meant.delays))[:, None])
         delays = delays - meant.delays
     return math.prod(responses, start=dense(system, _ideal_weights(system, phases, delays, kept)))
 

@@ -37,7 +37,7 @@ def search(system: System, target: AnyTarget, rounded: Precoder) -> Precoder:
     def improve(a: Phasors, _: None) -> tuple[Phasors, tuple[Precoder, Float[Array, ""]]]:
         adds, turns = _best_phases(system, shifters, toward * a.conj()[None, None], delayed)
         chosen = jnp.argmax(adds.sum(axis=1), axis=1)
-        design = Precoder(2 * jnp.pi * turns[rows, :, chosen], ttds.of(chosen)[2])
+        design = Precoder(2 * jnp.pi * turns[rows, :, chosen], ttds.delays_of(chosen))
         response = (toward * dense(system, weights(system, design))).mean(axis=(0, 1))
         return safe.unit(response), (design, abs(response).mean())
 
@@ -82,7 +82,7 @@ def _best_phases(
     sums = safe.matmul(both.real, delayed.real.mT) - safe.matmul(both.imag, delayed.imag.mT)
     sums = sums.reshape(*shape[:3], -1)
     best = jax.lax.collapse(jnp.argmax(sums, axis=2), 0, 2)
-    return sums.max(axis=2), shifters.of(best.T)[1].T.reshape(*shape[:2], -1)
+    return sums.max(axis=2), shifters.turns_of(best.T).T.reshape(*shape[:2], -1)
 
 
 def _starts(

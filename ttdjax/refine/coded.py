@@ -129,4 +129,4 @@ def _own_turns(system: System, delays: Float[Array, "*chain ttd"]) -> Float[Arra
     """Return the phase that each TTD gives the carrier."""
     if (states := ttd_states(system)) is None:
         return -wrapped_product(system.carrier, delays)
-    return states.of(states.nearest_in_delay(delays))[1]
+    return states.turns_of(states.nearest_in_delay(delays))
