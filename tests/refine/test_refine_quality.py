@@ -55,7 +55,7 @@ def test_mean_gain_on_the_reference_rows():
 
 def test_worst_subcarrier_on_the_reference_rows():
     shares = shares_of_best_known(tj.Refine(tj.objectives.min_gain), "min")
-    assert shares.mean() >= 0.97
+    assert shares.mean() >= 0.99 and shares.min() >= 0.96
     assert shares[1] * GAIN_ROWS[1]["best_known_min"] > 0.78
 
 

@@ -95,9 +95,9 @@ def search(
     def race(rows: Int[Array, "heat start"], evenness: Array | None) -> _Population:
         """Run the heats and the finals as one loop, which is compiled once."""
         heat = partial(_starts, system, grid, count, not is_quick)
-        # Even designs are only rough guesses at what an objective wants, and need a round less.
+        # To a quick search, even designs are rough guesses. A worst case needs them settled.
         is_even = jnp.asarray(evenness is not None and evenness > 0)
-        length = jnp.where(is_even, max(rounds - 1, 1), rounds)
+        length = jnp.where(is_even, 1 if rounds <= 2 else rounds, rounds)
         n_run = jnp.where(is_even & (safe.batch_max(jnp.asarray(wants_even, int)) == 0), 0, n_legs)
 
         def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
