@@ -97,6 +97,10 @@ CASES = {
         )
         for name, options in STREAMS.items()
     },
+    "combiner_matrix": lambda i: tj.combiner_matrix(*i.link),
+    "design_both_ends": lambda i: tj.achievable_rate(
+        *i.link, i.snr, receiver=(i.system, tj.design_both_ends(i.system, i.system, i.channel)[1])
+    ),
     "user_rates": lambda i: tj.user_rates(*i.served, i.snr),
     "sum_rate": lambda i: tj.sum_rate(*i.served, i.snr, scheme="zero_forcing"),
     "multiuser_precoder": lambda i: tj.multiuser_precoder(*i.served, i.snr),

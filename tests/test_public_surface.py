@@ -21,11 +21,13 @@ MEMBERS = {
     "Fit": ["parameters", "history", "score"],
     "Device": ["lines"],
     "Codebook": ["psi"],
+    "studies.AngleError": ["__call__"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
     "AbsorptionTable": ["__call__"],
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},
-    **{name: ["batch_shape", "beams"] for name in ("Channel", "MultiUser", "SubConnected")},
+    **{name: ["batch_shape", "beams"] for name in ("MultiUser", "SubConnected")},
+    "Channel": ["batch_shape", "beams", "reversed"],
 }
 FLAGS = f"{SMALL_FLAGS} --json"
 COMMANDS = [
@@ -67,7 +69,7 @@ def python_surface():
                 for field in dataclasses.fields(value)
                 if field.name[0] != "_"
             )
-        only_returned = name in ("InputError", "Refinement", "Fit", "io.Paths")
+        only_returned = name in ("InputError", "Refinement", "Fit", "io.Paths", "plot.Math")
         if inspect.isclass(value) and not only_returned:
             is_tuple = issubclass(value, tuple)
             yield from arguments(name, value if is_tuple else value.__init__.__get__(object()))

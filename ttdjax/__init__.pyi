@@ -14,6 +14,7 @@ from .metrics.gain import array_gain, array_response, beam_pattern
 from .metrics.matrices import (
     analog_matrix,
     channel_matrix,
+    combiner_matrix,
     delay_matrix,
     ideal_matrix,
     phase_matrix,
@@ -34,6 +35,7 @@ from .model.sub_connected import SubConnected
 from .model.system import System
 from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
+from .refine.both_ends import design_both_ends
 from .refine.method import Refine, Refinement
 
 __version__: str
@@ -78,8 +80,10 @@ __all__ = [
     "choose_paths",
     "clustered_channel",
     "codes",
+    "combiner_matrix",
     "delay_matrix",
     "design",
+    "design_both_ends",
     "device_delays",
     "digital_precoder",
     "digital_rate",

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -33,6 +34,6 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
 
 def warn(message: str) -> None:
     """Give a `RuntimeWarning` that points at the line where the user's code entered ours."""
-    ours, frames = str(Path(__file__).parent), inspect.stack(0)
+    ours, frames = f"{Path(__file__).parent}{os.sep}", inspect.stack(0)
     depth = max(index for index, frame in enumerate(frames) if frame.filename.startswith(ours))
     warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)

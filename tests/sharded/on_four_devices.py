@@ -57,6 +57,14 @@ def solved(psi):
     return found.value, found.history, found.feasible
 
 
+def both_ends(psi):
+    seen = tj.studies.AngleError(0.0)(jax.random.key(0), SYSTEM, true := channel(psi))
+    precoder, combiner = tj.design_both_ends(SYSTEM, COARSE, seen)
+    return tj.achievable_rate(
+        SYSTEM, precoder, true, 1.0, receiver=(COARSE, combiner), estimate=seen
+    )
+
+
 CASES = {
     "formulas": lambda psi: [
         gain_of(method)(psi) for method in (tj.ClosedForm(), tj.DPP(), own_method)
@@ -111,6 +119,7 @@ CASES = {
         lambda s, _, c: tj.choose_paths(s, c, 1.0).gains,
         aim=channel,
     ),
+    "both_ends": both_ends,
     "users": scored(
         lambda *link: tj.sum_rate(*link, 1.0, scheme="wmmse"),
         lambda *link: tj.user_rates(*link, 1.0),

@@ -10,7 +10,7 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.metrics.links import check_link
-from ttdjax.metrics.matrices import receive_factor
+from ttdjax.metrics.reception import receive_factor
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
 from ttdjax.model.signal import Signal, dense, steering, weights
@@ -18,6 +18,7 @@ from ttdjax.model.sub_connected import SubConnected, unwrapped, whole_array
 from ttdjax.model.system import System, ideal_devices
 from ttdjax.model.targets import AnyTarget, Target, WithData, without_data
 from ttdjax.numerics import loops, safe
+from ttdjax.subclassing import replaced
 
 _EVERY, _LEAST_SUBCARRIERS = 8, 16
 
@@ -37,7 +38,7 @@ def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
     link, n_parts, snr = check_link(system, None, channel, Channel, snr)
     if snr.shape:
         raise InputError(f"snr has shape {snr.shape}. Paths are chosen for one SNR.")
-    chosen = _reordered(_for_choosing(system, n_parts), link, snr)
+    chosen = _reordered(_for_choosing(system, n_parts), replaced(link, receiver=None), snr)
     if link is not without_data(channel):
         chosen = SubConnected(system, chosen)
     return WithData(chosen, channel.data) if isinstance(channel, WithData) else chosen

@@ -47,14 +47,31 @@ def check_link(
     return link, n_parts, jnp.asarray(as_snr(snr), float)
 
 
+def check_estimate(system: System, estimate: object, link: Channel | MultiUser) -> Any:
+    """Return the bare estimate of a link, or `None` if there is none."""
+    if estimate is None:
+        return None
+    estimate = unwrapped(estimate)[0]
+    if not isinstance(estimate, Channel if isinstance(link, Channel) else MultiUser):
+        raise InputError(
+            f"estimate is a {type(estimate).__name__}. A digital stage is built from a whole "
+            f"{type(link).__name__}, like the true one."
+        )
+    check_resolution(system, estimate)
+    if (ours := batch_shape(estimate.beams)[-1]) != (theirs := batch_shape(link.beams)[-1]):
+        raise InputError(f"estimate has {ours} RF chains, and the true link {theirs}. Match them.")
+    common_shape(estimate=estimate.batch_shape, channel=link.batch_shape)
+    return estimate
+
+
 def map_links(
     function: Callable[..., Array],
-    precoder: Precoder | None,
-    link: Channel | MultiUser,
+    precoders: tuple[Precoder | None, ...],
+    links: tuple[Channel | MultiUser | None, ...],
 ) -> Array:
-    """Apply `function(precoder, link)` over the batch."""
-    batch = () if precoder is None else precoder.batch_shape[:-1]
-    return map_batch(function, (precoder, batch), (link, link.batch_shape))
+    """Apply `function(*precoders, *links)` over the batch."""
+    settings = ((x, () if x is None else x.batch_shape[:-1]) for x in precoders)
+    return map_batch(function, *settings, *((x, () if x is None else x.batch_shape) for x in links))
 
 
 def with_snr(function: Callable[[Float[Array, ""]], Array], snr: Float[Array, "..."]) -> Array:

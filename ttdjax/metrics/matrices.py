@@ -11,14 +11,15 @@ from jaxtyping import Array, Complex
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, check_resolution, path_gains, receiver_of
+from ttdjax.metrics.reception import in_convention_of, receive_factor
+from ttdjax.model.channel import Channel, check_resolution
 from ttdjax.model.network import vmap_chains
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import Precoder, check_precoder, with_chains
+from ttdjax.model.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.signal import conjugate, dense, steering, weights
 from ttdjax.model.sub_connected import unwrapped, whole_array
-from ttdjax.model.system import System, band_offsets, check_system
+from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, Target, TargetLike, as_target, batch_shape, beams_of
-from ttdjax.model.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor
 from ttdjax.subclassing import replaced
@@ -55,20 +56,42 @@ def ideal_matrix(
     """
     check_system(system)
     beams = beams_of(as_target(target))
-    columns = _each_target(_ideal_column, system, beams)
+    columns = _ideal_columns(system, beams)
     return jnp.moveaxis(columns if batch_shape(beams) else columns[None], -3, -1)
 
 
 def channel_matrix(
-    system: System, channel: Target
+    system: System, channel: Target, *, receiver: ReceiverLike | None = None
 ) -> Complex[Array, "*batch subcarrier receive antenna"]:
-    """Return H of equation (2) on every subcarrier."""
+    """Return H of equation (2) on every subcarrier, to the antennas of any `receiver`.
+
+    If the channel is `centered`, the receive array's response is the conjugate of the paper's.
+    `combiner_matrix` has the sign to match.
+    """
     check_system(system)
-    channel, n_parts = unwrapped(channel)
-    if not isinstance(channel, Channel):
-        raise InputError(f"channel is a {type(channel).__name__}; it must be a ttdjax.Channel.")
-    check_resolution(system, channel)
-    return _each_target(_channel_matrix, whole_array(system, n_parts), channel)
+    link, n_parts = _checked_channel(channel)
+    check_resolution(system, link)
+    own = as_receiver(system, link, receiver)
+    antennas = None if own is None else Receiver(own.system)
+    return _channel_matrices(whole_array(system, n_parts), replaced(link, receiver=None), antennas)
+
+
+def combiner_matrix(
+    receiver: System, combiner: Precoder, channel: Target
+) -> Complex[Array, "*batch subcarrier antenna chain"]:
+    """Return the matrix `C` for which `C^H H` is what the combiner makes of `channel_matrix`.
+
+    Only the channel's sign convention counts. RF chains are as in `phase_matrix`.
+    """
+    link = _checked_channel(channel)[0]
+    return in_convention_of(link, analog_matrix(receiver, combiner)).conj()
+
+
+def _checked_channel(channel: Target) -> tuple[Channel, int]:
+    link, n_parts = unwrapped(channel)
+    if not isinstance(link, Channel):
+        raise InputError(f"channel is a {type(link).__name__}; it must be a ttdjax.Channel.")
+    return link, n_parts
 
 
 @at_either_precision
@@ -78,9 +101,9 @@ def _each_precoder(matrix: Callable[..., Array], system: System, precoder: Preco
 
 
 @at_either_precision
-@partial(jax.jit, static_argnums=0)
-def _each_target(matrix: Callable[..., Array], system: System, target: AnyTarget) -> Array:
-    return map_batch(eqx.Partial(matrix, system), (target, batch_shape(target)))
+@jax.jit
+def _ideal_columns(system: System, target: AnyTarget) -> Array:
+    return map_batch(eqx.Partial(_ideal_column, system), (target, batch_shape(target)))
 
 
 def _phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "antenna ttds"]:
@@ -115,9 +138,17 @@ def _dense_weights(system: System, precoder: Precoder) -> Complex[Array, "chain 
     return vmap_chains(lambda chain, own: dense(chain, weights(chain, own)), system, precoder)
 
 
-def _channel_matrix(system: System, channel: Channel) -> Complex[Array, "subcarrier _ antenna"]:
+@at_either_precision
+@jax.jit
+def _channel_matrices(system: System, channel: Channel, receiver: Receiver | None) -> Array:
+    return map_batch(eqx.Partial(_channel_matrix, system, receiver), (channel, channel.batch_shape))
+
+
+def _channel_matrix(
+    system: System, receiver: Receiver | None, channel: Channel
+) -> Complex[Array, "subcarrier _ antenna"]:
     transmit = jax.vmap(partial(_ideal_column, system))(channel.departure)
-    paths = receive_factor(system, channel)
+    paths = receive_factor(system, channel, receiver)
     return jnp.einsum("rlk,lkt->krt", paths, transmit.conj(), precision=safe.HIGHEST)
 
 
@@ -127,22 +158,7 @@ def _ideal_column(system: System, target: AnyTarget) -> Complex[Array, "subcarri
     return jax.lax.collapse(values, 0, 2).T / system.n_antennas**0.5
 
 
-@jax.jit
-def receive_factor(system: System, channel: Channel) -> Complex[Array, "receive path subcarrier"]:
-    """Return the paper's `G Lambda`: all of one channel but the transmit array's response."""
-    receiver = receiver_of(system, channel)
-    responses = jax.vmap(partial(_ideal_column, receiver))(channel.arrival)
-    gains = path_gains(system, channel)
-    if channel.centered:
-        # A path that arrives from a direction is also shorter toward it, hence the conjugate.
-        responses = responses.conj()
-        for array, ends in ((system, channel.departure), (receiver, channel.arrival)):
-            center = jax.vmap(lambda end, array=array: wavefront(array, end).subarray.mean())(ends)
-            gains = gains * phasor(-jnp.outer(center, 1 + band_offsets(system)))
-    return jnp.moveaxis(responses, -1, 0) * gains[None]
-
-
 def _with_chains(system: System, precoder: Precoder) -> Precoder:
     check_system(system)
     check_precoder(system, precoder)
-    return precoder if precoder.batch_shape else jax.tree.map(lambda x: x[None], precoder)
+    return with_chains(precoder)

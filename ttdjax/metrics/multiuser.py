@@ -9,7 +9,7 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers
 from ttdjax.errors import require_choice
 from ttdjax.metrics import effective
-from ttdjax.metrics.links import check_link, map_links, with_snr
+from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.schemes import SCHEMES, precode, rates
 from ttdjax.model.channel import MultiUser
 from ttdjax.model.precoder import Precoder
@@ -27,6 +27,7 @@ def user_rates(
     snr: Numbers,
     *,
     scheme: str = "regularized",
+    estimate: AnyTarget | None = None,
 ) -> Float[Array, "... user"]:
     r"""Return each user's rate in bit/s/Hz: `[*batch, *snr.shape, user]`.
 
@@ -42,10 +43,12 @@ def user_rates(
         snr: Total transmit power over one user's noise power: linear, not dB. One or several.
         scheme: `"zero_forcing"`, or `"regularized"` with the loading `users / snr`, at equal
             powers. `"wmmse"` raises the sum rate from there, in 40 rounds on each subcarrier.
+        estimate: The users that the digital precoder is built for; `None` is the true ones.
     """
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    return _serve(system, precoder, link, snr, scheme, n_parts, False)
+    believed = check_estimate(system, estimate, link)
+    return _serve(system, precoder, link, believed, snr, scheme, n_parts, False)
 
 
 def sum_rate(
@@ -55,9 +58,10 @@ def sum_rate(
     snr: Numbers,
     *,
     scheme: str = "regularized",
+    estimate: AnyTarget | None = None,
 ) -> Float[Array, "..."]:
     """Return the sum of `user_rates`."""
-    return user_rates(system, precoder, users, snr, scheme=scheme).sum(axis=-1)
+    return user_rates(system, precoder, users, snr, scheme=scheme, estimate=estimate).sum(axis=-1)
 
 
 def multiuser_precoder(
@@ -71,7 +75,7 @@ def multiuser_precoder(
     """Return the digital precoder W of `user_rates`. `F W` has unit power on each subcarrier."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    return _serve(system, precoder, link, snr, scheme, n_parts, True)
+    return _serve(system, precoder, link, None, snr, scheme, n_parts, True)
 
 
 def digital_sum_rate(
@@ -80,7 +84,9 @@ def digital_sum_rate(
     """Return the sum rate with an RF chain for each antenna."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, None, users, MultiUser, snr)
-    return _serve(whole_array(system, n_parts), None, link, snr, scheme, 1, False).sum(axis=-1)
+    return _serve(whole_array(system, n_parts), None, link, None, snr, scheme, 1, False).sum(
+        axis=-1
+    )
 
 
 @at_either_precision
@@ -89,27 +95,36 @@ def _serve(
     system: System,
     precoder: Precoder | None,
     users: MultiUser,
+    estimate: MultiUser | None,
     snr: Float[Array, "..."],
     scheme: str,
     n_parts: int,
     wants_matrix: bool,
 ) -> Array:
-    def one(system: System, snr: Array, precoder: Precoder | None, users: MultiUser) -> Array:
-        active = jnp.any(users.channels.gains != 0, axis=-1)
+    def one(
+        system: System,
+        snr: Array,
+        precoder: Precoder | None,
+        users: MultiUser,
+        estimate: MultiUser | None,
+    ) -> Array:
+        known = users if estimate is None else estimate
+        active = jnp.any(known.channels.gains != 0, axis=-1)
         if precoder is None:
-            channel = basis = effective.fully_digital(system, users.channels)
+            true = believed = basis = effective.fully_digital(system, users.channels)
         else:
             through = jax.vmap(lambda x: effective.through_precoder(system, precoder, x, n_parts))
-            rows = through(users.channels)[:, 0]
-            channel, basis = effective.whitened(system, precoder, rows, active, n_parts)
+            rows = through(known.channels)[:, 0]
+            believed, basis = effective.whitened(system, precoder, rows, active, n_parts)
+            true = believed if estimate is None else product(through(users.channels)[:, 0], basis)
 
         def at(rho: Float[Array, ""]) -> Array:
-            scaled = safe.scale(channel, safe.sqrt(rho))
-            columns = precode(scaled, jnp.maximum(active.sum(), 1).astype(float), scheme)
+            n_active, root = jnp.maximum(active.sum(), 1).astype(float), safe.sqrt(rho)
+            columns = precode(safe.scale(believed, root), n_active, scheme)
             if wants_matrix:
                 return jnp.moveaxis(product(basis, columns), -1, 0)
-            return rates(scaled, columns)
+            return rates(safe.scale(true, root), columns)
 
         return with_snr(at, snr)
 
-    return map_links(eqx.Partial(one, on_band(system), snr), precoder, users)
+    return map_links(eqx.Partial(one, on_band(system), snr), (precoder,), (users, estimate))

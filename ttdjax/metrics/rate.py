@@ -12,16 +12,18 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, as_count
 from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
-from ttdjax.metrics.links import check_link, map_links, with_snr
+from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.multiuser import digital_sum_rate
 from ttdjax.model.channel import Channel, MultiUser
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System, on_band
 from ttdjax.model.targets import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
 from ttdjax.numerics.small_matrices import Matrices, adjoint, log2_det_plus_identity, product, total
+from ttdjax.subclassing import replaced
 
 ALLOCATIONS = ("equal", "water_filling")
 
@@ -29,6 +31,11 @@ ALLOCATIONS = ("equal", "water_filling")
 class _Streams(NamedTuple):
     water_filling: bool
     n_streams: int
+
+
+class _Ends(NamedTuple):
+    system: System
+    receiver: Receiver | None
 
 
 def achievable_rate(
@@ -39,13 +46,16 @@ def achievable_rate(
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
+    receiver: ReceiverLike | None = None,
+    estimate: AnyTarget | None = None,
 ) -> Float[Array, "..."]:
     r"""Return the rate in bit/s/Hz with the best digital precoder: `[*batch, *snr.shape]`.
 
     $$R = \frac{1}{K}\sum_k \log_2\det\Big(I_{N_r} + \frac{\rho}{N_s}
     H_k F_k W_k W_k^H F_k^H H_k^H\Big), \quad \|F_k W_k\|_F^2 = N_s$$
 
-    This is equation (13) of Nguyen and Kim.
+    This is equation (13) of Nguyen and Kim. Behind a combiner $C_k$, whose noise has the
+    covariance $C_k^H C_k$, the channel is $(C_k^H C_k)^{-1/2} C_k^H H_k$.
 
     Args:
         system: The transmitter and the band.
@@ -55,6 +65,11 @@ def achievable_rate(
         allocation: Power over the streams of each subcarrier: `"equal"` or `"water_filling"`.
         n_streams: `None` is as many as RF chains and receive antennas allow. Chains that are off
             carry none.
+        receiver: `(system, combiner)`, with a combiner for each of its RF chains, as
+            `design(system, channel.arrival)` returns. A system alone, or with `None`, is fully
+            digital. It takes the place of the channel's line of `n_receive` antennas.
+        estimate: The channel that the digital precoder is built for; `None` is the true one. The
+            receiver still knows what it gets.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -65,8 +80,9 @@ def achievable_rate(
         True
     """
     link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    streams = _options(link, allocation, n_streams)
-    return _hybrid(system, precoder, link, snr, streams, n_parts, False)
+    ends, streams = _ends(system, link, receiver, allocation, n_streams)
+    believed = check_estimate(system, estimate, link)
+    return _hybrid(ends, precoder, _bare(link), _bare(believed), snr, streams, n_parts, False)
 
 
 def digital_precoder(
@@ -77,6 +93,7 @@ def digital_precoder(
     *,
     allocation: str = "equal",
     n_streams: int | None = None,
+    receiver: ReceiverLike | None = None,
 ) -> Complex[Array, "... subcarrier chain stream"]:
     """Return the W that reaches `achievable_rate`, for the same arguments.
 
@@ -84,8 +101,8 @@ def digital_precoder(
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
     link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    streams = _options(link, allocation, n_streams)
-    return _hybrid(system, precoder, link, snr, streams, n_parts, True)
+    ends, streams = _ends(system, link, receiver, allocation, n_streams)
+    return _hybrid(ends, precoder, _bare(link), None, snr, streams, n_parts, True)
 
 
 def digital_rate(
@@ -96,48 +113,72 @@ def digital_rate(
     allocation: str = "equal",
     n_streams: int | None = None,
     scheme: str = "wmmse",
+    receiver: ReceiverLike | None = None,
 ) -> Float[Array, "..."]:
     """Return the fully digital bound on `achievable_rate`, with the same streams and allocation.
 
-    For a `MultiUser` it is the `sum_rate` of a fully digital array under `scheme`: a reference, but
-    no bound, since no scheme is proven best.
+    Both ends are digital: of a `receiver`, only the antennas count. For a `MultiUser` it is the
+    `sum_rate` of a fully digital array under `scheme`: a reference, but no bound, since no scheme
+    is proven best.
     """
-    if isinstance(unwrapped(channel)[0], MultiUser):
+    if receiver is None and isinstance(unwrapped(channel)[0], MultiUser):
         return digital_sum_rate(system, channel, snr, scheme)
     link, n_parts, snr = check_link(system, None, channel, Channel, snr)
-    options = _options(link, allocation, n_streams)
-    return _fully_digital(whole_array(system, n_parts), link, snr, options)
+    ends, options = _ends(system, link, receiver, allocation, n_streams)
+    antennas = None if ends.receiver is None else Receiver(ends.receiver.system)
+    return _fully_digital(whole_array(system, n_parts), antennas, _bare(link), snr, options)
 
 
-def _options(channel: Channel, allocation: str, n_streams: int | None) -> _Streams:
+def _ends(
+    system: System, channel: Channel, given: object, allocation: str, n_streams: int | None
+) -> tuple[_Ends, _Streams]:
     require_choice("allocation", allocation, ALLOCATIONS)
-    most = min(channel.n_chains, channel.n_receive)
+    receiver = as_receiver(system, channel, given)
+    most = min(channel.n_chains, channel.n_receive if receiver is None else receiver.n_outputs)
     n_streams = most if n_streams is None else as_count("n_streams", n_streams)
     if n_streams > most:
         raise InputError(
             f"n_streams = {n_streams} is more than chains and receive antennas allow: {most}."
         )
-    return _Streams(allocation == "water_filling", n_streams)
+    return _Ends(system, receiver), _Streams(allocation == "water_filling", n_streams)
+
+
+def _bare(channel: Channel | None) -> Any:
+    return None if channel is None else replaced(channel, receiver=None)
 
 
 @at_either_precision
 @eqx.filter_jit
 def _hybrid(
-    system: System,
+    ends: _Ends,
     precoder: Precoder,
     channel: Channel,
+    estimate: Channel | None,
     snr: Float[Array, "..."],
     options: _Streams,
     n_parts: int,
     wants_matrix: bool,
 ) -> Array:
-    def one(system: System, snr: Array, precoder: Precoder, channel: Channel) -> Array:
-        through = effective.through_precoder(system, precoder, channel, n_parts)
-        active = channel.gains[: channel.n_chains] != 0
+    def one(
+        system: System,
+        receiving: System | None,
+        snr: Array,
+        precoder: Precoder,
+        combiner: Precoder | None,
+        channel: Channel,
+        estimate: Channel | None,
+    ) -> Array:
+        receiver = None if receiving is None else Receiver(receiving, combiner)
+        known = channel if estimate is None else replaced(estimate, n_receive=channel.n_receive)
+        through = effective.through_precoder(system, precoder, known, n_parts, receiver)
+        active = known.gains[: known.n_chains] != 0
         whitened, basis = effective.whitened(system, precoder, through, active, n_parts)
-        if not wants_matrix:
+        if estimate is None and not wants_matrix:
             return _rates(whitened, channel, snr, options)
-        streams = _streams(whitened, _stream_count(channel, options.n_streams), *options)
+        streams = _streams(whitened, _stream_count(known, options.n_streams), *options)
+        if not wants_matrix:
+            true = effective.through_precoder(system, precoder, channel, n_parts, receiver)
+            return with_snr(lambda rho: _mean_rate(product(true, basis, streams(rho)), rho), snr)
 
         def matrix(rho: Float[Array, ""]) -> Array:
             columns = product(basis, with_largest_entry_real(streams(rho)))
@@ -145,18 +186,24 @@ def _hybrid(
 
         return with_snr(matrix, snr)
 
-    return map_links(eqx.Partial(one, on_band(system), snr), precoder, channel)
+    receiving, combiner = ends.receiver or (None, None)
+    systems = on_band(ends.system), None if receiving is None else on_band(receiving)
+    return map_links(eqx.Partial(one, *systems, snr), (precoder, combiner), (channel, estimate))
 
 
 @at_either_precision
 @eqx.filter_jit
 def _fully_digital(
-    system: System, channel: Channel, snr: Float[Array, "..."], options: _Streams
+    system: System,
+    receiver: Receiver | None,
+    channel: Channel,
+    snr: Float[Array, "..."],
+    options: _Streams,
 ) -> Float[Array, "..."]:
-    def one(system: System, snr: Array, _: None, channel: Channel) -> Float[Array, "..."]:
-        return _rates(effective.fully_digital(system, channel), channel, snr, options)
+    def one(system: System, receiver: Receiver | None, snr: Array, channel: Channel) -> Array:
+        return _rates(effective.fully_digital(system, channel, receiver), channel, snr, options)
 
-    return map_links(eqx.Partial(one, on_band(system), snr), None, channel)
+    return map_links(eqx.Partial(one, on_band(system), receiver, snr), (), (channel,))
 
 
 def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:

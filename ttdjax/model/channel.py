@@ -1,6 +1,7 @@
 """Multipath MIMO-OFDM channels are kept as their paths."""
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,20 +13,21 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
 from ttdjax.errors import InputError, warn
 from ttdjax.model.antennas import require_covered
-from ttdjax.model.arrays import LinearArray
-from ttdjax.model.parts import PARTS
-from ttdjax.model.system import System, band_offsets
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import (
     AnyTarget,
     Link,
     PerSubcarrier,
     TargetLike,
+    WithData,
     as_plain_target,
     batch_shape,
     beams_of,
     broadcast,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
+from ttdjax.subclassing import replaced
 from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
@@ -52,6 +54,10 @@ class Channel(Link):
         centered: Whether gains and delays refer to the arrays' centres, as a ray tracer's do,
             or to their first antennas, as the paper's do.
         allow_aliasing: Do not warn if the delays spread over more than a symbol, `K / B`.
+
+    Attributes:
+        receiver: `None`, except in the channel that a study with a receiver, or `design_both_ends`,
+            hands to your function. There it is `(system, combiner)`, and the rates use it.
     """
 
     departure: AnyTarget
@@ -59,6 +65,7 @@ class Channel(Link):
     gains: Values
     delays: Values
     spectrum: Values | None
+    receiver: "tuple[System, Precoder | None] | None"
     n_receive: int = eqx.field(static=True)
     n_chains: int = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
@@ -93,7 +100,7 @@ class Channel(Link):
         if spectrum is not None:
             spectrum = as_finite("spectrum", spectrum, complex)
             spectrum = _over_paths("spectrum", spectrum, (*shape, *(spectrum.shape[-1:] or (1,))))
-        self.spectrum = spectrum
+        self.spectrum, self.receiver = spectrum, None
         self.n_receive = as_count("n_receive", n_receive)
         require_size("n_receive", self.n_receive)
         self.n_chains = shape[-1] if n_chains is None else as_count("n_chains", n_chains)
@@ -112,6 +119,19 @@ class Channel(Link):
     @property
     def beams(self) -> AnyTarget:
         return self.departure[..., : self.n_chains]
+
+    def reversed(self, system: System) -> "Channel":
+        """Return the uplink, on which `system`, the transmitter so far, receives.
+
+        Its matrix is the transpose of this one's if it is `centered`, and else the adjoint.
+        """
+        check_system(system)
+        ends = {"departure": self.arrival, "arrival": self.departure}
+        uplink = replaced(self, **ends, n_receive=system.n_antennas, receiver=None)
+        if self.centered:
+            return uplink
+        spectrum = None if self.spectrum is None else self.spectrum.conj()
+        return replaced(uplink, gains=self.gains.conj(), delays=-self.delays, spectrum=spectrum)
 
 
 class MultiUser(Link):
@@ -135,13 +155,26 @@ class MultiUser(Link):
 
     @property
     def beams(self) -> AnyTarget:
-        strongest = jnp.argmax(abs(jnp.asarray(self.channels.gains)), axis=-1)
+        return strongest_departure(self.channels)
 
-        def pick(leaf: Array) -> Array:
-            index = strongest.reshape(strongest.shape + (1,) * (leaf.ndim - strongest.ndim))
-            return jnp.take_along_axis(leaf, index, axis=strongest.ndim).squeeze(strongest.ndim)
 
-        return jax.tree.map(lambda leaf: pick(jnp.asarray(leaf)), self.channels.departure)
+def strongest_departure(channels: Channel) -> AnyTarget:
+    """Return where each channel's strongest path leaves the transmitter."""
+    strongest = jnp.argmax(abs(jnp.asarray(channels.gains)), axis=-1)
+
+    def pick(leaf: Array) -> Array:
+        index = strongest.reshape(strongest.shape + (1,) * (leaf.ndim - strongest.ndim))
+        return jnp.take_along_axis(leaf, index, axis=strongest.ndim).squeeze(strongest.ndim)
+
+    return jax.tree.map(lambda leaf: pick(jnp.asarray(leaf)), channels.departure)
+
+
+def map_channels(change: Callable[[Channel], Channel], target: AnyTarget) -> AnyTarget:
+    """Change the channel in a target, whatever is wrapped around it. Its data stays."""
+    if isinstance(target, WithData):
+        return replaced(target, target=map_channels(change, target.target))
+    is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
+    return jax.tree.map(lambda x: change(x) if is_channel(x) else x, target, is_leaf=is_channel)
 
 
 def check_path_delays(name: str, delays: Values | float) -> None:
@@ -189,7 +222,7 @@ def _warn_if_aliased(system: System, channel: Channel) -> None:
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:
-    """Return one channel's gain on each path and subcarrier, with its delay and the array sizes."""
+    """Return one channel's gain on each path and subcarrier, with its delay."""
     baseband = band_offsets(system) * system.carrier
     turns = wrapped_product(channel.delays[:, None], baseband[None])
     gains = jnp.asarray(channel.gains)[:, None] * phasor(-turns)
@@ -200,13 +233,7 @@ def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarr
                 f"{system.n_subcarriers}. Build the channel for this system."
             )
         gains = gains * channel.spectrum
-    return gains * (system.n_antennas * channel.n_receive) ** 0.5
-
-
-def receiver_of(system: System, channel: Channel) -> System:
-    """Return the receive array, as a system on the same band."""
-    plain = {"array": LinearArray(), "wiring": None, "losses": None} | dict.fromkeys(PARTS)
-    return system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain)
+    return gains
 
 
 def _over_paths(name: str, values: Values, shape: tuple[int, ...]) -> Values:

@@ -81,6 +81,11 @@ def as_designed(precoder: Precoder) -> Precoder:
     return precoder.meant if isinstance(precoder, Perturbed) else precoder
 
 
+def with_chains(precoder: Precoder) -> Precoder:
+    """Give a lone precoder an axis over RF chains."""
+    return precoder if precoder.batch_shape else jax.tree.map(lambda x: x[None], precoder)
+
+
 def check_delays(delays: Values) -> None:
     """Refuse delays in another unit than seconds, and warn of those that float32 cannot hold."""
     too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"

@@ -73,7 +73,8 @@ class Refinement(eqx.Module):
     violation: Float[Array, "..."]
 
 
-def _as_tuple(items: object) -> tuple:
+def as_tuple(items: object) -> tuple:
+    """Return one thing, several or none as a tuple."""
     if items is None:
         return ()
     return tuple(items) if isinstance(items, list | tuple) else (items,)
@@ -122,9 +123,7 @@ class Refine(Method):
     starts: int | None = count_field("starts", None, kw_only=True)
     search_sweeps: int = count_field("search_sweeps", 2, least=0, kw_only=True)
     n_nodes: int | None = count_field("n_nodes", None, kw_only=True)
-    constraints: tuple[ObjectiveLike, ...] = eqx.field(
-        default=(), converter=_as_tuple, kw_only=True
-    )
+    constraints: tuple[ObjectiveLike, ...] = eqx.field(default=(), converter=as_tuple, kw_only=True)
     nodes_per_lobe: float | None = eqx.field(static=True, default=None, kw_only=True)
     screening_steps: int | None = count_field("screening_steps", None, kw_only=True)
     early_stop: bool | None = eqx.field(static=True, default=None, kw_only=True)
@@ -135,7 +134,7 @@ class Refine(Method):
         as_objective(self.objective)
         for index, constraint in enumerate(self.constraints):
             as_objective(constraint, f"constraints[{index}]")
-        inits = [as_method(init, "init") for init in _as_tuple(self.init) or (self.init,)]
+        inits = [as_method(init, "init") for init in as_tuple(self.init) or (self.init,)]
         if self.starts is not None and self.starts < len(inits):
             raise InputError(
                 f"starts = {self.starts} counts the {len(inits)} of init too. Raise it."
@@ -190,7 +189,7 @@ class Refine(Method):
 
     def prepare(self, system: System) -> "Refine":
         """Choose the nodes while the band has values, and prepare the starts' methods."""
-        inits = tuple(prepared_part(self, init, system) for init in _as_tuple(self.init))
+        inits = tuple(prepared_part(self, init, system) for init in as_tuple(self.init))
         init = inits if isinstance(self.init, list | tuple) else inits[0]
         return replaced(self, init=init, n_nodes=_n_nodes(self, system))
 
@@ -239,7 +238,7 @@ def _planned(
     method: Refine, system: System, target: AnyTarget, keeps_history: bool
 ) -> tuple[Plan, Seeding, AnyTarget, list[Designs]]:
     """Freeze the user's functions, fill in the defaults, and design the user's own starts."""
-    own = [prepared(x, system).design_batch(system, target) for x in _as_tuple(method.init)]
+    own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
     goals = _goals(method)
     whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
     example, n_nodes = example_of(system, target, whole_link), _n_nodes(method, system)

@@ -14,6 +14,8 @@ class Tuning:
     nudge: float = 1e-4
     # A fit to the digital precoder costs as much as a climb, so only so many starts are such fits.
     most_fitted_starts: int = 3
+    # The two ends of a link are refined in turn. Further rounds add under 0.1% to a rate.
+    rounds_of_both_ends: int = 2
 
     # The lag search races this many designs at once, which fills the SIMD lanes.
     race_width: int = 8

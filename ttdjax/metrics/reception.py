@@ -1,0 +1,67 @@
+"""This module finds what a receiver makes of each path. Only it knows the receive array's sign."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ttdjax.metrics.overlaps import gram_of, orthonormalizer
+from ttdjax.metrics.response import response
+from ttdjax.model.channel import Channel, path_gains
+from ttdjax.model.network import vmap_chains
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.receiver import Receiver, own_line
+from ttdjax.model.signal import dense, steering, weights
+from ttdjax.model.system import System, band_offsets
+from ttdjax.model.wavefront import wavefront
+from ttdjax.numerics import safe
+from ttdjax.numerics.small_matrices import Matrices, diagonal, product
+from ttdjax.numerics.turns import phasor
+
+
+@jax.jit
+def receive_factor(
+    system: System, channel: Channel, receiver: Receiver | None = None
+) -> Complex[Array, "output path subcarrier"]:
+    """Return the paper's `G Lambda`: all of one channel but the transmit array's response.
+
+    Its rows are the receiver's antennas or, behind a combiner, outputs whose noise is white.
+    """
+    own, combiner = receiver or own_line(system, channel)
+    heard = _antennas(own, channel) if combiner is None else _outputs(own, combiner, channel)
+    gains = path_gains(system, channel) * (system.n_antennas * own.n_antennas) ** 0.5
+    if channel.centered:
+        for array, ends in ((system, channel.departure), (own, channel.arrival)):
+            center = jax.vmap(lambda end, array=array: wavefront(array, end).subarray.mean())(ends)
+            gains = gains * phasor(-jnp.outer(center, 1 + band_offsets(system)))
+    return in_convention_of(channel, heard) * gains[None]
+
+
+def in_convention_of(
+    channel: Channel, values: Complex[Array, "*shape"]
+) -> Complex[Array, "*shape"]:
+    """Conjugate what a receiver hears, unless the channel is `centered`.
+
+    A path that arrives from a direction is shorter toward it, as a tracer has it. The paper's
+    equation (2) gives the receive array the opposite sign.
+    """
+    return values if channel.centered else values.conj()
+
+
+def _antennas(system: System, channel: Channel) -> Matrices:
+    each = jax.vmap(lambda end: dense(system, steering(system, end)), out_axes=2)(channel.arrival)
+    return jax.lax.collapse(each, 0, 2) / system.n_antennas**0.5
+
+
+def _outputs(system: System, combiner: Precoder, channel: Channel) -> Matrices:
+    """The noise enters at the antennas, so its covariance is the overlap of the chains' weights."""
+    applied = vmap_chains(weights, system, combiner)
+    toward = jax.vmap(partial(steering, system))(channel.arrival)
+    each_pair = jax.vmap(jax.vmap(partial(response, system), (0, None)), (None, 0))
+    count, noise = combiner.batch_shape[0], gram_of(system, applied)
+    # At unit noise, a lossy chain is not mistaken for one that coincides with another.
+    scales = safe.divide(1, safe.sqrt(diagonal(noise).real))
+    active = jnp.append(channel.gains != 0, jnp.ones(count, bool))[:count]
+    basis = orthonormalizer(safe.scale(noise, scales[:, None] * scales[None]), active)
+    return product(basis.swapaxes(0, 1), safe.scale(each_pair(toward, applied), scales[:, None]))

@@ -1,0 +1,110 @@
+"""A receiver is a `System`, with a combiner for each RF chain or else fully digital."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import common_shape
+from ttdjax.errors import InputError
+from ttdjax.model.antennas import require_covered
+from ttdjax.model.arrays import LinearArray
+from ttdjax.model.channel import Channel, map_channels
+from ttdjax.model.devices import warn_if_too_wide
+from ttdjax.model.parts import PARTS
+from ttdjax.model.precoder import Precoder, check_precoder, with_chains
+from ttdjax.model.sub_connected import unwrapped
+from ttdjax.model.system import System, check_system
+from ttdjax.model.targets import AnyTarget
+from ttdjax.subclassing import replaced
+from ttdjax.units import format_quantity
+
+BAND = ("carrier", "bandwidth", "n_subcarriers")
+# Two systems may have been built at different precisions.
+_SAME = 1e-6
+
+
+class Receiver(NamedTuple):
+    """The combiner's last batch axis runs over the RF chains. `None` is fully digital."""
+
+    system: System
+    combiner: Precoder | None = None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return () if self.combiner is None else self.combiner.batch_shape[:-1]
+
+    @property
+    def n_outputs(self) -> int:
+        """These reach the digital stage."""
+        return self.system.n_antennas if self.combiner is None else self.combiner.batch_shape[-1]
+
+
+ReceiverLike = System | tuple[System, Precoder | None]
+
+
+def own_line(system: System, channel: Channel) -> Receiver:
+    """Return the fully digital line of a channel that is given no other receiver."""
+    plain = {"array": LinearArray(), "wiring": None, "losses": None} | dict.fromkeys(PARTS)
+    return Receiver(system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain))
+
+
+def as_receiver(system: System, channel: Channel, given: object) -> Receiver | None:
+    """Return the checked receiver that was given, or that the channel carries, if either."""
+    if (given := channel.receiver if given is None else given) is None:
+        return None
+    own, combiner = split_receiver(system, given, "combiner")
+    require_covered(own, channel.arrival)
+    if combiner is None:
+        return Receiver(own)
+    check_precoder(own, combiner, "The combiner")
+    assert isinstance(combiner, Precoder)
+    if combiner.batch_shape == channel.batch_shape != ():
+        raise InputError(
+            f"The combiner has the channels' batch shape {channel.batch_shape}, and no axis over "
+            "RF chains. Design it for channel.arrival, or for channel.arrival[..., :1]."
+        )
+    receiver = Receiver(own, with_chains(combiner))
+    common_shape(combiner=receiver.batch_shape, channel=channel.batch_shape)
+    warn_if_too_wide(own, combiner)
+    return receiver
+
+
+def split_receiver(system: System, given: object, second: str) -> tuple[System, object]:
+    """Return the receiving system, checked to be on the same band, and what is paired with it."""
+    pair = given if isinstance(given, tuple | list) else (given, None)
+    if len(pair) != 2 or not isinstance(own := pair[0], System):
+        raise InputError(f"receiver = {given!r:.60} must be a System, or (System, {second}).")
+    check_system(own)
+    for name in BAND:
+        values = getattr(own, name), getattr(system, name)
+        if not is_traced(values) and not np.isclose(*values, rtol=_SAME):
+            ours, theirs = (
+                x if isinstance(x, int) else format_quantity(float(x), "frequency") for x in values
+            )
+            raise InputError(
+                f"The receiver has {name} = {ours}, and the transmitter {theirs}. Both ends share "
+                "the band: build the receiver with system.replace(n_antennas=..., n_ttd=...)."
+            )
+    return own, pair[1]
+
+
+def on_same_band(receiver: System, system: System) -> System:
+    """Return the receiver on the transmitter's band, as that changes in a sweep."""
+    return receiver.replace(**{name: getattr(system, name) for name in BAND})
+
+
+def one_receivers_channel(target: AnyTarget) -> Channel:
+    """Return the channel in a target, and refuse any other kind."""
+    if not isinstance(channel := unwrapped(target)[0], Channel):
+        raise InputError(
+            "A receiver needs a Channel, with angles of arrival, and a beam or a MultiUser has "
+            "none. Give channels, as sampler=ttdjax.random_channel does."
+        )
+    return channel
+
+
+def heard_by(target: AnyTarget, system: System, combiner: Precoder | None) -> AnyTarget:
+    """Return one target whose channel carries this receiver, for a user's function."""
+    carried = {"receiver": Receiver(system, combiner), "n_receive": system.n_antennas}
+    return map_channels(lambda channel: replaced(channel, **carried), target)

@@ -1,0 +1,205 @@
+"""One method designs the precoder and the combiner. `Refine` improves each for the other."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import pure
+from ttdjax.errors import require_choice
+from ttdjax.methods.closed_forms import ClosedForm
+from ttdjax.methods.design import report
+from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
+from ttdjax.methods.rounding import ROUNDINGS, fitted
+from ttdjax.model.channel import check_resolution, map_channels
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.receiver import heard_by, one_receivers_channel, split_receiver
+from ttdjax.model.system import System, check_system
+from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, without_data
+from ttdjax.numerics import loops
+from ttdjax.objectives.base import Objective, Score, Scores, as_objective, hints_of
+from ttdjax.objectives.hints import Hints
+from ttdjax.refine.method import Refine, as_tuple
+from ttdjax.refine.tuning import TUNING
+from ttdjax.subclassing import replaced
+
+# A system alone takes the transmitter's method. With `None` it is fully digital.
+Receiving = System | tuple[System, MethodLike | None]
+_THEOREM_1 = ClosedForm()
+
+
+def design_both_ends(
+    system: System,
+    receiver: Receiving,
+    channel: TargetLike,
+    method: MethodLike = _THEOREM_1,
+    rounding: str = "compensated",
+) -> tuple[Precoder, Precoder | None]:
+    """Return a precoder and a combiner, each with one setting for each of a channel's RF chains.
+
+    A method designs the combiner as it would a precoder for the uplink. `Refine` on an objective of
+    the whole link, such as a rate, improves the two in turn, each for what the other does. Its
+    constraints hold the transmitter.
+
+    Args:
+        system: The transmitter and the band.
+        receiver: A `System` on the same band. `(system, method)` designs the combiner by another
+            method, and `(system, None)` is fully digital, with `None` for a combiner.
+        channel: A `Channel` of any batch shape.
+        method: As for `design`. Beside given precoders, `ClosedForm` designs the combiner.
+        rounding: As for `design`.
+
+    Examples:
+        >>> import jax, ttdjax as tj
+        >>> system, phone = tj.System(64, 8), tj.System(16, 2)
+        >>> channel = tj.random_channel(jax.random.key(0), system)
+        >>> precoder, combiner = tj.design_both_ends(system, phone, channel)
+        >>> tj.achievable_rate(system, precoder, channel, 1.0, receiver=(phone, combiner)).shape
+        ()
+    """
+    check_system(system)
+    require_choice("rounding", rounding, ROUNDINGS)
+    check_resolution(system, target := as_target(channel))
+    own = split_receiver(system, receiver, "method")[0]
+    check_resolution(own, one_receivers_channel(target).reversed(system))
+    sent, heard = BothEnds.of(method, system, receiver)(system, own, target, rounding)
+    report(system, sent)
+    if heard is not None:
+        report(own, heard)
+    return sent.precoder, None if heard is None else heard.precoder
+
+
+class BothEnds(eqx.Module):
+    """These are the prepared methods of the two ends. A `Refine` among them looks at the other.
+
+    Attributes:
+        sending: What designs the precoder at first.
+        hearing: Likewise the combiner, if there is one.
+        refining: For each end, what then improves it, if anything.
+    """
+
+    sending: Method
+    hearing: Method | None
+    refining: tuple[Refine | None, Refine | None]
+
+    @classmethod
+    def of(cls, method: MethodLike, system: System, receiver: Receiving) -> "BothEnds":
+        sending, sent = _stages(as_method(method), system)
+        if isinstance(receiver, System):
+            receiver = receiver, _for_the_combiner(as_method(method))
+        if receiver[1] is None:
+            return cls(sending, None, (sent, None))
+        hearing, heard = _stages(as_method(receiver[1], "The receiver's method"), receiver[0])
+        return cls(sending, hearing, (sent, heard))
+
+    def __call__(
+        self, system: System, receiver: System, target: AnyTarget, rounding: str
+    ) -> tuple[Designs, Designs | None]:
+        uplink = one_receivers_channel(target).reversed(system)
+        target = map_channels(lambda x: replaced(x, n_receive=receiver.n_antennas), target)
+        sent, heard = fitted(system, self.sending.design_batch(system, target), rounding), None
+        if self.hearing is not None:
+            seen = WithData(uplink, target.data) if isinstance(target, WithData) else uplink
+            heard = fitted(receiver, self.hearing.design_batch(receiver, seen), rounding)
+
+        def improved(both: tuple[Designs, Designs | None], _: None = None) -> tuple[tuple, None]:
+            (sent, heard), (sender, hearer) = both, self.refining
+            if sender is not None:
+                end = _End(system, receiver, sends=True)
+                sent = end.refined(sender, without_data(target), target, sent, heard)
+            if hearer is not None and heard is not None:
+                heard = _End(receiver, system, sends=False).refined(
+                    hearer, uplink, target, heard, sent
+                )
+            return (sent, heard), None
+
+        both = sent, heard
+        if None in self.refining:
+            return improved(both)[0]
+        if is_traced(target, jax.device_put(0)):  # In a loop, each search is compiled once.
+            both = tuple(_flagged_by_link(x) for x in both)
+            return loops.scan(improved, both, length=TUNING.rounds_of_both_ends)[0]
+        for _ in range(TUNING.rounds_of_both_ends):
+            both = improved(both)[0]
+        return both
+
+
+def _flagged_by_link(designs: Designs | None) -> Designs | None:
+    """Give the flag of the constraints the shape that `Refine` gives it."""
+    return designs and designs._replace(
+        infeasible=jnp.zeros(designs.precoder.batch_shape[:-1], bool)
+    )
+
+
+def _for_the_combiner(method: Method) -> MethodLike:
+    """Drop what belongs to the transmitter alone: given precoders, and constraints."""
+    if isinstance(method, Given):
+        return _THEOREM_1
+    if (init := getattr(method, "init", None)) is not None:
+        method = replaced(method, init=_for_the_combiner(as_method(as_tuple(init)[0])))
+    return replaced(method, constraints=()) if isinstance(method, Refine) else method
+
+
+def _stages(method: Method, system: System) -> tuple[Method, Refine | None]:
+    """Return a first method, and the `Refine` that goes on from it if it scores a whole link."""
+    if not isinstance(method, Refine) or hints_of(as_objective(method.objective)).per_beam:
+        return prepared(method, system), None
+    first, *others = as_tuple(method.init)
+    return prepared(first, system), replaced(method, init=(_SoFar(), *others)).prepare(system)
+
+
+class _SoFar(Method):
+    whole_link = True
+
+    @pure
+    def __call__(self, system: System, target: WithData) -> Precoder:
+        return target.data["own"]
+
+
+class _End(eqx.Module):
+    """This is one end of a link. Its target's data holds the link and the other end's settings."""
+
+    system: System
+    other: System
+    sends: bool
+
+    def refined(
+        self, method: Refine, aim: AnyTarget, link: AnyTarget, own: Designs, other: Designs | None
+    ) -> Designs:
+        objective = _FromOneEnd(as_objective(method.objective), self.other, self.sends)
+        margins = (hints_of(x).margins or x for x in map(as_objective, method.constraints))
+        constraints = tuple(_FromOneEnd(as_objective(x), self.other, self.sends) for x in margins)
+        data = {"link": link, "own": own.precoder, "other": other and other.precoder}
+        step = prepared(replaced(method, objective=objective, constraints=constraints), self.system)
+        found = fitted(self.system, step.design_batch(self.system, WithData(aim, data)), "nearest")
+        return found._replace(clipped=own.clipped | found.clipped)
+
+
+class _FromOneEnd(Objective):
+    objective: Objective
+    other: System
+    sends: bool
+
+    def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
+        return self.objective.score(*self._arguments(system, precoder, target))
+
+    def smooth(
+        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
+    ) -> Scores:
+        return self.objective.smooth(*self._arguments(system, precoder, target), progress)
+
+    @property
+    def hints(self) -> Hints:
+        # Without an SNR, no start is fitted to a digital precoder, which knows no combiner.
+        return hints_of(self.objective).replace(
+            per_beam=False, of_gain=None, snr=None, margins=None
+        )
+
+    def _arguments(
+        self, system: System, precoder: Precoder, target: AnyTarget
+    ) -> tuple[System, Precoder, AnyTarget]:
+        assert isinstance(target, WithData)
+        link, other = target.data["link"], target.data["other"]
+        if self.sends:
+            return system, precoder, heard_by(link, self.other, other)
+        return self.other, other, heard_by(link, system, precoder)
