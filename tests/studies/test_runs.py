@@ -210,9 +210,9 @@ def test_the_spread_of_a_float32_metric_keeps_its_digits():
 def test_what_leaves_the_devices_does_not_grow_with_the_chunk(monkeypatch):
     sizes, add = [], tally.add
 
-    def measured(found, totals):
+    def measured(found, totals, *options):
         sizes.append(sum(np.size(leaf) for leaf in jax.tree.leaves(totals)))
-        return add(found, totals)
+        return add(found, totals, *options)
 
     monkeypatch.setattr(tally, "add", measured)
     for count in (10, 1001):

@@ -1,4 +1,6 @@
+from .estimates import AngleError
+from .metric import Metric
 from .sampling import uniform_aod
 from .sweeps import draw_targets, monte_carlo, sweep
 
-__all__ = ["draw_targets", "monte_carlo", "sweep", "uniform_aod"]
+__all__ = ["AngleError", "Metric", "draw_targets", "monte_carlo", "sweep", "uniform_aod"]

@@ -78,11 +78,12 @@ def rate_against_snr(
     allocation: str,
     n_chains: int,
     scheme: str | None = None,
+    from_estimate: bool = False,
     **options: Any,
 ) -> xr.Dataset:
     """Run `monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
 
-    With a `scheme`, the links have several users.
+    With a `scheme`, the links have several users. `from_estimate` holds for the digital precoder.
     """
     snr = linear(snr_db)
 
@@ -96,22 +97,38 @@ def rate_against_snr(
     if scheme is not None:
         metrics["rate"] = functools.partial(sum_rate, snr=snr, scheme=scheme)
         metrics["bound"] = lambda system, _, users: digital_rate(system, users, snr, scheme=scheme)
+    if from_estimate:
+        metrics["rate"] = functools.partial(_from_estimate, metrics["rate"])
     found = monte_carlo(system, methods, metrics=metrics, **options)
-    results = found.drop_dims("bound_index").rename(rate_index="snr_db")
+    results = found.drop_dims(["bound_index", "bound_level"], errors="ignore")
+    results = results.rename(rate_index="snr_db")
     results["snr_db"] = ("snr_db", snr_db, {"long_name": "SNR", "units": "dB"})
     results["rate"].attrs = {
         "long_name": "Sum rate" if scheme else "Achievable rate",
         "units": "bit/s/Hz",
     }
+    for name in results.variables.keys() & {"rate_level", "rate_quantile"}:
+        results[name].attrs = results["rate"].attrs
     results["digital_rate"] = ("snr_db", found["bound"].values[0], results["rate"].attrs)
     results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
 
-    # An array of phase shifters alone has no TTDs to feed, unless it is charged their losses.
-    no_ttds = (isinstance(m, PhaseOnly) and system.losses is None for m in methods.values())
-    powers = ({"ttd_power": 0} if lacks else {} for lacks in no_ttds)
-    watts = np.array([power_draw(system, n_chains, **own) for own in powers])
+    watts = np.array([_watts(system, x, n_chains) for x in methods.values()])
+    if (receiver := options.get("receiver")) is not None:
+        for index, method in enumerate(methods.values()):
+            own, method = receiver if isinstance(receiver, tuple) else (receiver, method)
+            watts[index] += 0 if method is None else _watts(own, method, n_chains)
     results["power"] = ("design", watts, {"long_name": "Analog power draw", "units": "W"})
     efficiency = energy_efficiency(system, results["rate"].values, watts[:, None])
     attributes = {"long_name": "Energy efficiency", "units": "bit/J"}
     results["energy_efficiency"] = ("design", "snr_db"), efficiency, attributes
     return results
+
+
+def _watts(system: System, method: object, n_chains: int) -> float:
+    """An array of phase shifters alone has no TTDs to feed, unless it is charged their losses."""
+    lacks_ttds = isinstance(method, PhaseOnly) and system.losses is None
+    return float(power_draw(system, n_chains, **{"ttd_power": 0} if lacks_ttds else {}))
+
+
+def _from_estimate(rate: Any, system: System, precoder: Precoder, link: Any, estimate: Any) -> Any:
+    return rate(system, precoder, link, estimate=estimate)

@@ -11,8 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.channel import Channel, MultiUser, check_path_delays
-from ttdjax.model.devices import perturb
-from ttdjax.model.precoder import Precoder
 from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System
 from ttdjax.model.targets import (
@@ -28,12 +26,23 @@ from ttdjax.model.targets import (
 Sampler = Callable[[PRNGKeyArray, System], Any]
 MOST_SAMPLES = 2**32 - 2**24
 _ROUNDING = 1e-6
+# No sample has these indices, so the keys that come from them are none of the sampler's.
+ERRORS, ESTIMATES, RECEIVE_ERRORS = 2**32 - 1, 2**32 - 2, 2**32 - 3
 
 
 def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
     """Draw the `psi` of an AoD uniform on -90 to 90 degrees. This is the default sampler."""
     # Drawn in float32, so that a seed means the same angles at either precision.
     return jnp.sin(jnp.pi * (jax.random.uniform(key, dtype=jnp.float32).astype(float) - 0.5))
+
+
+def sample_key(
+    seed: UInt32[Array, ""], index: UInt32[Array, ""], stream: int | None = None
+) -> PRNGKeyArray:
+    """Return a sample's key: the sampler's, or that of another stream of random numbers."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    root = root if stream is None else jax.random.fold_in(root, jnp.uint32(stream))
+    return jax.random.fold_in(root, index)
 
 
 def draw(
@@ -43,8 +52,7 @@ def draw(
     index: UInt32[Array, ""],
 ) -> AnyTarget:
     """Draw one target, which depends on nothing but the seed and its own index."""
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    target = as_target(sampler(key, system))
+    target = as_target(sampler(sample_key(seed, index), system))
     if batch_shape(target):
         raise InputError(
             f"The sampler must return one target, not a batch of {batch_shape(target)}. "
@@ -53,41 +61,28 @@ def draw(
     return target
 
 
-def check_drawn(targets: AnyTarget) -> None:
+def check_drawn(targets: AnyTarget, whose: str = "The sampler's") -> None:
     """Refuse concrete draws that are out of range, since a traced sampler cannot be checked.
 
     A draw that is not finite counts as a failed sample instead.
     """
     targets = unwrapped(targets)[0]
     if isinstance(targets, MultiUser):
-        check_drawn(targets.channels)
+        check_drawn(targets.channels, whose)
     elif isinstance(targets, PerSubcarrier):
-        check_drawn(targets.targets)
+        check_drawn(targets.targets, whose)
     elif isinstance(targets, Channel):
-        check_drawn(targets.departure)
-        check_drawn(targets.arrival)
-        check_path_delays("The sampler's delay", _extreme(targets.delays))
+        check_drawn(targets.departure, whose)
+        check_drawn(targets.arrival, whose)
+        check_path_delays(f"{whose} delay", _extreme(targets.delays))
     elif isinstance(targets, Direction):
-        as_angle("The sampler's azimuth", _extreme(targets.azimuth))
-        as_angle("The sampler's zenith", _extreme(targets.zenith))
+        as_angle(f"{whose} azimuth", _extreme(targets.azimuth))
+        as_angle(f"{whose} zenith", _extreme(targets.zenith))
     elif not isinstance(targets, Target) and abs(psi := _extreme(targets)) > 1 + _ROUNDING:
-        as_psi("The sampler's psi", psi)
+        as_psi(f"{whose} psi", psi)
 
 
 def _extreme(values: Float[Array, "..."]) -> float:
     """Return the finite value of the largest size, or 0."""
     flat = np.nan_to_num(np.ravel(np.asarray(values)), posinf=0, neginf=0)
     return float(flat[abs(flat).argmax()])
-
-
-def with_errors(
-    errors: tuple[float, float],
-    system: System,
-    seed: UInt32[Array, ""],
-    index: UInt32[Array, ""],
-    precoder: Precoder,
-) -> Precoder:
-    """Return one sample's precoder on its own imperfect hardware."""
-    # No sample has this index, so these keys are none of the sampler's.
-    root = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), jnp.uint32(2**32 - 1))
-    return perturb(jax.random.fold_in(root, index), system, precoder, *errors)

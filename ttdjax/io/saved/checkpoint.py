@@ -13,7 +13,7 @@ from ttdjax.signals import unwinding_on_sigterm
 from ttdjax.studies.engine.record import Configuration, resumed
 from ttdjax.studies.engine.tally import Tally
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DAMAGED = "If it is yours, move it. Else it is damaged. Delete it to start the run again"
 

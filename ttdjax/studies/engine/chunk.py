@@ -1,4 +1,4 @@
-"""One device does this with its share of a chunk. Only totals leave it."""
+"""One device does this with its share of a chunk. Unless asked, only totals leave it."""
 
 from functools import partial
 from typing import Any
@@ -10,18 +10,17 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.tracing import Traced
 from ttdjax.methods.design import FAULTS
-from ttdjax.methods.method import Designs
-from ttdjax.model.precoder import Precoder, as_designed
+from ttdjax.model.precoder import as_designed
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
+from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS
 
 AXIS = "sample"
 # Integers add up to the same sum in any order, and a GPU scatters in no fixed one.
 _FIXED_POINT = 2.0**36
 
-Flags = dict[str, Bool[Array, " sample"]]
 Count = UInt32[Array, ""]
 
 
@@ -33,49 +32,49 @@ def draw(
     return map_batch(partial(program, system, seed), (indices, (size,)))
 
 
-def design(program: Traced, system: System, targets: AnyTarget, given: PyTree) -> Designs:
+def design(program: Traced, ends: Ends, targets: Targets, given: PyTree) -> tuple[Settings, Flags]:
     """Make one method's designs."""
-    batch = batch_shape(targets)
-    return map_batch(partial(program, system), (targets, batch), (given, batch))
+    batch = batch_shape(targets.true)
+    return map_batch(partial(program, ends), (targets, batch), (given, batch))
 
 
-def perturb(
-    program: Traced, system: System, seed: Count, start: Count, precoders: Precoder
-) -> Precoder:
-    """Add each sample's errors, which depend on its index alone."""
-    size = len(precoders.delays)
+def randomize(
+    program: Traced, hardware: System | Ends, seed: Count, start: Count, items: PyTree
+) -> PyTree:
+    """Give each sample its estimate or its errors, which depend on its index alone."""
+    size = len(jax.tree.leaves(items)[0])
     indices = start + _places(size)
-    return map_batch(partial(program, system, seed), (indices, (size,)), (precoders, (size,)))
+    return map_batch(partial(program, hardware, seed), (indices, (size,)), (items, (size,)))
 
 
 def score(
     gains: Traced | None,
     metrics: dict[str, Traced],
-    keeps_samples: bool,
+    lists_targets: bool,
     highest_gain: float,
-    system: System,
-    precoders: Precoder,
-    targets: AnyTarget,
+    ends: Ends,
+    settings: Settings,
+    targets: Targets,
 ) -> dict[str, Any]:
     """Return each sample's `values` for one method; for the gain, also what its figures need."""
-    batch = batch_shape(targets)
+    batch = batch_shape(targets.true)
 
     def one(*sample: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-        values = {name: metric(system, *sample) for name, metric in metrics.items()}
-        return values, {} if gains is None else gains(system, *sample)
+        values = {name: metric(ends, *sample).astype(float) for name, metric in metrics.items()}
+        return values, {} if gains is None else gains(ends, *sample)
 
-    values, found = map_batch(one, (precoders, batch), (targets, batch))
+    values, found = map_batch(one, (settings, batch), (targets, batch))
     if gains is None:
         return {"values": values}
     gain = found.pop("gains")
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
     levels = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / highest_gain)), GAIN_LEVELS)
     found |= {"values": values, "levels": levels.astype(jnp.int16)}
-    if keeps_samples:
+    if lists_targets:
         found["samples"] = values | {
             "gain": gain,
-            "phases": as_designed(precoders).phases,
-            "delays": as_designed(precoders).delays,
+            "phases": as_designed(settings.precoder).phases,
+            "delays": as_designed(settings.precoder).delays,
         }
     return found
 

@@ -11,10 +11,25 @@ from ttdjax.methods.design import FAULTS
 from ttdjax.model.printing import shown
 from ttdjax.model.wiring import Wiring, name_of
 from ttdjax.numerics import band
+from ttdjax.studies.engine.distributions import (
+    Variables,
+    event_variables,
+    levels_of,
+    quantile_variables,
+)
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.engine.record import versions
-from ttdjax.studies.engine.study import Study
-from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, Tally, count, moments, n_done
+from ttdjax.studies.engine.study import RECEIVERS, Study
+from ttdjax.studies.engine.tally import (
+    ANGLE_BINS,
+    GAIN_LEVELS,
+    Tally,
+    count,
+    has_values,
+    moments,
+    n_done,
+)
+from ttdjax.studies.metric import Metric
 
 FORMAT = "ttdjax results"
 FORMAT_VERSION = 1
@@ -43,18 +58,34 @@ _LABELS = {
     "device_db": ("Loss of each device", "dB"),
     "db_per_ns": ("Loss with delay", "dB/ns"),
     "delay_step": ("Delay step", "s"),
+    "array": ("Array", ""),
+    "spacing": ("Spacing", "wavelengths"),
+    "phase_std": ("Error of each phase", "rad"),
+    "delay_std": ("Error of each delay", "s"),
+    "angle_std": ("Error of the angle", "rad"),
+    "estimate": ("Estimate", ""),
+    "snr": ("SNR", ""),
+    "snr_db": ("SNR", "dB"),
+    "n_pilots": ("Pilots", ""),
+    "probability": ("Share of samples", ""),
 }
 
 
-def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]) -> xr.Dataset:
-    """Return the results of all points, with what it takes to repeat them."""
+def to_dataset(
+    study: Study, configuration: dict[str, Any], tallies: list[Tally], events: list[str]
+) -> xr.Dataset:
+    """Return the results of all points. The metrics named in `events` are booleans."""
     metrics = list(study.metrics or ("mean_gain", "min_gain"))
     # A checkpoint may have been begun without it.
     if study.objective is not None and all(
         found.get("values/objective/n") == found.get(f"values/{metrics[0]}/n") for found in tallies
     ):
         metrics.append("objective")
-    points = [_variables(found, metrics) for found in tallies]
+    labelled = {k: x for k, x in (study.metrics or {}).items() if isinstance(x, Metric)}
+    axes = {name: x.axis for name, x in labelled.items() if x.axis is not None}
+    levels = {name: levels_of(tallies, name) for name in metrics if study.quantiles}
+    entries = {name: axes[name][0] if name in axes else f"{name}_index" for name in metrics}
+    points = [_variables(study, found, entries, levels, events) for found in tallies]
     shape = tuple(map(len, study.over.values()))
     variables = {}
     for name, (dims, example) in max(points, key=len).items():
@@ -66,6 +97,10 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
 
     coordinates: dict[str, Any] = {name: _coordinate(values) for name, values in study.over.items()}
     coordinates |= {"design": list(study.methods), "baseline": list(study.methods)}
+    coordinates |= {name: list(values) for name, values in axes.values()}
+    coordinates |= {f"{name}_level": values for name, values in levels.items()}
+    if study.quantiles:
+        coordinates["probability"] = list(study.quantiles)
     if "gain_cdf" in variables and study.metrics is None:
         coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS * study.highest_gain
     if "gain_by_angle" in variables and study.metrics is None:
@@ -83,24 +118,45 @@ def to_dataset(study: Study, configuration: dict[str, Any], tallies: list[Tally]
             "frequency": float(study.system.carrier) + offsets,
         }
     dataset = xr.Dataset(variables, coordinates, _provenance(study, configuration))
-    for name, (long_name, units) in _LABELS.items():
-        if name in dataset.variables:
-            dataset[name].attrs = {"long_name": long_name} | ({"units": units} if units else {})
+    _label(dataset, metrics, labelled)
     return dataset
 
 
-def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def _label(dataset: xr.Dataset, metrics: list[str], labelled: dict[str, Metric]) -> None:
+    for name, variable in dataset.variables.items():
+        if (own := str(name).removeprefix(RECEIVERS)) in _LABELS:
+            long_name, units = _LABELS[own]
+            long_name += " of the receiver" * (own != name)
+            variable.attrs = {"long_name": long_name} | ({"units": units} if units else {})
+    for name, metric in labelled.items():
+        dataset[name].attrs |= {"units": metric.units} if metric.units else {}
+        dataset[name].attrs |= {"scale": "log"} if metric.log else {}
+    for name in metrics:
+        if f"{name}_level" in dataset.coords:
+            attributes = {"long_name": name} | dataset[name].attrs
+            dataset[f"{name}_level"].attrs = dataset[f"{name}_quantile"].attrs = attributes
+            dataset[f"{name}_cdf"].attrs = {"long_name": "Share of samples at or below"}
+
+
+def _variables(
+    study: Study,
+    found: Tally,
+    entries: dict[str, str],
+    levels: dict[str, np.ndarray],
+    events: list[str],
+) -> Variables:
+    """Return those of one point. `entries` names each metric's dimension, if it is a vector."""
     by_method = ("design",)
     variables: dict[str, Any] = {
         "design_time": (by_method, found["sum/design_time"] / n_done(found)),
         "compile_time": (by_method, found["sum/compile_time"]),
     } | {f"n_{fault}": (by_method, count(found, fault)) for fault in FAULTS}
-    if f"values/{metrics[0]}/n" not in found:
+    if not has_values(found):
         return variables
-    for metric in metrics:
+    for metric, entry in entries.items():
         values = moments(found, f"values/{metric}")
         differences = moments(found, f"differences/{metric}")
-        own = (f"{metric}_index",) * (values.mean.ndim - 1)
+        own = (entry,) * (values.mean.ndim - 1)
         single, paired = ("design", *own), ("design", "baseline", *own)
         variables |= {
             metric: (single, values.mean),
@@ -111,6 +167,16 @@ def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, .
             f"{metric}_difference": (paired, differences.mean),
             f"{metric}_difference_ci": (paired, differences.confidence),
         }
+        if metric in events:
+            more = event_variables(found, metric, single, paired)
+            variables |= {name: x for name, x in more.items() if name not in entries}
+        if study.quantiles:
+            variables |= quantile_variables(found, metric, single, study.quantiles, levels[metric])
+        if study.keep_samples:
+            variables[f"{metric}_by_sample"] = (
+                ("design", "sample", *own),
+                found[f"samples/{metric}"],
+            )
     if "sum/histogram" in found:
         below = np.cumsum(found["sum/histogram"], axis=1)
         variables["gain_cdf"] = (("design", "gain"), below / below[:, -1:])
@@ -126,7 +192,7 @@ def _variables(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, .
     return variables
 
 
-def _by_target(found: Tally, metrics: list[str]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def _by_target(found: Tally, metrics: list[str]) -> Variables:
     axes = dict.fromkeys(metrics, ()) | {"phases": ("ttd", "element"), "delays": ("ttd",)}
     each = {f"{name}_by_target": (dims, found[f"sum/each/{name}"]) for name, dims in axes.items()}
     each["gain_by_frequency"] = (("frequency",), found["sum/each/gain"])
@@ -147,6 +213,8 @@ def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
 
 def _coordinate(values: list[Any]) -> list[Any]:
     """Keep numbers, with 0 for continuous hardware, and give arrays by their description."""
+    if all(isinstance(value, str) for value in values):
+        return values
     if all(isinstance(value, Wiring) for value in values):
         names = list(map(name_of, values))
         return names if len(set(names)) == len(names) else list(map(shown, values))

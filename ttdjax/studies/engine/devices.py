@@ -10,13 +10,14 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.batching import items_per_chunk
 from ttdjax._runtime.fingerprint import is_key
-from ttdjax.methods.design import FAULTS
-from ttdjax.methods.method import Designs
+from ttdjax.model.antennas import require_covered
 from ttdjax.model.channel import check_resolution
-from ttdjax.model.system import System
+from ttdjax.model.receiver import one_receivers_channel
+from ttdjax.model.targets import AnyTarget
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.compiled import Call, Compiler
 from ttdjax.studies.engine.programs import Programs
+from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
 from ttdjax.studies.sampling import check_drawn
@@ -28,28 +29,24 @@ class _Scoring(NamedTuple):
     programs: Programs
     has_gains: bool
     highest_gain: float
-    system: System
+    ends: Ends
     n_real: np.uint32
-    targets: PyTree
+    targets: Targets
 
-    def calls(self, designs: Sequence[Designs]) -> list[Call]:
+    def calls(self, settings: Sequence[Settings]) -> list[Call]:
         """List a call for any metrics that all methods share, and then one for each method."""
         programs = self.programs
         once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
         each = {name: x for name, x in programs.metrics.items() if name not in once}
-        parts: list[Any] = [(None, once, designs[0])] if once else []
-        parts += [(programs.gains if self.has_gains else None, each, own) for own in designs]
-        settings = (programs.keeps_samples, self.highest_gain, self.system)
-        return [
-            Call(chunk.score, (*what, *settings), (own.precoder, self.targets))
-            for *what, own in parts
-        ]
+        parts: list[Any] = [(None, once, settings[0])] if once else []
+        parts += [(programs.gains if self.has_gains else None, each, own) for own in settings]
+        fixed = (programs.lists_targets, self.highest_gain, self.ends)
+        return [Call(chunk.score, (*what, *fixed), (own, self.targets)) for *what, own in parts]
 
-    def total(self, designs: Sequence[Designs], scores: list[dict[str, Any]]) -> Call:
+    def total(self, faults: list[Flags], scores: list[dict[str, Any]]) -> Call:
         shared = scores[0]["values"] if self.programs.shared else {}
-        scores = scores[-len(designs) :]
+        scores = scores[-len(faults) :]
         scores = [x | {"values": x["values"] | shared, "samples": None} for x in scores]
-        faults = [{name: getattr(own, name) for name in FAULTS} for own in designs]
         return Call(chunk.total, (self.n_real,), (scores, faults), whole=True)
 
 
@@ -65,7 +62,12 @@ class Runner:
         """Choose a multiple of the device count that takes seconds, and needs little padding."""
         n_samples, n_devices = self._study.n_samples, self._mesh.size
         scoring = [*programs.metrics.values(), *[programs.gains] * (not self._study.metrics)]
-        steps = [programs.draw, *programs.designs.values(), *scoring * len(programs.designs)]
+        steps = [
+            programs.draw,
+            programs.estimate,
+            *programs.designs.values(),
+            *scoring * len(programs.designs),
+        ]
         share = items_per_chunk(
             [step.jaxpr for step in steps if step is not None],
             None if wanted is None else -(-wanted // n_devices),
@@ -73,53 +75,78 @@ class Runner:
         n_chunks = -(-n_samples // (share * n_devices))
         return -(-n_samples // (n_chunks * n_devices)) * n_devices
 
-    def run(self, system: System, programs: Programs, start: int, size: int) -> Totals:
+    def run(self, ends: Ends, programs: Programs, start: int, size: int) -> Totals:
         """Return the totals of the samples from `start` on."""
         study, run = self._study, self._compiler.run
         count = np.uint32(min(size, study.n_samples - start))
-
-        def shard(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: self._shard(x[start : start + size], size), tree)
-
         seed = (np.uint32(study.seed), np.uint32(start))
-        if programs.draw is None:
-            targets = shard(study.targets)
-        else:
-            shared = (programs.draw, system, *seed, count, size // self._mesh.size)
-            targets = run(Call(chunk.draw, shared, ())).result
-            with processes.together():
-                for own in range(len(self._mesh.local_devices)):
-                    check_drawn(jax.tree.map(lambda x, i=own: x.addressable_data(i), targets))
-        if start == 0:
-            check_resolution(system, jax.tree.map(lambda x: x.addressable_data(0), targets))
-
+        targets = self._targets(ends, programs, start, count, size)
         calls = (
-            Call(chunk.design, (program, system), (targets, shard(programs.given[name])))
+            Call(
+                chunk.design,
+                (program, ends),
+                (targets, self._part(programs.given[name], start, size)),
+            )
             for name, program in programs.designs.items()
         )
-        scoring = _Scoring(programs, not study.metrics, study.highest_gain, system, count, targets)
-        designs, running, compiling = map(list, zip(*map(run, calls), strict=True))
-        for index, own in enumerate(designs if programs.errors else ()):
-            call = Call(chunk.perturb, (programs.errors, system, *seed), (own.precoder,))
-            designs[index] = own._replace(precoder=run(call).result)
-        scores = [run(call).result for call in scoring.calls(designs)]
+        designs, running, compiling = zip(*map(run, calls), strict=True)
+        settings, faults = map(list, zip(*designs, strict=True))
+        for index, own in enumerate(settings if programs.errors else ()):
+            settings[index] = run(
+                Call(chunk.randomize, (programs.errors, ends, *seed), (own,))
+            ).result
+        scoring = _Scoring(programs, not study.metrics, study.highest_gain, ends, count, targets)
+        scores = [run(call).result for call in scoring.calls(settings)]
         with jax.enable_x64(True), processes.communicating():
-            found = run(totalling := scoring.total(designs, scores)).result
+            found = run(totalling := scoring.total(faults, scores)).result
             found = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), found)
         failed = np.zeros(0, int)
         if found["sums"]["n_failed"].any():
             flags = [processes.whole(x) for x in map(chunk.has_failed, *totalling.sharded)]
             failed = start + np.flatnonzero(np.any(flags, axis=0)[: int(count)])
 
+        def gathered(each: list[dict[str, Array]]) -> dict[str, np.ndarray]:
+            whole = lambda name: [processes.whole(own[name])[: int(count)] for own in each]  # noqa: E731
+            return {name: np.stack(whole(name)) for name in each[0]}
+
         sums = found["sums"] | {
             "design_time": np.array(running) * int(count) / size,
             "compile_time": np.array(compiling),
         }
-        samples = [own.get("samples", {}) for own in scores[-len(designs) :]]
-        for name in samples[0]:
-            values = np.stack([processes.whole(own[name])[: int(count)] for own in samples])
-            sums |= {f"each/{name}": _in_place(values, start, study.n_samples), "n_each": count}
-        return Totals(int(count), sums, found["moments"], failed)
+        for name, x in gathered([own.get("samples", {}) for own in scores[-len(faults) :]]).items():
+            sums |= {f"each/{name}": _in_place(x, start, study.n_samples), "n_each": count}
+        wants_values = study.quantiles or study.keep_samples
+        values = gathered([own["values"] for own in totalling.sharded[0]]) if wants_values else {}
+        for own in values.values():
+            own[:, failed - start] = np.nan
+        return Totals(int(count), sums, found["moments"], failed, values)
+
+    def _targets(
+        self, ends: Ends, programs: Programs, start: int, count: np.uint32, size: int
+    ) -> Targets:
+        run, (system, receiver) = self._compiler.run, ends
+        seed, estimates = (np.uint32(self._study.seed), np.uint32(start)), None
+        if programs.draw is None:
+            true = self._part(self._study.targets, start, size)
+        else:
+            shared = (programs.draw, system, *seed, count, size // self._mesh.size)
+            self._check(true := run(Call(chunk.draw, shared, ())).result, "The sampler's")
+        if start == 0:
+            check_resolution(system, first := jax.tree.map(lambda x: x.addressable_data(0), true))
+            if receiver is not None:
+                require_covered(receiver, one_receivers_channel(first).arrival)
+        if programs.estimate is not None:
+            call = Call(chunk.randomize, (programs.estimate, system, *seed), (true,))
+            self._check(estimates := run(call).result, "The estimate's")
+        return Targets(true, estimates)
+
+    def _check(self, targets: AnyTarget, whose: str) -> None:
+        with processes.together():
+            for own in range(len(self._mesh.local_devices)):
+                check_drawn(jax.tree.map(lambda x, i=own: x.addressable_data(i), targets), whose)
+
+    def _part(self, tree: PyTree, start: int, size: int) -> PyTree:
+        return jax.tree.map(lambda x: self._shard(x[start : start + size], size), tree)
 
     def _shard(self, values: Any, size: int) -> Array:
         if is_key(values):

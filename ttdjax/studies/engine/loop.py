@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ttdjax._runtime.memory import planning_alike
+from ttdjax._runtime.memory import planning_alike, require_memory
 from ttdjax._runtime.sharding import usable_devices
 from ttdjax.checks import as_count
 from ttdjax.errors import InputError, warn
@@ -17,8 +17,9 @@ from ttdjax.methods.design import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
 from ttdjax.studies.engine.devices import Runner
-from ttdjax.studies.engine.programs import distinct, programs_for
+from ttdjax.studies.engine.programs import Programs, distinct, ends_of, programs_for
 from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
+from ttdjax.studies.engine.sketch import MOST_BINS
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Tally
 from ttdjax.studies.progress import progress_line
@@ -52,13 +53,13 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
         with processes.together():
             if writer:
                 stack.enter_context(writer._claimed())
-            systems, runner = study.systems(), Runner(study, devices)
-            programs, preparing = programs_for(study, systems)
+            runner, (programs, preparing) = Runner(study, devices), programs_for(study)
+            _require_room(study, programs)
             sizes = {id(own): runner.chunk_size(own, wanted) for own in distinct(programs)}
-            configuration, tallies = configuration_of(study, systems, programs), []
+            configuration, tallies = configuration_of(study, programs), []
             if store is not None:
                 configuration, tallies = store._load(configuration)
-        tallies = tallies or [{} for _ in systems]
+        tallies = tallies or [{} for _ in programs]
         _require_agreement(configuration, tallies, list(sizes.values()))
 
         def publish(now: bool) -> None:
@@ -68,16 +69,18 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
 
         stack.callback(publish, now=True)
         report = progress_line() if progress is True else progress or (lambda *_: None)
-        done, total = sum(map(tally.n_done, tallies)), len(systems) * study.n_samples
+        done, total = sum(map(tally.n_done, tallies)), len(programs) * study.n_samples
         report(done, total)
         timed = set() if wanted is None else set(sizes)
-        for point, (system, own) in enumerate(zip(systems, programs, strict=True)):
+        for point, own in enumerate(programs):
             while (start := tally.n_done(tallies[point])) < study.n_samples:
                 began, size = time.perf_counter(), sizes[id(own)]
-                totals = runner.run(system, own, start, size)
+                totals = runner.run(ends_of(study.points[point]), own, start, size)
                 compiling = totals.sums["compile_time"].sum()
                 totals.sums["compile_time"] += preparing[point] * (start == 0)
-                tallies[point] = tally.add(tallies[point], totals)
+                tallies[point] = tally.add(
+                    tallies[point], totals, bool(study.quantiles), study.keep_samples
+                )
                 publish(now=False)
                 report(done := done + totals.size, total)
                 if id(own) not in timed:
@@ -86,7 +89,18 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
                     if (slowness := max(processes.gathered(seconds)) / _SLOW_SECONDS) > 1:
                         sizes[id(own)] = runner.chunk_size(own, max(int(size / slowness / 4), 1))
     _report_faults(study, tallies)
-    return to_dataset(study, configuration, tallies)
+    events = [name for name, x in programs[0].metrics.items() if x.shapes.dtype == bool]
+    return to_dataset(study, configuration, tallies, events)
+
+
+def _require_room(study: Study, programs: list[Programs]) -> None:
+    """Refuse at once to keep more than the memory holds, with the copies that saving takes."""
+    entries = (sum(x.shapes.size for x in own.metrics.values()) for own in programs)
+    n_series = len(study.methods) * (sum(entries) + 2 * len(programs) * (not study.metrics))
+    if study.keep_samples:
+        require_memory(32 * n_series * study.n_samples, "keep_samples=True, unlike quantiles=,")
+    if study.quantiles:
+        require_memory(64 * n_series * min(study.n_samples, MOST_BINS), "Quantiles of all metrics")
 
 
 def _require_agreement(

@@ -23,7 +23,7 @@ from ttdjax.model.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.studies.engine.plain_data import USERS, describe
-from ttdjax.studies.engine.programs import Programs, distinct
+from ttdjax.studies.engine.programs import Programs, distinct, ends_of
 from ttdjax.studies.engine.study import Study
 
 Configuration = dict[str, Any]
@@ -38,9 +38,7 @@ def versions() -> dict[str, str]:
     return {x.__name__: x.__version__ for x in (ttdjax, jax, equinox, optax, np, xr)}
 
 
-def configuration_of(
-    study: Study, systems: list[System], programs: list[Programs]
-) -> Configuration:
+def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
     """Return the settings as plain data, and a digest of what each function computes.
 
     Names are paired in lists, because their order matters. Digests can be compared only within
@@ -50,7 +48,9 @@ def configuration_of(
     for name in ("over", "methods", "metrics"):
         settings[name] = list((settings[name] or {}).items())
     each = [own.fingerprints() for own in distinct(programs)]
-    joined = {name: fingerprint([own[name] for own in each]) for name in each[0]}
+    names = dict.fromkeys(name for own in each for name in own)
+    joined = {name: fingerprint([own[name] for own in each if name in own]) for name in names}
+    systems = [x for point in study.points for x in ends_of(point) if x is not None]
     return describe(settings) | {
         "precision": jnp.result_type(float).name,
         "traces": {name: None if x.opaque else x.digest for name, x in joined.items()},
@@ -86,6 +86,10 @@ def settings_of(configuration: Configuration) -> Configuration:
     plain = ("system", "over", "n_samples", "targets", "seed", "rounding", "precision")
     return {key: configuration[key] for key in plain} | {
         "errors": configuration.get("errors"),
+        "estimate": configuration.get("estimate") is not None,
+        "receiver": _without_code(configuration.get("receiver")),
+        "quantiles": configuration.get("quantiles") is not None,
+        "keep_samples": configuration.get("keep_samples", False),
         "sampler": configuration["sampler"] is not None,
         "methods": [name for name, _ in configuration["methods"]],
         "metrics": [name for name, _ in configuration["metrics"]],
@@ -135,7 +139,7 @@ def _refuse(differing: list[str]) -> None:
 
 def _functions(configuration: Configuration) -> dict[str, Any]:
     return (
-        {"the sampler": configuration["sampler"]}
+        {"the sampler": configuration["sampler"], "the estimate": configuration.get("estimate")}
         | {f"the method {name!r}": x for name, x in configuration["methods"]}
         | {f"the metric {name!r}": x for name, x in configuration["metrics"]}
         | ({"the metric 'objective'": x} if (x := configuration.get("objective")) else {})

@@ -3,34 +3,29 @@
 import dataclasses
 import functools
 import itertools
-import math
-import re
-from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
-import jax
-import numpy as np
-
-from ttdjax.checks import as_count
-from ttdjax.errors import InputError, require_choice
-from ttdjax.methods.method import as_method
-from ttdjax.methods.rounding import ROUNDINGS
+from ttdjax.errors import require_choice
 from ttdjax.metrics.highest import highest_gain
 from ttdjax.model.devices import checked_errors
 from ttdjax.model.losses import Losses
 from ttdjax.model.parts import PARTS
+from ttdjax.model.receiver import BAND, on_same_band
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, flattened
-from ttdjax.objectives.base import as_objective, require_scalar
-from ttdjax.studies.engine.plain_data import describe
-from ttdjax.studies.sampling import MOST_SAMPLES, Sampler, uniform_aod
-
-Metric = Callable[..., Any]
+from ttdjax.model.targets import AnyTarget
+from ttdjax.refine.both_ends import Receiving
+from ttdjax.studies.engine.arguments import argument_names, with_argument
+from ttdjax.studies.estimates import Estimate
+from ttdjax.studies.metric import MetricFunction
+from ttdjax.studies.sampling import Sampler
 
 DEFAULT_SAMPLES = 1000
+ERRORS = ("phase_std", "delay_std")
+RECEIVERS = "receiver_"
 _LOSSES = ("device_db", "db_per_ns")
-_MOST_POINTS = 100_000
-_SUFFIXES = ("ci", "std", "lowest", "highest", "difference", "difference_ci", "index")
+_FIELDS = tuple(field.name for field in dataclasses.fields(System) if field.init)
+_INNER = ("array", "wiring", "pattern")
+_FUNCTIONS = ("methods", "sampler", "metrics", "objective", "estimate")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,125 +38,96 @@ class Study:
     n_samples: int
     sampler: Sampler | None
     targets: AnyTarget | None
-    metrics: dict[str, Metric] | None
+    metrics: dict[str, MetricFunction] | None
     seed: int
     rounding: str
-    objective: Metric | None
+    objective: MetricFunction | None
     errors: tuple[float, float] | None
+    estimate: Estimate | dict[str, Estimate | None] | None
+    receiver: Receiving | None
+    quantiles: tuple[float, ...] | None
+    keep_samples: bool
 
     @property
-    def scores(self) -> dict[str, Metric]:
-        """These are the metrics and the objective."""
-        objective = {} if self.objective is None else {"objective": self._objective_value}
-        return (self.metrics or {}) | objective
+    def receiving_system(self) -> System | None:
+        return self.receiver[0] if isinstance(self.receiver, tuple) else self.receiver
 
     @functools.cached_property
     def highest_gain(self) -> float:
         """This is where the gain's histogram ends, at every point of the sweep."""
         is_real = any(name in self.over or getattr(self.system, name) for name in PARTS)
-        return max(map(highest_gain, self.systems())) if is_real and not self.metrics else 1.0
+        systems = (point.system for point in self.points)
+        return max(map(highest_gain, systems)) if is_real and not self.metrics else 1.0
 
-    def _objective_value(self, *arguments: Any) -> Any:
-        return require_scalar(as_objective(self.objective).score(*arguments))
+    @functools.cached_property
+    def points(self) -> list["Study"]:
+        """These are the studies at each point of the sweep; the last axis runs fastest."""
+        own = self._hardware_names()
+        arguments = [name for name in self.over if name not in (*own, *ERRORS, "estimate")]
+        for name in arguments:
+            known = [*own, *ERRORS, *argument_names([getattr(self, x) for x in _FUNCTIONS])]
+            require_choice("swept name", name, dict.fromkeys(known))
 
-    def systems(self) -> list[System]:
-        """Return the system at each point of the sweep; the last axis runs fastest."""
-        systems = [
-            system_at(self.system, dict(zip(self.over, point, strict=True)))
-            for point in itertools.product(*self.over.values())
-        ]
-        for system in systems:
-            check_system(system)
-        return systems
+        # Points that differ in their hardware alone share these, and so their traces.
+        @functools.cache
+        def functions(*indices: int) -> dict[str, Any]:
+            parts = {name: getattr(self, name) for name in _FUNCTIONS}
+            for name, index in zip(arguments, indices, strict=True):
+                parts = with_argument(parts, name, self.over[name][index])
+            return parts
+
+        points = []
+        for indices in itertools.product(*(range(len(x)) for x in self.over.values())):
+            place = dict(zip(self.over, indices, strict=True))
+            values = {name: self.over[name][index] for name, index in place.items()}
+            parts = functions(*(place[name] for name in arguments))
+            if "estimate" in values:
+                parts = parts | {"estimate": parts["estimate"][values["estimate"]]}
+            points.append(
+                dataclasses.replace(self, over={}, **parts, **self._hardware(values, own))
+            )
+        return points
+
+    def _hardware_names(self) -> list[str]:
+        names = _names_in(self.system, self.over)
+        if (receiver := self.receiving_system) is None:
+            return names
+        return names + [RECEIVERS + x for x in _names_in(receiver, {}) if x not in BAND]
+
+    def _hardware(self, values: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        own = {k: x for k, x in values.items() if k in names}
+        theirs = {
+            k.removeprefix(RECEIVERS): own.pop(k) for k in list(own) if k.startswith(RECEIVERS)
+        }
+        found: dict[str, Any] = {"system": system_at(self.system, own)}
+        if (receiver := self.receiving_system) is not None:
+            receiver = on_same_band(system_at(receiver, theirs), found["system"])
+            given = self.receiver
+            found["receiver"] = (receiver, given[1]) if isinstance(given, tuple) else receiver
+        if values.keys() & ERRORS:
+            usual = zip(ERRORS, self.errors or (0.0, 0.0), strict=True)
+            found["errors"] = errors_of(*(values.get(name, x) for name, x in usual))
+        return found
+
+
+def errors_of(phase_std: object, delay_std: object) -> tuple[float, float] | None:
+    """Return the checked deviations, or `None` for perfect hardware."""
+    phase_std, delay_std = map(float, checked_errors(phase_std, delay_std))
+    return (phase_std, delay_std) if phase_std or delay_std else None
 
 
 def system_at(system: System, point: dict[str, Any]) -> System:
-    """Return the system with some of its fields changed, or of its losses'."""
-    fields = {name: x for name, x in point.items() if name not in _LOSSES}
+    """Return the system with some fields changed: its own, its losses' or those of its parts."""
+    fields = {name: x for name, x in point.items() if name in _FIELDS}
     if changes := {name: x for name, x in point.items() if name in _LOSSES}:
         losses = fields.get("losses", system.losses) or Losses()
         fields["losses"] = dataclasses.replace(losses, **changes)
-    return system.replace(**fields)
+    for name, part in itertools.product(point.keys() - {*_FIELDS, *_LOSSES}, _INNER):
+        fields[part] = with_argument(fields.get(part, getattr(system, part)), name, point[name])
+    check_system(system := system.replace(**fields))
+    return system
 
 
-def checked_study(
-    system: System,
-    over: Any,
-    methods: Any,
-    n_samples: Any,
-    sampler: Any,
-    targets: Any,
-    metrics: Any,
-    seed: Any,
-    rounding: str,
-    objective: Any = None,
-    errors: tuple[Any, Any] = (0.0, 0.0),
-) -> Study:
-    """Check the arguments of `sweep` and fill in its defaults."""
-    check_system(system)
-    require_choice("rounding", rounding, ROUNDINGS)
-    if targets is None:
-        n_samples = as_count("n_samples", DEFAULT_SAMPLES if n_samples is None else n_samples)
-        sampler = uniform_aod if sampler is None else sampler
-        if not callable(sampler):
-            raise InputError(
-                "sampler must be a function (key, system) -> target. Fixed ones go in targets."
-            )
-    elif sampler is not None or n_samples is not None:
-        raise InputError("targets are used as they are. Leave out sampler and n_samples.")
-    else:
-        targets = flattened(as_target(targets))
-        n_samples = batch_shape(targets)[0]
-    if not 0 < n_samples <= MOST_SAMPLES:
-        raise InputError(f"A run takes 1 to {MOST_SAMPLES:,} targets, not {n_samples:,}.")
-    if as_count("seed", seed, least=0) >= 2**32:
-        raise InputError(f"seed = {seed} must be below 2**32.")
-
-    methods = _named("methods", methods, "{'closed_form': ttdjax.ClosedForm()}")
-    for name, method in methods.items():
-        as_method(method, f"methods[{name!r}]")
-    over = _named("over", over, "{'n_ttd': [8, 16]}") if over else {}
-    lists = (x for x in over.values() if isinstance(x, Sized) and getattr(x, "ndim", 1))
-    n_points = math.prod(map(len, lists))
-    if n_points > _MOST_POINTS:
-        raise InputError(
-            f"The sweep has {n_points:,} points, and the limit is {_MOST_POINTS:,}. Use coarser "
-            "steps, or jax.vmap over the continuous fields."
-        )
-    axes = {name: _axis(name, values) for name, values in over.items()}
-    if metrics is not None:
-        taken = {"design", "baseline", "design_time", "compile_time", "n_failed", *axes}
-        metrics = _named("metrics", metrics, "{'min_gain': ttdjax.objectives.min_gain}")
-        taken |= {f"{name}_{suffix}" for name in metrics for suffix in _SUFFIXES}
-        for name, metric in metrics.items():
-            if name in taken:
-                raise InputError(f"The results use the name {name!r} already. Rename that metric.")
-            if not callable(metric) or not re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII):
-                raise InputError(
-                    f"metrics[{name!r}] must be a function (system, precoder, target), and its "
-                    "name up to 40 letters, digits and underscores, as NetCDF and MATLAB need."
-                )
-    if objective is not None:
-        as_objective(objective)
-        if "objective" in (metrics or ()):
-            raise InputError("The results use the name 'objective' already. Rename that metric.")
-    phase_std, delay_std = map(float, checked_errors(*errors))
-    drawn = (phase_std, delay_std) if phase_std or delay_std else None
-    settings = (metrics, int(seed), rounding, objective, drawn)
-    return Study(system, axes, methods, n_samples, sampler, targets, *settings)
-
-
-def _named(what: str, items: Any, example: str) -> dict[str, Any]:
-    if not isinstance(items, Mapping) or not items or not all(isinstance(k, str) for k in items):
-        raise InputError(f"{what} must be a dict with names as keys, such as {example}.")
-    return dict(items)
-
-
-def _axis(name: str, values: Any) -> list[Any]:
-    if isinstance(values, str) or np.ndim(values) != 1 or not len(values):
-        raise InputError(f"The sweep over {name} needs a list of values, not {values!r:.60}.")
-    is_array = isinstance(values, np.ndarray | jax.Array)
-    values = np.asarray(values).tolist() if is_array else list(values)
-    if len({repr(describe(value)) for value in values}) < len(values):
-        raise InputError(f"The sweep over {name} repeats a value. List each once.")
-    return values
+def _names_in(system: System, over: dict[str, list[Any]]) -> list[str]:
+    parts = [over.get(name, getattr(system, name)) for name in _INNER]
+    return [*_FIELDS, *_LOSSES, *argument_names(parts)]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttdjax.studies.engine.moments import Moments
+from ttdjax.studies.engine.sketch import Sketch, packed, unpacked
 
 GAIN_LEVELS = 500
 ANGLE_BINS = 90
@@ -15,12 +16,16 @@ Tally = dict[str, np.ndarray]
 
 
 class Totals(NamedTuple):
-    """This is what the devices found in one chunk. Sums and moments start with the method."""
+    """This is what the devices found in one chunk. Its statistics start with the method.
+
+    `values` holds each metric's `[method, sample, ...]` if they are needed, NaN where failed.
+    """
 
     size: int
     sums: dict[str, np.ndarray]
     moments: dict[str, Moments]
     failed: np.ndarray
+    values: dict[str, np.ndarray]
 
 
 def n_done(tally: Tally) -> int:
@@ -43,8 +48,13 @@ def moments(tally: Tally, name: str) -> Moments:
     return Moments(*(tally[f"{name}/{field}"] for field in Moments._fields))
 
 
-def add(tally: Tally, totals: Totals) -> Tally:
-    """Return the tally after one more chunk."""
+def sketches(tally: Tally, metric: str) -> list[Sketch]:
+    """List a metric's sketch for each method and, in that, for each entry of a vector."""
+    return unpacked(tally[f"sketch/{metric}"]) if f"sketch/{metric}" in tally else []
+
+
+def add(tally: Tally, totals: Totals, sketching: bool = False, keeping: bool = False) -> Tally:
+    """Return the tally after one more chunk, with sketches of its values or the values if asked."""
     new = tally | {"done": np.asarray(n_done(tally) + totals.size)}
     if len(totals.failed):
         listed = np.append(tally.get("failed", totals.failed[:0]), totals.failed)
@@ -55,4 +65,13 @@ def add(tally: Tally, totals: Totals) -> Tally:
         if found.n:
             found = moments(tally, name).merge(found) if f"{name}/n" in tally else found
             new |= {f"{name}/{field}": part for field, part in found._asdict().items()}
+    for name, values in totals.values.items():
+        if keeping:
+            new[f"samples/{name}"] = np.concatenate(
+                [tally.get(f"samples/{name}", values[:, :0]), values], 1
+            )
+        if sketching and len(totals.failed) < totals.size:
+            own = list(map(Sketch.of, np.moveaxis(values, 1, -1).reshape(-1, totals.size)))
+            before = sketches(tally, name)
+            new[f"sketch/{name}"] = packed(list(map(Sketch.merge, before, own)) if before else own)
     return new

@@ -1,0 +1,68 @@
+"""This module gives what a mean does not: quantiles, CDFs, samples and the odds of an event."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from ttdjax.studies.engine.sketch import Sketch
+from ttdjax.studies.engine.tally import Tally, moments, sketches
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+_N_LEVELS = 201
+# The tails of a CDF, where outage lies, also have levels at these shares.
+_TAILS = np.geomspace(1e-6, 4e-3, 19)
+# This much lies beyond each end of a 95% interval.
+_BEYOND = 0.025
+
+
+def levels_of(tallies: list[Tally], metric: str) -> np.ndarray:
+    """Choose where to give a metric's CDFs: at quantiles of all its values together."""
+    every = [own for found in tallies for own in sketches(found, metric)]
+    shares = np.concatenate([np.linspace(0, 1, _N_LEVELS), _TAILS, 1 - _TAILS])
+    # Sketches of a narrow range are finer than that of all, and their ends are kept as they are.
+    ends = [min(x.values[0] for x in every), max(x.values[-1] for x in every)]
+    pooled = functools.reduce(Sketch.merge, every).quantiles(shares)[0]
+    return np.unique(np.append(np.clip(pooled, *ends), ends))
+
+
+def quantile_variables(
+    found: Tally, metric: str, dims: tuple[str, ...], shares: Any, levels: np.ndarray
+) -> Variables:
+    """Return a metric's quantiles, the most that they are off by, and its CDF."""
+    own, values = sketches(found, metric), moments(found, f"values/{metric}")
+    shape = (*values.mean.shape, -1)
+    pairs = zip(*(x.quantiles(np.array(shares)) for x in own), strict=True)
+    quantiles, errors = (np.reshape(x, shape) for x in pairs)
+    quantiles = np.clip(
+        quantiles, *(np.asarray(x)[..., None] for x in (values.lowest, values.highest))
+    )
+    return {
+        f"{metric}_quantile": ((*dims, "probability"), quantiles),
+        f"{metric}_quantile_error": ((*dims, "probability"), errors),
+        f"{metric}_cdf": (
+            (*dims, f"{metric}_level"),
+            np.reshape([x.cdf(levels) for x in own], shape),
+        ),
+    }
+
+
+def event_variables(
+    found: Tally, metric: str, single: tuple[str, ...], paired: tuple[str, ...]
+) -> Variables:
+    """Return Clopper and Pearson's interval for a boolean metric, which holds for any count."""
+    values, differences = (moments(found, f"{kind}/{metric}") for kind in ("values", "differences"))
+    count, hits = values.n, np.round(values.mean * values.n)
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, _BEYOND), 0)
+    high = np.where(hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - _BEYOND), 1)
+    # Two methods that never disagreed still may, as often as any event that was never seen.
+    others = (1 - np.eye(len(hits))).reshape(2 * hits.shape[:1] + (1,) * (hits.ndim - 1))
+    unseen = others * (1 - _BEYOND ** (1 / count))
+    return {
+        f"{metric}_ci": (single, np.maximum(values.mean - low, high - values.mean)),
+        f"{metric}_ci_low": (single, low),
+        f"{metric}_ci_high": (single, high),
+        f"{metric}_difference_ci": (paired, np.fmax(differences.confidence, unseen)),
+    }

@@ -1,0 +1,84 @@
+"""An estimate is what the methods see in place of the true target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
+
+from ttdjax._runtime.batching import map_batch
+from ttdjax.checks import Scalar, as_finite, require, require_key
+from ttdjax.errors import InputError
+from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.sub_connected import SubConnected
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, batch_shape, turned
+from ttdjax.studies.sampling import ESTIMATES, sample_key
+from ttdjax.subclassing import replaced
+
+# The targets are of whatever kind the user studies.
+Estimate = Callable[[PRNGKeyArray, System, Any], TargetLike]
+
+
+class AngleError(eqx.Module):
+    """This `estimate` of a study adds a Gaussian error to the azimuth, or to a bare `psi`'s AoD.
+
+    Each path of a channel gets errors of its own, at both ends. Gains and delays stay exact.
+
+    Args:
+        angle_std: The standard deviation, in radians.
+
+    Examples:
+        >>> import numpy as np, ttdjax as tj
+        >>> error, methods = tj.studies.AngleError(np.deg2rad(0.5)), {"theorem": tj.ClosedForm()}
+        >>> results = tj.studies.monte_carlo(tj.System(), methods, 4000, estimate=error)
+        >>> print(f"{results.mean_gain.item():.1f}")
+        0.5
+    """
+
+    angle_std: Scalar
+
+    def __init__(self, angle_std: ArrayLike) -> None:
+        self.angle_std = as_finite("angle_std", angle_std)
+        if self.angle_std.shape:
+            raise InputError(
+                "angle_std must be one number. For several, sweep over {'angle_std': [...]}."
+            )
+        radians = "must be from 0 to pi / 2. It is in radians: use np.deg2rad"
+        require("angle_std", self.angle_std, lambda x: (x >= 0) & (x <= np.pi / 2), radians)
+
+    def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:
+        require_key(key)
+        target = as_target(target)
+        if isinstance(target, WithData):
+            return replaced(target, target=self(key, system, target.target))
+        if isinstance(target, SubConnected):
+            return SubConnected(system, self(key, system, target.link))  # pyright: ignore[reportArgumentType]
+        if isinstance(target, MultiUser):
+            return replaced(target, channels=self(key, system, target.channels))
+        if isinstance(target, Channel):
+            keys = dict(zip(("departure", "arrival"), jax.random.split(key), strict=True))
+            return replaced(
+                target, **{k: self(x, system, getattr(target, k)) for k, x in keys.items()}
+            )
+        # Drawn in float32, so that a seed means the same errors at either precision.
+        shape = batch_shape(target)
+        errors = self.angle_std * jax.random.normal(key, shape, jnp.float32).astype(float)
+        return map_batch(turned, (target, shape), (errors, shape))
+
+
+def estimated(
+    estimate: Estimate,
+    system: System,
+    seed: UInt32[Array, ""],
+    index: UInt32[Array, ""],
+    target: AnyTarget,
+) -> AnyTarget:
+    """Return one sample's estimate, whose key depends on nothing but the seed and its index."""
+    found = as_target(estimate(sample_key(seed, index, ESTIMATES), system, target))
+    if batch_shape(found):
+        raise InputError(f"The estimate must be one target, not a batch of {batch_shape(found)}.")
+    return found

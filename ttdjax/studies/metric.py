@@ -1,0 +1,58 @@
+"""A metric can say how its results are labelled and drawn."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ttdjax.checks import Numbers, as_finite
+from ttdjax.errors import InputError
+
+# It takes a system, a precoder and a target of whatever kind the user studies.
+MetricFunction = Callable[..., Any]
+
+
+class Metric(eqx.Module):
+    """This is a study's metric with labels. Without them, a plain function serves.
+
+    Args:
+        function: Of `(system, precoder, target)`, as any metric.
+        axis: For a vector, the name and the values of its dimension, such as `("snr_db", [0, 10])`.
+        units: Of its values.
+        log: Whether figures draw it on a logarithmic scale.
+    """
+
+    function: MetricFunction
+    axis: tuple[str, tuple[float, ...]] | None = eqx.field(static=True)
+    units: str | None = eqx.field(static=True, compare=False)
+    log: bool = eqx.field(static=True, compare=False)
+
+    def __init__(
+        self,
+        function: MetricFunction,
+        *,
+        axis: tuple[str, Numbers] | None = None,
+        units: str | None = None,
+        log: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"function = {function!r:.60} must take (system, precoder, target).")
+        self.function, self.units, self.log, self.axis = function, units, bool(log), None
+        if axis is not None:
+            is_pair = isinstance(axis, tuple | list) and len(axis) == 2 and is_plain_name(axis[0])
+            if not is_pair or np.ndim(axis[1]) != 1:
+                raise InputError(
+                    f"axis = {axis!r:.60} must be a name of letters, digits and underscores, and "
+                    "a list of numbers, such as ('snr_db', [0, 10])."
+                )
+            self.axis = axis[0], tuple(np.asarray(as_finite("axis", axis[1])).tolist())
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def is_plain_name(name: object) -> bool:
+    """Tell whether NetCDF and MATLAB take it, with any of the results' suffixes."""
+    return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII))
