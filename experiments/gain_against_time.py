@@ -7,7 +7,8 @@ import xarray as xr
 
 import ttdjax as tj
 from experiments.common import even_angles, gain_of, labelled, publish, seconds
-from ttdjax.plot.style import grid
+from ttdjax.plot.results import share_legend
+from ttdjax.plot.style import grid, styled
 
 SYSTEMS = {
     "256 antennas, 320 ps": tj.System(256),
@@ -60,14 +61,20 @@ def main() -> None:
         lines = [
             own.mean_gain.where([x.startswith(family) for x in methods]) for family in FAMILIES
         ]
-        lines.append(own.upper_bound + 0 * micros.where(micros.isin([micros.min(), micros.max()])))
-        names = [*FAMILIES, "upper_bound"]
+        names = list(FAMILIES)
         tj.plot.curves(labelled(lines, "Mean array gain", design=names, time=micros.values), ax=ax)
         ax.set(title=title, xscale="log", xlabel="Design time for one AoD (us)")
         for line in ax.lines:
             line.set_markersize(5)
-    for ax in axes[:2]:
-        ax.legend([]).remove()
+        bound = float(own.upper_bound)
+        ax.axhspan(bound, 2, color="0.9", linewidth=0, zorder=0)
+        low = float(own.mean_gain.min())
+        ax.set_ylim(low - 0.06 * (bound - low), bound + 0.16 * (bound - low))
+        with styled(figure):
+            place = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "bottom"}
+            ax.text(0.5, bound, "No design reaches this (upper bound)", color="0.35", **place)
+    with styled(figure):
+        share_legend(figure)
     publish("gain_against_time", figure, data)
     for table in (
         data.mean_gain.round(4),

@@ -18,7 +18,7 @@ UNITS: dict[str, dict[str, float]] = {
     "level": {"dB": 1.0},
     "number": {},
 }
-SI_KINDS = {"s": "time", "Hz": "frequency"}
+SI_KINDS = {"s": "time", "Hz": "frequency", "rad": "angle"}
 SPELLINGS = {
     "°": "deg",
     "degree": "deg",
@@ -78,6 +78,8 @@ def parse_list(name: str, text: str, kind: str) -> list[float]:
 
 def fitting_unit(value: float, kind: str) -> str:
     """Return the largest unit in which `value` is at least 1; failing that, the usual one."""
+    if kind == "angle":
+        return "deg"
     fitting = [name for name, factor in UNITS[kind].items() if abs(value) >= factor * 0.99995]
     return max(fitting, key=UNITS[kind].__getitem__, default=next(iter(UNITS[kind])))
 
@@ -89,7 +91,7 @@ def format_quantity(value: float, kind: str, digits: int = 4) -> str:
 
 
 def format_si(value: object, unit: str | None) -> str:
-    """Format seconds and hertz with a fitting prefix, and anything else as it is."""
+    """Format seconds, hertz and radians in a fitting unit, and anything else as it is."""
     if unit in SI_KINDS and isinstance(value, float):
         return format_quantity(value, SI_KINDS[unit])
-    return str(value)
+    return f"{value:g} dB" if unit == "dB" and isinstance(value, float) else str(value)

@@ -115,3 +115,40 @@ def test_objects_print_their_values():
     assert "delays=0 ps to 20 ps [2]" in repr(tj.Precoder(np.zeros((2, 3)), [0, 20e-12]))
     assert "75 paths of 23 users" in repr(tj.io.read_paths(tj.io.EXAMPLE_PATHS))
     jax.jit(lambda system: len(repr((system, tj.design(system, 0.5)))))(SMALL)
+
+
+@pytest.mark.parametrize(
+    ("text", "drawn", "last"),
+    [
+        (tj.plot.Math(r"$t_{\max}$"), r"$t_{\max}$ (ps)", 300),
+        (tj.plot.Math(r"$t_{\max}$ (ps)"), r"$t_{\max}$ (ps)", 300),
+        ("Range [ns]", "Range [ns]", 0.3),
+        ("$5 (each)", r"\$5 (each) (ps)", 300),
+    ],
+)
+def test_a_label_is_maths_only_if_asked_and_has_one_unit(text, drawn, last):
+    data = xr.DataArray([1.0, 2.0], {"t_max": ("t_max", [1e-10, 3e-10], {"units": "s"})})
+    (ax,) = tj.plot.curves(data, labels={"t_max": text}).axes
+    assert ax.get_xlabel() == drawn and ax.lines[0].get_xdata()[-1] == pytest.approx(last)
+
+
+def test_arrays_have_short_ticks_and_a_vector_has_its_own_axis(tmp_path):
+    def leak(system, precoder, psi):
+        return tj.array_gain(system, precoder, psi * np.array([0.9, 0.5])).mean(axis=1) ** 2
+
+    metrics = {"leak": tj.studies.Metric(leak, axis=("offset", [0.1, 0.5]), log=True)}
+    arrays = [tj.LinearArray(), tj.LinearArray(0.7), tj.PlanarArray(2)]
+    methods = {"dpp": tj.DPP(), "centered": tj.Centered()}
+    metrics["gain"] = tj.objectives.mean_gain
+    tj.io.save_results(
+        tmp_path / "a.nc", tj.studies.sweep(SMALL, {"array": arrays}, methods, 9, metrics=metrics)
+    )
+    figures = tj.plot.figures(tj.io.load_results(tmp_path / "a.nc"))
+    ax = figures["leak"].axes[0]
+    assert (ax.get_xlabel(), ax.get_yscale(), ax.get_title()) == ("offset", "log", "Array: Linear")
+    (ax,) = figures["gain"].axes
+    ticks = ax.get_xticklabels()
+    assert [x.get_text() for x in ticks] == ["Linear", "Linear\nspacing 0.7", "Planar\nrows 2"]
+    figures["gain"].draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert not any(legend.overlaps(x.get_window_extent()) for x in (*ticks, ax.xaxis.label))

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from cyclopts import Group, Parameter
 
+import ttdjax as tj
 from ttdjax.errors import InputError
 
 
@@ -17,17 +18,22 @@ class FigureFlags:
     """Show gains in dB."""
     label: list[str] | None = None
     """NAME=TEXT: your own for a method or an axis. Repeatable."""
+    math: bool = False
+    """Draw what stands between dollar signs in a --label as maths."""
 
     def __post_init__(self) -> None:
         for text in self.label or ():
             if "=" not in text:
                 raise InputError(f'--label {text!r} must be like "closed_form=Nguyen and Kim".')
+        if self.math:  # Refused now, a label cannot cost a finished run its figures.
+            _ = self.wording
 
     @property
     def wording(self) -> dict[str, Any]:
         """Return the options that figures and tables both take."""
         pairs = (text.partition("=") for text in self.label or ())
-        return {"db": self.db, "labels": {name.strip(): text for name, _, text in pairs}}
+        kind = tj.plot.Math if self.math else str
+        return {"db": self.db, "labels": {name.strip(): kind(text) for name, _, text in pairs}}
 
 
 DEFAULT_LOOK = FigureFlags()

@@ -5,8 +5,18 @@ A notebook shows them as they are. For a window, draw on axes from pyplot with `
 
 from ttdjax.plot.beams import beam_pattern, focal_plane
 from ttdjax.plot.lines import curves
+from ttdjax.plot.names import Math
 from ttdjax.plot.results import figures
 from ttdjax.plot.style import panels, save
 from ttdjax.plot.tables import latex_table
 
-__all__ = ["beam_pattern", "curves", "figures", "focal_plane", "latex_table", "panels", "save"]
+__all__ = [
+    "Math",
+    "beam_pattern",
+    "curves",
+    "figures",
+    "focal_plane",
+    "latex_table",
+    "panels",
+    "save",
+]

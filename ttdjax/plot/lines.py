@@ -1,5 +1,6 @@
 """This module draws labelled data as lines."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,33 +12,35 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from ttdjax.errors import InputError
-from ttdjax.plot.names import GRIDS, Labels, label, title_of, value_of
+from ttdjax.plot.names import GRIDS, Labels, Math, label, named, title_of, value_of
 from ttdjax.plot.style import drawing_on, is_users, line_styles
-from ttdjax.units import SI_KINDS, UNITS, fitting_unit
+from ttdjax.units import SI_KINDS, UNITS, fitting_unit, unit_factor
 
 FLOOR_DB = -40
 
-_MOST_MARKERS, _MOST_TICKS = 30, 8
+_MOST_MARKERS, _MOST_TICKS, _LONGEST_TICK = 30, 8, 40
 
 
 def curves(
     data: xr.DataArray,
     x: str | None = None,
     *,
-    ci: xr.DataArray | None = None,
+    ci: xr.DataArray | tuple[xr.DataArray, xr.DataArray] | None = None,
     ax: Axes | None = None,
     db: bool = False,
     labels: Labels = None,
+    log: bool | None = None,
 ) -> Figure:
     """Plot `data` along one dimension, with a line for each label of the other, if it has two.
 
     Args:
         data: Its `long_name` and `units` attributes, and its coordinates', label the axes.
         x: The dimension along the horizontal axis; `None` is the last that is not `design`.
-        ci: Half-widths of a band around each line.
+        ci: Half-widths of a band around each line, or its two edges.
         ax: Where to draw; `None` is a new figure.
         db: Draw `20 log10` of a gain, down to -40 dB.
-        labels: Your own text for any name of a method or an axis.
+        labels: Your own text for any name of a method or an axis. Wrap it in `Math` for maths.
+        log: Whether the vertical scale is logarithmic; `None` is as its `Metric` said.
     """
     if not 1 <= data.ndim <= 2:
         raise InputError(f"curves takes one or two dimensions, not {data.dims}. Pick with .sel().")
@@ -46,22 +49,29 @@ def curves(
     names = [""] if by is None else [value_of(point) for point in data[by]]
     y_label, y_unit = axis_of(data.assign_attrs(units="dB") if db else data, labels)
     shown = decibels if db else lambda values: values / y_unit
+    log = (data.attrs.get("scale") == "log" if log is None else log) and not db
+    edges = (data - ci, data + ci) if isinstance(ci, xr.DataArray) else ci
     with drawing_on(ax) as (figure, ax):
         ax.set_ylabel(y_label)
+        if log and (data > 0).any():
+            ax.set_yscale("log")
         order, positions = _horizontal(ax, data[x], labels)
         data, lines = data.isel({x: order}), []
         for index, style in enumerate(line_styles(names)):
             line = data if by is None else data.isel({by: index})
             values, known = line.values, np.isfinite(line.values)
+            known &= (values > 0) | (ax.get_yscale() != "log")
             style |= {"marker": ""} if known.sum() > _MOST_MARKERS else {}
-            if x in ("design", "wiring") or (x == "aod" and known.sum() < 5):
+            if data[x].dtype.kind not in "iuf" or (x == "aod" and known.sum() < 5):
                 style |= {"linestyle": ""}
             lines += ax.plot(positions[known], shown(values[known]), **style)
-            if ci is not None:
-                width = (ci if by is None else ci.isel({by: index})).reindex_like(line).values
-                band = ax.vlines if x == "design" else ax.fill_between
-                look = {"color": style["color"], "alpha": 0.2, "linewidth": 4 * (x == "design")}
-                band(positions, shown(values - width), shown(values + width), **look)
+            if edges is not None:
+                own = (edge if by is None else edge.isel({by: index}) for edge in edges)
+                low, high = (edge.isel({x: order}).values for edge in own)
+                is_named = data[x].dtype.kind not in "iuf"
+                band = ax.vlines if is_named else ax.fill_between
+                look = {"color": style["color"], "alpha": 0.2, "linewidth": 4 * is_named}
+                band(positions, shown(low), shown(high), **look)
         if by is not None:
             title = None if by == "design" else label(title_of(data[by]), labels)
             _legend(figure, ax, lines, [label(name, labels) for name in names], title)
@@ -77,9 +87,14 @@ def axis_of(data: xr.DataArray, labels: Labels = None) -> tuple[str, float]:
     """Return an axis label with its unit, and that unit in SI."""
     unit, factor = data.attrs.get("units"), 1.0
     name = label((labels or {}).get(str(data.name), title_of(data)), labels)
+    stated = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", name)
     if unit in SI_KINDS:
-        unit = fitting_unit(float(np.nanmedian(abs(data.values))), kind := SI_KINDS[unit])
-        factor = UNITS[kind][unit]
+        units = UNITS[kind := SI_KINDS[unit]]
+        if stated and (own := unit_factor(units, stated[1])):  # The label has chosen the unit.
+            return name, own
+        factor = units[unit := fitting_unit(float(np.nanmedian(abs(data.values))), kind)]
+    if stated and stated[1] == unit:
+        return name, factor
     return f"{name} ({label(unit)})" if unit else "" if name == "design" else name, factor
 
 
@@ -110,11 +125,21 @@ def _legend(
     if is_users("legend.loc") or not figure.get_constrained_layout():
         legend_of(ax, lines, texts, 0, title=title)
         return
-    drop = 3.8 * float(ax.xaxis.label.get_fontsize())
+    drop = (2.6 + _tick_height(ax)) * float(ax.xaxis.label.get_fontsize())
     below = offset_copy(ax.transAxes, figure, y=-drop, units="points")
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
     inches = ax.get_position().width * figure.get_figwidth() * 1.15
     legend_of(ax, lines, texts, inches, title=title, borderaxespad=0, **place)
+
+
+def _tick_height(ax: Axes) -> float:
+    """Return roughly how far the ticks' text reaches down, in units of its size."""
+    lines = (
+        1.2 * (1 + tick.get_text().count("\n"))
+        + 0.55 * len(tick.get_text()) * np.sin(np.deg2rad(tick.get_rotation()))
+        for tick in ax.get_xticklabels()
+    )
+    return float(max(lines, default=1.2))
 
 
 def _horizontal(
@@ -125,8 +150,11 @@ def _horizontal(
     ax.set_xlabel(name)
     order = np.arange(len(values))
     if values.dtype.kind not in "iuf":
-        texts = [label(value, labels)[:40] for value in values]
-        is_long = len(texts) * max(map(len, texts)) > 36
+        names = [named(value_of(point), labels) for point in coordinate]
+        texts = [label(x if isinstance(x, Math) else x[:_LONGEST_TICK]) for x in names]
+        if coordinate.name != "design" and len(texts) <= 4:
+            texts = [x if isinstance(x, Math) else x.replace(", ", "\n") for x in texts]
+        is_long = len(texts) * max(len(line) for x in texts for line in x.split("\n")) > 42
         ax.set_xticks(order, texts, **{"rotation": 25, "ha": "right"} if is_long else {})
         ax.set_xlim(-0.5, len(order) - 0.5)
         return order, order
@@ -139,6 +167,8 @@ def _horizontal(
         ax.set_xticks(np.arange(len(order)), texts)
         return order, np.arange(len(order))
     order = np.argsort(values)
+    if coordinate.attrs.get("scale") == "log" or _is_geometric(values[order]):
+        ax.set_xscale("log")
     if values.dtype.kind != "f" and len(values) > _MOST_TICKS:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     elif values.dtype.kind != "f":
@@ -146,3 +176,11 @@ def _horizontal(
             ax.set_xscale("log", base=2)
         ax.set_xticks(values, list(map(str, values)))
     return order, values[order] / unit
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    """Tell whether ascending floats span decades in about even ratios, as linear SNRs do."""
+    if values.dtype.kind != "f" or len(values) < 3 or not 0 < 100 * values[0] <= values[-1]:
+        return False
+    steps = np.diff(np.log(values))
+    return bool(steps.max() < 2 * steps.min())

@@ -1,13 +1,39 @@
 """This module names methods and values in figures and tables. Users' text stays text."""
 
+import contextlib
+import json
 from collections.abc import Mapping
 
 import matplotlib as mpl
 import xarray as xr
+from matplotlib.mathtext import MathTextParser
 
+from ttdjax.errors import InputError
 from ttdjax.units import format_si
 
 Labels = Mapping[str, str] | None
+
+
+class Math(str):
+    r"""In this label, what stands between dollar signs is maths. Any other label is plain text.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> labels = {"t_max": tj.plot.Math(r"$t_{\max}$")}
+    """
+
+    def __new__(cls, text: str) -> "Math":
+        if not mpl.rcParams["text.usetex"]:
+            try:
+                MathTextParser("path").parse(text)
+            except ValueError as error:
+                cause = str(error).strip().splitlines()[-1]
+                raise InputError(
+                    f"The label {text!r} is not maths that Matplotlib can draw: {cause}. Close "
+                    "each $ and each brace, and write a plain dollar as \\$."
+                ) from None
+        return super().__new__(cls, text)
+
 
 METHODS = {
     "phase_only": "Phase only",
@@ -26,6 +52,13 @@ _OTHERS = {
 }
 # Results hold 0 where these are continuous.
 GRIDS = ("phase_bits", "delay_step")
+# Results hold these as JSON.
+_DESCRIBED = [
+    end + name
+    for end in ("", "receiver_")
+    for name in ("array", "losses", "pattern", "coupling", "phase_shifter", "ttd")
+]
+_USUAL = {"spacing": 0.5, "orientation": [0, 0, 0], "subarray_rows": 1, "by": "user"}
 
 _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -43,25 +76,43 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 def named(name: object, labels: Labels = None) -> str:
     """Return the user's label for it, or else ours, or else itself."""
-    return str({**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name))
+    text = {**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name)
+    return text if isinstance(text, Math) else str(text)
 
 
 def label(text: object, labels: Labels = None) -> str:
     """Return its name in a form that Matplotlib prints as it is."""
-    name = named(text, labels)
+    if isinstance(name := named(text, labels), Math):
+        return name
     return latex(name) if mpl.rcParams["text.usetex"] else name.replace("$", r"\$")
 
 
 def latex(text: str) -> str:
-    """Escape it, so that LaTeX prints it as it is."""
-    return text.translate(str.maketrans(_LATEX))
+    """Escape it, so that LaTeX prints it as it is, unless it is maths."""
+    return text if isinstance(text, Math) else text.translate(str.maketrans(_LATEX))
 
 
 def value_of(point: xr.DataArray) -> str:
     """Format one entry of a coordinate, with its unit."""
     if point.name in GRIDS and point.item() == 0:
         return "continuous"
+    if point.name in _DESCRIBED:
+        with contextlib.suppress(ValueError, TypeError):
+            return _in_brief(json.loads(point.item()))
     return format_si(point.item(), point.attrs.get("units"))
+
+
+def _in_brief(described: object) -> str:
+    """Shorten the JSON of an array or a device to its kind, and what is not usual about it."""
+    if isinstance(described, list):
+        return " ".join(map(_in_brief, described))
+    if not isinstance(described, dict):
+        return f"{described:.4g}" if isinstance(described, float) else str(described or "none")
+    if "sha256" in described:
+        return f"#{described['sha256'][:4]}"
+    kind = str(described.pop("type", described.pop("function", ""))).removesuffix("Array")
+    own = [f"{k} {_in_brief(x)}" for k, x in described.items() if x and _USUAL.get(k) != x]
+    return ", ".join([kind, *own])
 
 
 def title_of(data: xr.DataArray) -> str:

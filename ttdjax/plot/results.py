@@ -12,7 +12,7 @@ from ttdjax.plot.names import Labels, label, title_of, value_of
 from ttdjax.plot.style import grid, styled
 
 _GAINS = ("mean_gain", "min_gain", "gain_by_angle", "gain_by_frequency")
-_MOST_PANELS = 4
+_MOST_PANELS, _MOST_CDFS = 4, 12
 _BOUNDS = {
     "rate": ("digital_rate", "fully_digital"),
     "rate_ci": ("digital_rate_ci", "fully_digital"),
@@ -58,7 +58,19 @@ def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, A
             whole = with_bound(results, str(name))
             # Over random channels the intervals would hide the paired gaps between the lines.
             has_ci = whole.shape == data.shape and "target" not in results.dims
-            found[str(name)] = whole, results[f"{name}_ci"] if has_ci else None
+            edges = tuple(results[x] for x in (f"{name}_ci_low", f"{name}_ci_high") if x in results)
+            interval = (
+                edges
+                if len(edges) == 2
+                else (data - results[f"{name}_ci"], data + results[f"{name}_ci"])
+            )
+            found[str(name)] = whole, interval if has_ci else None
+        if (
+            f"{name}_level" in results.dims
+            and results[f"{name}_cdf"].size
+            <= _MOST_CDFS * results.sizes["design"] * results.sizes[f"{name}_level"]
+        ):
+            found[f"{name}_cdf"] = results[f"{name}_cdf"], None
     if "gain_cdf" in results and (cdf := results["gain_cdf"]).ndim == 2:
         if db and "gain" in cdf.coords:
             cdf = cdf.sel(gain=slice(0.01, None))
@@ -74,16 +86,23 @@ def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, A
 
 
 def _paged(
-    name: str, data: xr.DataArray, ci: xr.DataArray | None, width: str | None, **look: Any
+    name: str,
+    data: xr.DataArray,
+    ci: tuple[xr.DataArray, xr.DataArray] | None,
+    width: str | None,
+    **look: Any,
 ) -> dict[str, Figure]:
     """Draw a panel for each combination of dimensions that one plot cannot show, on one scale."""
+    if (
+        data.sizes["design"] == 1 and data.sizes.get("estimate", 0) > 1
+    ):  # Those are the rivals then.
+        as_designs = lambda x: x.isel(design=0, drop=True).rename(estimate="design")  # noqa: E731
+        data, ci = as_designs(data), ci and (as_designs(ci[0]), as_designs(ci[1]))
+        data["design"].attrs = {}
     others = [dim for dim in data.dims if dim != "design"]
     ranks = {dim: (data[dim].dtype.kind in "iuf", data.sizes[dim]) for dim in others[::-1]}
-    x = (
-        "frequency"
-        if "frequency" in others
-        else max(ranks, key=ranks.__getitem__, default="design")
-    )
+    fixed = [dim for dim in others if dim == "frequency" or str(dim).endswith("_level")]
+    x = fixed[0] if fixed else max(ranks, key=ranks.__getitem__, default="design")
     rest = [dim for dim in others if dim != x]
     picks = [
         dict(zip(rest, i, strict=True)) for i in np.ndindex(*(data.sizes[dim] for dim in rest))
@@ -96,7 +115,11 @@ def _paged(
         with styled(figure):
             for pick, ax in zip(page, axes, strict=True):
                 curves(
-                    data.isel(pick), str(x), ci=None if ci is None else ci.isel(pick), ax=ax, **look
+                    data.isel(pick),
+                    str(x),
+                    ci=ci and (ci[0].isel(pick), ci[1].isel(pick)),
+                    ax=ax,
+                    **look,
                 )
                 values = [
                     f"{label(title_of(data[d]), look['labels'])}: {label(value_of(data[d][i]))}"
@@ -104,7 +127,7 @@ def _paged(
                 ]
                 ax.set_title("\n".join(values))
                 ax.label_outer()
-            _share_legend(figure)
+            share_legend(figure)
         limits += axes[0].get_ylim()
         pages[f"{name}_{first // _MOST_PANELS + 1}" if first else name] = figure
     for figure in pages.values():
@@ -112,7 +135,8 @@ def _paged(
     return pages
 
 
-def _share_legend(figure: Figure) -> None:
+def share_legend(figure: Figure) -> None:
+    """Put one legend below all panels, in place of their own."""
     legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
     if len(legends) > 1:
         texts = [text.get_text() for text in legends[0].get_texts()]

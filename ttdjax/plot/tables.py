@@ -59,7 +59,7 @@ def _columns(
         interval = with_bound(results, f"{name}_ci").reindex_like(mean)
     digits = {"mean_gain": 3, "min_gain": 3, "rate": 2}.get(name)
     if db and name in ("mean_gain", "min_gain"):
-        title, digits = f"{title} (dB)", 2
+        title, digits = type(title)(f"{title} (dB)"), 2
         mean = mean.clip(min=1e-15)
         interval = 20 / np.log(10) * interval / mean
         mean = mean.copy(data=20 * np.log10(mean.values))
@@ -69,7 +69,10 @@ def _columns(
         return [(title, cells)]
     unit = mean[own].attrs.get("units")
     return [
-        (f"{x.item():g} {unit}" if unit else f"{title} {x.item()}", cells.isel({own: i}, drop=True))
+        (
+            f"{x.item():g} {unit}" if unit else type(title)(f"{title} {x.item()}"),
+            cells.isel({own: i}, drop=True),
+        )
         for i, x in enumerate(mean[own])
     ]
 
