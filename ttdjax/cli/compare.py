@@ -8,6 +8,7 @@ from ttdjax.cli.figures import DEFAULT_LOOK, FigureFlags
 from ttdjax.cli.given import DesignFiles, Fit, stated_targets, with_designs
 from ttdjax.cli.hardware import DEFAULT_SYSTEM, NO_ERRORS, ErrorFlags, SystemFlags, system_summary
 from ttdjax.cli.methods import USUAL_METHODS, Rounding, named_methods
+from ttdjax.cli.outage import MEANS_ONLY, OutageFlags, print_quantiles
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import (
@@ -43,6 +44,7 @@ def compare(
     errors: ErrorFlags = NO_ERRORS,
     target: TargetFlags = NO_TARGET,
     traced: PathFlags = NO_PATHS,
+    outage: OutageFlags = MEANS_ONLY,
     run: RunFlags = DEFAULT_RUN,
     look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
@@ -102,6 +104,7 @@ def compare(
 
         def study(**options: Any) -> "Dataset":
             options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
+            options |= outage.build()
             results = tj.studies.monte_carlo(system, chosen, n_samples, targets=studied, **options)
             if errors.build():  # One draw of the errors is not worth a row.
                 results = results.drop_dims("target", errors="ignore")
@@ -121,6 +124,8 @@ def compare(
             aims = targets_summary(results.n_targets, paths, drawn)
             heading = [system_summary(system), *errors.summary(), aims]
             _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
+            for name in _SCORES:
+                print_quantiles(results, name, f"the {name.replace('_', ' ')}")
 
         run.run(study, report, look, save_targets, every_target)
 

@@ -17,6 +17,7 @@ from ttdjax.units import format_quantity, parse_list, parse_quantity
 # Text that may start with a minus sign, such as -30deg.
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Precision = Literal["single", "double"]
+_ERRORS = {"phase_std": "angle", "delay_std": "time", "angle_std": "angle"}
 
 
 @Parameter(name="*", group=Group("System", sort_key=1))
@@ -124,15 +125,20 @@ class ErrorFlags:
     """Of each phase shifter, such as 5deg."""
     delay_std: Signed = None
     """Of each delay device, such as 0.25ps."""
+    angle_std: Signed = None
+    """Of the angles that the methods see, such as 1deg. Scores use the true ones."""
 
-    def build(self) -> dict[str, float]:
+    def build(self) -> dict[str, Any]:
         """Return the arguments of a study."""
-        kinds = {"phase_std": "angle", "delay_std": "time"}
-        return {x: parse_quantity(x, text, kinds[x]) for x, text in _given(self, *kinds).items()}
+        given = _given(self, *_ERRORS).items()
+        found: dict[str, Any] = {x: parse_quantity(x, text, _ERRORS[x]) for x, text in given}
+        if self.angle_std is not None:
+            found["estimate"] = tj.studies.AngleError(found.pop("angle_std"))
+        return found
 
     def summary(self) -> list[str]:
         """Return a line for the heading, if there are errors."""
-        given = [f"{name} {text}" for name, text in _given(self, "phase_std", "delay_std").items()]
+        given = [f"{name} {text}" for name, text in _given(self, *_ERRORS).items()]
         return [f"Random errors: {', '.join(given)}"] if given else []
 
 

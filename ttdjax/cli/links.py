@@ -1,7 +1,7 @@
 """These flags say which links a rate is taken over."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from cyclopts import Group, Parameter
@@ -53,6 +53,14 @@ class LinkFlags:
     @property
     def chains(self) -> int:
         return next(x for x in (self.users, self.n_chains, 4) if x is not None)
+
+    def with_receive_antennas(self, count: int) -> "LinkFlags":
+        """Return the flags for a receiver of this size."""
+        if self.users is not None:
+            raise InputError(
+                "Each of several users has one antenna. Leave out --receiver and --combiner."
+            )
+        return replace(self, n_receive=count)
 
     def of_one_chain(self, system: "tj.System") -> "tj.System":
         """Return one chain's system, since --n-antennas counts the whole aperture."""

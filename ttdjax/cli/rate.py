@@ -16,7 +16,9 @@ from ttdjax.cli.hardware import (
 )
 from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
 from ttdjax.cli.methods import USUAL_METHODS, Rounding, named_methods
+from ttdjax.cli.outage import MEANS_ONLY, OutageFlags, print_quantiles
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
+from ttdjax.cli.receiver import NO_RECEIVER, ReceiverFlags
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.targets import NO_PATHS, PathFlags, at_most_one, path_counts, targets_summary
 from ttdjax.errors import InputError
@@ -41,10 +43,13 @@ def rate(
     samples: str | None = None,
     seed: Whole = 0,
     save_targets: Path | None = None,
+    digital_from_estimate: bool = False,
     links: LinkFlags = DEFAULT_LINKS,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     errors: ErrorFlags = NO_ERRORS,
+    receiver: ReceiverFlags = NO_RECEIVER,
     traced: PathFlags = NO_PATHS,
+    outage: OutageFlags = MEANS_ONLY,
     run: RunFlags = DEFAULT_RUN,
     look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
@@ -63,6 +68,7 @@ def rate(
         samples: How many channels to draw (default 100).
         seed: Of those draws (default 0).
         save_targets: A .csv, .mat or .npz file for the channels' paths, to design elsewhere.
+        digital_from_estimate: With --angle-std, build the digital precoder from the estimate too.
     """
     with run.prepared("double"):
         from ttdjax.studies import rate_curves
@@ -72,12 +78,16 @@ def rate(
             at_most_one(paths=traced.paths, **{name: value})
         if (scheme if links.users is None else allocation) is not None:
             raise InputError("--scheme is for several users (--n-users), and --allocation for one.")
+        if digital_from_estimate and errors.angle_std is None:
+            raise InputError("--digital-from-estimate needs an estimate. Give --angle-std too.")
         allocation = allocation or "equal"
         scheme = None if links.users is None else scheme or "regularized"
         decibels = sorted(set(parse_list("snr", snr or "", "level")))
         ratios = rate_curves.linear(decibels)
         whole, paths = traced.load(hardware, seed)
         system = links.of_one_chain(whole)
+        if (hearing := receiver.system(whole, links.n_receive)) is not None:
+            links = links.with_receive_antennas(hearing.n_antennas)
         table, medium = _absorption(links.absorption, system)
         middle = 10 ** (sum(decibels) / len(decibels) / 10)
         source = links.source(system, paths, table, middle, seed)
@@ -109,6 +119,9 @@ def rate(
                 allocation,
                 links.chains,
                 scheme,
+                digital_from_estimate,
+                receiver=receiver.for_study(hearing, objective, rate=joint),
+                **outage.build(),
                 seed=seed,
                 rounding=rounding,
                 objective=goal,
@@ -129,6 +142,7 @@ def rate(
             what = f"Sum rate of {links.users} users ({scheme})" if scheme else "Rate"
             heading = [
                 system_summary(whole) + ", sub-connected" * links.sub_connected,
+                *receiver.summary(hearing),
                 *errors.summary(),
                 channels,
                 f"Absorption: {medium}",
@@ -136,6 +150,8 @@ def rate(
                 + ", with 95% intervals" * (results.n_targets > 1),
             ]
             _print_table(results, heading)
+            for level in decibels:
+                print_quantiles(results.sel(snr_db=level), "rate", f"the rate at {level:g} dB", 2)
 
         run.run(study, report, look, save_targets, every_link)
 

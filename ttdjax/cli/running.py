@@ -117,9 +117,9 @@ DEFAULT_RUN = RunFlags()
 def summary(results: "Dataset", *left_out: str) -> dict[str, Any]:
     """Return what the JSON of every study holds: its settings, and each method's variables."""
     configuration = json.loads(results.attrs["configuration"])
-    methods = {}
+    methods, levels = {}, [dim for dim in results.dims if str(dim).endswith("_level")]
     for method in results["design"].values.tolist():
-        own = results.sel(design=method).drop_dims(_CURVES, errors="ignore")
+        own = results.sel(design=method).drop_dims([*_CURVES, *levels], errors="ignore")
         methods[method] = {
             name: {b: x.sel(baseline=b).values for b in x["baseline"].values.tolist()}
             if "baseline" in x.dims
@@ -129,4 +129,6 @@ def summary(results: "Dataset", *left_out: str) -> dict[str, Any]:
         }
     counts = {k: x for k, x in results.attrs.items() if k.startswith("n_") or k == "unverified"}
     settings = {key: configuration[key] for key in ("system", "seed", "rounding", "precision")}
+    settings |= {"receiver": x} if (x := configuration["receiver"]) else {}
+    settings |= {"probability": x} if (x := configuration["quantiles"]) else {}
     return counts | {"methods": methods} | settings

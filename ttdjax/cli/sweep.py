@@ -20,6 +20,9 @@ from ttdjax.units import format_si
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_GEOMETRY = ("spacing", "rows", "subarray_rows")
+_ERRORS = ("phase_std", "delay_std", "angle_std")
+
 
 def sweep(
     study: Path,
@@ -54,16 +57,20 @@ def sweep(
         own, axes = OwnCode(study.parent), dict(over)
         if wirings:
             axes["wiring"] = [named_wiring(name, devices, own) for name in wirings]
-        fields |= {
-            name: values[0] for name, values in over.items() if values and name not in SETTINGS
-        }
-        array = uniform_array(settings.get("array", {}))
+        first = {name: values[0] for name, values in over.items() if values}
+        geometry = {name: first.pop(name) for name in _GEOMETRY if name in first}
+        errors = {name: first.pop(name) for name in _ERRORS if name in first}
+        fields |= {name: x for name, x in first.items() if name not in SETTINGS}
+        array = uniform_array(settings.get("array", {}) | geometry)
         parts = part_fields(fields, own, study.parent)
         system = tj.System(**fields, **parts, **device_fields(devices, own, wirings), array=array)
         methods, goal = named_methods(names, objective, study.parent)
         files = [study.parent / name for name in settings.get("designs", ())]
         points = itertools.product(*axes.values())
-        systems = (system_at(system, dict(zip(axes, x, strict=True))) for x in points)
+        systems = (
+            system_at(system, {k: x for k, x in zip(axes, own, strict=True) if k not in errors})
+            for own in points
+        )
         count = (
             len(settings["psi"]) if "psi" in settings else settings.get("samples", DEFAULT_SAMPLES)
         )
@@ -73,8 +80,10 @@ def sweep(
             return settings.get("psi") or tj.studies.draw_targets(system, count, seed=seed)
 
         methods = with_designs(methods, files, systems, (count,), fit, targets)
-        keys = ("seed", "rounding", "phase_std", "delay_std")
+        keys = ("seed", "rounding", "phase_std", "delay_std", "quantiles", "keep_samples")
         shared = {key: settings[key] for key in keys if key in settings}
+        if (spread := (settings | errors).get("angle_std")) is not None:
+            shared["estimate"] = tj.studies.AngleError(spread)
         shared |= {"n_samples": settings.get("samples"), "targets": settings.get("psi")}
 
         def compute(**options: Any) -> "Dataset":
@@ -86,6 +95,9 @@ def sweep(
             _print_table(results, over, "mean_gain", "Mean gain")
             if "objective" in results:
                 _print_table(results, over, "objective", f"Objective {objective}")
+            for share in results.probability.values if "probability" in results.dims else ():
+                title = f"{100 * share:g}% quantile of the mean gain"
+                _print_table(results.sel(probability=share), over, "mean_gain_quantile", title)
 
         run.run(compute, report, look)
 

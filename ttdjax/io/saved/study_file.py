@@ -8,7 +8,7 @@ from ttdjax.io.files import Location, reading, require_version
 from ttdjax.io.tables.text import read_text
 from ttdjax.units import parse_count, parse_quantity
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # A kind of quantity, or the type of a plain value.
 _SYSTEM: dict[str, Any] = {
@@ -33,6 +33,18 @@ _ARRAY: dict[str, Any] = {
     "spacing": "number",
     "orientation": ["angle"],
 }
+_ERRORS: dict[str, Any] = {"phase_std": "angle", "delay_std": "time", "angle_std": "angle"}
+_SWEPT = (
+    _SYSTEM
+    | _ERRORS
+    | {
+        "spacing": "number",
+        "rows": int,
+        "subarray_rows": int,
+        "group_t_max": "time",
+        "n_groups": int,
+    }
+)
 _STUDY: dict[str, Any] = {
     "format_version": int,
     "methods": [str],
@@ -42,11 +54,12 @@ _STUDY: dict[str, Any] = {
     "samples": int,
     "seed": int,
     "psi": ["number"],
-    "phase_std": "angle",
-    "delay_std": "time",
+    **_ERRORS,
+    "quantiles": ["number"],
+    "keep_samples": bool,
     "system": _SYSTEM | _FIXED,
     "array": _ARRAY,
-    "sweep": {name: [kind] for name, kind in _SYSTEM.items()},
+    "sweep": {name: [kind] for name, kind in _SWEPT.items()},
 }
 _MAY_BE_CONTINUOUS = ("phase_bits", "delay_step")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212", "\"\"''-")
@@ -82,6 +95,8 @@ def _parse(text: str) -> dict[str, Any]:
 def _convert(name: str, value: Any, kind: Any) -> Any:
     if isinstance(kind, dict):
         return _table(name, value, kind)
+    if isinstance(value, list) and not isinstance(kind, list) and name in _SWEPT:
+        raise InputError(f"{name} is a list. Move it under [sweep], or give one value.")
     if isinstance(kind, list):
         items = value if isinstance(value, list) else [value]
         return [_convert(name, item, kind[0]) for item in items]

@@ -1,0 +1,62 @@
+"""Receivers, estimates and outage on the command line."""
+
+import jax
+import numpy as np
+import pytest
+
+import ttdjax as tj
+from tests.cases import DATA, SMALL, SMALL_FLAGS
+from ttdjax.studies.rate_curves import channel_sampler
+
+RATE = f"rate {SMALL_FLAGS} --methods centered --samples 4 --snr 0"
+PHONE = "--receiver n-antennas=16 --receiver t-max=9ps --receiver rows=2"
+
+
+def test_a_receiver_and_its_quantiles(run):
+    found = run(f"{RATE} {PHONE} --quantiles 25% --keep-samples --json --out out")
+    phone = SMALL.replace(n_antennas=16, t_max=9e-12, array=tj.PlanarArray(2))
+    with jax.enable_x64(True):
+        channels = tj.studies.draw_targets(SMALL, 4, sampler=channel_sampler(None))
+        precoder, combiner = tj.design_both_ends(SMALL, phone, channels, tj.Centered())
+        rates = np.array(
+            tj.achievable_rate(SMALL, precoder, channels, 1, receiver=(phone, combiner))
+        )
+    own = found["methods"]["centered"]
+    np.testing.assert_allclose(np.ravel(own["rate_by_sample"]), rates)
+    assert own["rate_quantile"] == [[pytest.approx(np.quantile(rates, 0.25))]]
+    assert own["power"] == pytest.approx(tj.power_draw(SMALL) + tj.power_draw(phone))
+    assert "rate_cdf" in tj.plot.figures(tj.io.load_results("out/results.nc"))
+
+
+def test_the_digital_stage_costs_rate_when_it_is_built_from_the_estimate(run):
+    rates = [
+        run(f"{RATE} --n-users 2 --json --angle-std 1deg {flag}")["methods"]["centered"]["rate"][0]
+        for flag in ("", "--digital-from-estimate")
+    ]
+    assert rates[1] < rates[0]
+
+
+def test_a_study_file_and_the_flags_give_the_same(run):
+    own = run("sweep --json", DATA / "formats" / "study_v3.toml")["methods"]["closed_form"]
+    flags = f"compare {SMALL_FLAGS} --methods closed_form --samples 40 --spacing 0.7"
+    flags += " --angle-std 2deg --delay-std 0.3ps --quantiles 0.05,0.5"
+    wanted = run(f"{flags} --json")["methods"]["closed_form"]["mean_gain_quantile"]
+    np.testing.assert_allclose(own["mean_gain_quantile"][1][1][1], wanted, rtol=1e-5)
+    assert np.diff(own["mean_gain"], axis=1).max() < -0.05
+    assert f"{wanted[0]:.4f}" in run(flags)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--receiver antennas=8", "Did you mean 'n_antennas'"),
+        ("--receiver carrier=1GHz", "share the band"),
+        ("--receiver n-antennas=8 --receiver n-ttd=3", "In --receiver: n_ttd = 3"),
+        ("--receiver n-antennas=8 --n-users 2", "one antenna"),
+        ("--digital-from-estimate", "--angle-std"),
+        ("--quantiles 5", "5% is 0.05"),
+        (r"--math --label rate=$\nope$", "not maths"),
+    ],
+)
+def test_wrong_flags(run, flags, message):
+    assert message in run(f"{RATE} {flags}", status=2)
