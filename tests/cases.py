@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import json
 from pathlib import Path
 
 import equinox as eqx
@@ -138,3 +139,28 @@ def peers_clusters():
         tj.Channel(*paths, n_chains=4, allow_aliasing=True),
         own,
     )
+
+
+def peers_sub_bands():
+    """Another group's system, and each of their cases with its users and its scores in dB."""
+    system = tj.System(384, 384, 200e-9, 28e9, 793 * 120e3, 793, 6, 2.5e-9, tj.PlanarArray(24))
+    cases = json.loads((DATA / "peers" / "sub_bands.json").read_text())
+    for case in cases:
+        directions = tj.Direction(*(np.deg2rad(case[f"{x}_deg"]) for x in ("azimuth", "zenith")))
+        case["users"] = tj.SubBands(directions, case["subcarriers"])
+    return system, cases
+
+
+def peers_rainbow(name):
+    """Another group's near-field pilots, their system, and the nearest and furthest user."""
+    carrier, bandwidth, nearest = {"cui": (60e9, 3e9, 3.0), "zheng": (30e9, 5e9, 5.0)}[name]
+    with np.load(DATA / "peers" / "rainbow.npz") as file:
+        phases, delays = file[f"{name}_phases"], file[f"{name}_delays"]
+    first = delays.min(axis=1, keepdims=True)
+    system = tj.System(256, 256, 80e-9, carrier, bandwidth, 1024)
+    return system, tj.Precoder(phases[..., None], delays - first), (nearest, 30.0)
+
+
+def points_at(psi, distance):
+    psi, distance = np.broadcast_arrays(psi, distance)
+    return tj.Point(distance[..., None] * np.stack([np.sqrt(1 - psi**2), psi, 0 * psi], axis=-1))

@@ -22,7 +22,7 @@ from ttdjax.model.parts import require_ideal
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import (
     AnyTarget,
-    PerSubcarrier,
+    FrequencyDependent,
     TargetLike,
     as_target,
     beams_of,
@@ -54,9 +54,10 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     check_system(system)
     require_ideal(system, "The bound")
     beams = without_data(beams_of(as_target(target)))
-    if isinstance(beams, PerSubcarrier):
+    if isinstance(beams, FrequencyDependent):
         raise InputError(
-            "The bound is for one beam, not a PerSubcarrier. Give psi, a Direction or a Point."
+            "The bound is for one beam, not a PerSubcarrier or SubBands. "
+            "Give psi, a Direction or a Point."
         )
     inputs = ideal, *_ = _in_lobes(system, beams)
     _require_room(system.n_subcarriers * system.antennas_per_ttd)

@@ -14,11 +14,12 @@ from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
 from ttdjax.methods.rounding import shifted_into_range
-from ttdjax.metrics.matrices import channel_matrix
+from ttdjax.metrics.matrices import channel_matrix, ideal_matrix
 from ttdjax.model.channel import Channel
 from ttdjax.model.network import network_of
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.signal import delay_phasors, dense, weights
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, ideal_devices
 from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics import loops, safe
@@ -46,7 +47,7 @@ class Alternating(Method):
 
     $F$ is then fitted to $G$ with the weights $\|W_k\|^2$: first each phase, then each delay as the
     best of 1024. With `t_max=0` it is a wideband baseline of phase shifters alone. On wirings other
-    than parallel we fit each round's delays by least squares.
+    than parallel we fit each round's delays by least squares. On `SubBands`, $D$ is the ideal beam.
 
     Attributes:
         iterations: Rounds of that.
@@ -71,12 +72,19 @@ class Alternating(Method):
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
         channel = without_data(target)
-        if not isinstance(channel, Channel):
+        if not isinstance(channel, Channel | SubBands):
             raise InputError(
                 "Alternating designs the chains of a fully connected Channel together. Give one, "
                 "as `ttdjax rate` does for a single receiver."
             )
-        init = random_settings(system, channel.n_chains) if self.init is None else self.init
+        init = self.init
+        if init is None:
+            is_link = isinstance(channel, Channel)
+            init = (
+                random_settings(system, channel.n_chains)
+                if is_link
+                else random_settings(system, 1)[0]
+            )
         start = prepared(init, system).design_batch(system, target)
         if self.init is not None:
             start = shifted_into_range(system, start)
@@ -93,9 +101,11 @@ def random_settings(system: System, n_chains: int, seed: int = 0, spread: float 
 
 
 def alternate(
-    system: System, channel: Channel, start: Precoder, iterations: int = _ROUNDS
+    system: System, channel: Channel | SubBands, start: Precoder, iterations: int = _ROUNDS
 ) -> Precoder:
-    """Run the alternation for one channel."""
+    """Run the alternation for one channel, or for the one chain of users on sub-bands."""
+    if not start.batch_shape:
+        return alternate(system, channel, with_chains(start), iterations)[0]
     network, digital = network_of(system), _digital(system, channel)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates, shape = delay_phasors(system, grid).T, start.phases.shape
@@ -122,13 +132,17 @@ def alternate(
 
 
 @compiled
-def _alternate_each(system: System, channel: Channel, start: Precoder, iterations: int) -> Precoder:
+def _alternate_each(
+    system: System, channel: Channel | SubBands, start: Precoder, iterations: int
+) -> Precoder:
     one, batch = eqx.Partial(alternate, system, iterations=iterations), channel.batch_shape
-    return map_batch(one, (channel, batch), (start, start.batch_shape[:-1]))
+    return map_batch(one, (channel, batch), (start, batch))
 
 
-def _digital(system: System, channel: Channel) -> Tall:
+def _digital(system: System, channel: Channel | SubBands) -> Tall:
     """Return the strongest right singular vectors of H. Those of no power stay zero."""
+    if isinstance(channel, SubBands):
+        return ideal_matrix(system, channel)
     columns = channel_matrix(system, channel).conj().mT
     columns = safe.scale(columns, safe.divide(1, abs(columns).max()))
     values, vectors = eigh_descending(_overlaps(columns, columns))

@@ -16,6 +16,7 @@ from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, has_own_call, prepared
 from ttdjax.methods.rounding import fitted
 from ttdjax.model.precoder import Precoder, matched, to_residual
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, without_grids
 from ttdjax.model.targets import (
     AnyTarget,
@@ -98,7 +99,9 @@ class _Table(Method):
         return self.design_batch(system, as_target(target)).precoder
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        if isinstance(geometry := without_data(beams_of(target)), Point | PerSubcarrier):
+        geometry = without_data(beams_of(target))
+        geometry = geometry.aims if isinstance(geometry, SubBands) else geometry
+        if isinstance(geometry, Point | PerSubcarrier):
             _refuse(geometry)
         return _looked_up(system, beams_of(target), self.psi, self.entries)
 

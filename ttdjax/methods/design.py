@@ -7,7 +7,7 @@ from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import Designs, MethodLike, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channel import check_resolution
+from ttdjax.model.channel import check_target
 from ttdjax.model.devices import lost_digits
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
@@ -58,7 +58,7 @@ def design(
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
     target = as_target(target)
-    check_resolution(system, target)
+    check_target(system, target)
     designs = fitted(system, prepared(method, system).design_batch(system, target), rounding)
     report(system, designs)
     return designs.precoder

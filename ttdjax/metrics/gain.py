@@ -10,13 +10,24 @@ from jaxtyping import Array, Complex, Float
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import common_shape
 from ttdjax.metrics.response import gain, response
-from ttdjax.model.antennas import require_covered
+from ttdjax.model.channel import check_beams
 from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.network import map_chains
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.signal import Signal, steering, weights
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, check_system, on_band
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of
+from ttdjax.model.targets import (
+    AnyTarget,
+    TargetLike,
+    as_target,
+    batch_shape,
+    beams_of,
+    without_data,
+)
+
+# Up to this many, the kernel for each over the whole band is sooner than one dense steering.
+_FEW_USERS = 12
 
 
 def array_gain(
@@ -64,7 +75,7 @@ def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> An
     check_precoder(system, precoder)
     beams = beams_of(as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
-    require_covered(system, beams)
+    check_beams(system, beams)
     warn_if_too_wide(system, precoder)
     return beams
 
@@ -79,7 +90,11 @@ def _for_each_pair(
     n_new_axes: int = 0,
 ) -> Array:
     def one(system: System, precoder: Precoder, beam: AnyTarget) -> Array:
-        return measure(system, steering(system, beam), weights(system, precoder))
+        sent = weights(system, precoder)
+        if not isinstance(bands := without_data(beam), SubBands) or bands.n_users > _FEW_USERS:
+            return measure(system, steering(system, beam), sent)
+        each = jax.vmap(lambda aim: measure(system, steering(system, aim), sent))(bands.aims)
+        return jnp.where(bands.members(system) > 0, each, 0).sum(axis=0)
 
     batch = precoder.batch_shape
     operands = (precoder, batch), (beams, batch_shape(beams))
@@ -101,7 +116,7 @@ def beam_pattern(
     check_precoder(system, precoder)
     warn_if_too_wide(system, precoder)
     beams = beams_of(as_target(targets))
-    require_covered(system, beams)
+    check_beams(system, beams)
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))
     spread = jax.tree.map(lambda x: jnp.expand_dims(x, new_axes), precoder)

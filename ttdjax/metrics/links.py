@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ttdjax._runtime.batching import map_batch
 from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, MultiUser, check_resolution
+from ttdjax.model.channel import Channel, MultiUser, check_target
 from ttdjax.model.devices import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.sub_connected import unwrapped
@@ -33,7 +33,7 @@ def check_link(
     check_system(system)
     if not isinstance(link, kind) or not isinstance(link, Channel | MultiUser):
         raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not a {type(link).__name__}.")
-    check_resolution(system, link)
+    check_target(system, link)
     if precoder is not None:
         check_precoder(system, precoder)
         n_chains = batch_shape(link.beams)[-1]
@@ -57,7 +57,7 @@ def check_estimate(system: System, estimate: object, link: Channel | MultiUser) 
             f"estimate is a {type(estimate).__name__}. A digital stage is built from a whole "
             f"{type(link).__name__}, like the true one."
         )
-    check_resolution(system, estimate)
+    check_target(system, estimate)
     if (ours := batch_shape(estimate.beams)[-1]) != (theirs := batch_shape(link.beams)[-1]):
         raise InputError(f"estimate has {ours} RF chains, and the true link {theirs}. Match them.")
     common_shape(estimate=estimate.batch_shape, channel=link.batch_shape)

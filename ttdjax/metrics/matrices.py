@@ -12,7 +12,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.metrics.reception import in_convention_of, receive_factor
-from ttdjax.model.channel import Channel, check_resolution
+from ttdjax.model.channel import Channel, check_target
 from ttdjax.model.network import vmap_chains
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
 from ttdjax.model.receiver import Receiver, ReceiverLike, as_receiver
@@ -70,7 +70,7 @@ def channel_matrix(
     """
     check_system(system)
     link, n_parts = _checked_channel(channel)
-    check_resolution(system, link)
+    check_target(system, link)
     own = as_receiver(system, link, receiver)
     antennas = None if own is None else Receiver(own.system)
     return _channel_matrices(whole_array(system, n_parts), replaced(link, receiver=None), antennas)

@@ -9,13 +9,15 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers
 from ttdjax.errors import require_choice
 from ttdjax.metrics import effective
+from ttdjax.metrics.bands import band_rates
 from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.schemes import SCHEMES, precode, rates
 from ttdjax.model.channel import MultiUser
 from ttdjax.model.precoder import Precoder
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.sub_connected import whole_array
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets import AnyTarget, without_data
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import product
 
@@ -36,16 +38,21 @@ def user_rates(
 
     Users that have a path share unit power; the others get none, and their chains are off.
 
+    On `SubBands` one chain sends each subcarrier to its own user, so nothing interferes and there
+    is no digital stage. A direction or a point is one path of unit gain to one antenna.
+
     Args:
         system: The transmitter and the band.
         precoder: One for each user, as `design(system, users)` returns.
-        users: A `MultiUser`.
+        users: A `MultiUser`, or `SubBands`.
         snr: Total transmit power over one user's noise power: linear, not dB. One or several.
         scheme: `"zero_forcing"`, or `"regularized"` with the loading `users / snr`, at equal
             powers. `"wmmse"` raises the sum rate from there, in 40 rounds on each subcarrier.
         estimate: The users that the digital precoder is built for; `None` is the true ones.
     """
     require_choice("scheme", scheme, SCHEMES)
+    if isinstance(bands := without_data(users), SubBands):
+        return band_rates(system, precoder, bands, snr)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
     believed = check_estimate(system, estimate, link)
     return _serve(system, precoder, link, believed, snr, scheme, n_parts, False)

@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT
 from ttdjax.model.pattern_table import Table
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets import AnyTarget, PerSubcarrier, Point, batch_shape, without_data
+from ttdjax.model.targets import AnyTarget, FrequencyDependent, Point, batch_shape, without_data
 from ttdjax.model.wavefront import local_direction
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import across_band
@@ -64,7 +64,7 @@ def coupled(
 def require_covered(system: System, targets: AnyTarget) -> None:
     """Refuse concrete targets that lie outside the angles of a pattern's table."""
     targets = without_data(targets)
-    targets = targets.targets if isinstance(targets, PerSubcarrier) else targets
+    targets = targets.aims if isinstance(targets, FrequencyDependent) else targets
     if not isinstance(table := system.pattern, Table) or is_traced(
         system, targets, jax.device_put(0)
     ):

@@ -17,14 +17,15 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets import (
     AnyTarget,
+    FrequencyDependent,
     Link,
-    PerSubcarrier,
     TargetLike,
     WithData,
     as_plain_target,
     batch_shape,
     beams_of,
     broadcast,
+    without_data,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced
@@ -92,7 +93,9 @@ class Channel(Link):
                 f"departure {shape} and arrival {batch_shape(self.arrival)} must have the same "
                 "shape [..., path], with at least one path."
             )
-        if isinstance(departure, Link | PerSubcarrier) or isinstance(arrival, Link | PerSubcarrier):
+        if isinstance(departure, Link | FrequencyDependent) or isinstance(
+            arrival, Link | FrequencyDependent
+        ):
             raise InputError("departure and arrival must be psi, directions or points.")
         self.gains = _over_paths("gains", as_finite("gains", gains, complex), shape)
         self.delays = _over_paths("delays", as_finite("delays", delays), shape)
@@ -182,13 +185,17 @@ def check_path_delays(name: str, delays: Values | float) -> None:
     require(name, delays, lambda t: abs(t) < 0.1, "s is too long. 5 ns is 5e-9")
 
 
-def check_resolution(system: System, target: AnyTarget) -> None:
-    """Warn where the subcarriers or the precision cannot resolve a channel's delays.
-
-    Also refuse a target or a path that the pattern's table does not cover.
-    """
+def check_beams(system: System, target: AnyTarget) -> None:
+    """Refuse beams that do not fit the subcarriers, or that the pattern's table does not cover."""
+    if isinstance(bare := without_data(target), FrequencyDependent):
+        bare.check(system)
     if system.pattern is not None:
         require_covered(system, beams_of(target))
+
+
+def check_target(system: System, target: AnyTarget) -> None:
+    """Do as `check_beams` does, for all paths. Warn of delays that the system cannot resolve."""
+    check_beams(system, target)
     for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
         if isinstance(channel, Channel):
             require_covered(system, channel.departure)

@@ -1,6 +1,6 @@
 """A receiver is a `System`, with a combiner for each RF chain or else fully digital."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def as_receiver(system: System, channel: Channel, given: object) -> Receiver | N
     return receiver
 
 
-def split_receiver(system: System, given: object, second: str) -> tuple[System, object]:
+def split_receiver(system: System, given: object, second: str) -> tuple[System, Any]:
     """Return the receiving system, checked to be on the same band, and what is paired with it."""
     pair = given if isinstance(given, tuple | list) else (given, None)
     if len(pair) != 2 or not isinstance(own := pair[0], System):

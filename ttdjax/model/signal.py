@@ -18,7 +18,7 @@ from ttdjax.model.codes import named_phases, shifter_states, ttd_states
 from ttdjax.model.network import amplitudes
 from ttdjax.model.precoder import Precoder, as_designed
 from ttdjax.model.system import System, band_offsets, has_codes
-from ttdjax.model.targets import AnyTarget, PerSubcarrier, without_data
+from ttdjax.model.targets import AnyTarget, FrequencyDependent, without_data
 from ttdjax.model.wavefront import targets_by_subcarrier, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
@@ -56,7 +56,7 @@ def steering(system: System, target: AnyTarget) -> Signal:
 
 
 def _uncoupled(system: System, target: AnyTarget, subcarriers: slice | Int[Array, " _"]) -> Signal:
-    if isinstance(target, PerSubcarrier):
+    if isinstance(target, FrequencyDependent):
         own = lambda aim, index: _uncoupled(system, aim, index[None])[..., 0]  # pyright: ignore[reportCallIssue, reportArgumentType]  # noqa: E731
         targets = targets_by_subcarrier(system, target)
         return jax.vmap(own, out_axes=-1)(targets, jnp.arange(system.n_subcarriers))
@@ -108,7 +108,7 @@ def _ideal_weights(system: System, phases: Array, delays: Array, kept: Array | N
 
 def dense(
     system: System, signal: Signal, subcarriers: slice | Int[Array, " _"] = slice(None)
-) -> Complex[Array, "ttd element subcarrier"]:
+) -> Complex[Array, "ttd element _"]:
     """Write a signal out, on all subcarriers or on some."""
     if not isinstance(signal, Factored):
         return signal[..., subcarriers]

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ttdjax._runtime.fingerprint import is_key
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, require_choice
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.system import System
 from ttdjax.numerics import band, safe
@@ -91,7 +91,31 @@ class Point(Target):
         return self.position.shape[:-1]
 
 
-class PerSubcarrier(Target):
+class FrequencyDependent(Target):
+    """This target differs across the band."""
+
+    @property
+    @abc.abstractmethod
+    def aims(self) -> AnyTarget:
+        """These are the places that it aims at: batch shape `[..., aim]`."""
+
+    @abc.abstractmethod
+    def owners(self, system: System) -> Int[Array, " subcarrier"]:
+        """Return the index of each subcarrier's aim, for one target."""
+
+    def check(self, system: System) -> None:
+        """Refuse a batch that does not fit the system's subcarriers."""
+
+    @abc.abstractmethod
+    def aimed_at(self, aims: AnyTarget) -> "FrequencyDependent":
+        """Return the same division of the band among other places."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self.aims)[:-1]
+
+
+class PerSubcarrier(FrequencyDependent):
     """This gives each subcarrier a different target.
 
     `JPTA` and `Refine` follow it; the closed forms aim at the middle subcarrier's target.
@@ -104,12 +128,23 @@ class PerSubcarrier(Target):
 
     def __init__(self, targets: TargetLike) -> None:
         self.targets = as_plain_target(targets, "targets")
-        if isinstance(targets, PerSubcarrier | Link) or not batch_shape(self.targets):
+        if isinstance(targets, FrequencyDependent | Link) or not batch_shape(self.targets):
             raise InputError("targets must be psi, directions or points, one for each subcarrier.")
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self.targets)[:-1]
+    def aims(self) -> AnyTarget:
+        return self.targets
+
+    def owners(self, system: System) -> Int[Array, " subcarrier"]:
+        if (count := batch_shape(self.targets)[-1]) != system.n_subcarriers:
+            raise InputError(
+                f"The target covers {count} subcarriers, but n_subcarriers = "
+                f"{system.n_subcarriers}. Build it for this system."
+            )
+        return jnp.arange(count)
+
+    def aimed_at(self, aims: AnyTarget) -> "PerSubcarrier":
+        return PerSubcarrier(aims)
 
 
 class WithData(Target):
@@ -156,12 +191,28 @@ class WithData(Target):
         return batch_shape(self.target)
 
 
-def swept_beam(system: System, center: Numbers, width: Numbers) -> PerSubcarrier:
-    """Return a beam whose AoD is `center + width (f - f_c) / B` across the band, in radians."""
+def swept_beam(
+    system: System, center: Numbers, width: Numbers, *, law: str = "angle"
+) -> PerSubcarrier:
+    """Return a beam whose AoD runs from `center - width / 2` to `center + width / 2` over the band.
+
+    Args:
+        system: Gives the band.
+        center: In radians.
+        width: In radians; a negative one sweeps the other way.
+        law: `"angle"` is linear in the AoD and the frequency. `"rainbow"` has `psi` linear in
+            `1 / f`, which evenly rising delays follow exactly, however wide the sweep.
+    """
+    require_choice("law", law, ("angle", "rainbow"))
     center, width = jnp.broadcast_arrays(as_angle("center", center), as_angle("width", width))
     count = system.n_subcarriers
     position = jnp.broadcast_to(band.subcarriers(count), (*center.shape, count))
-    return PerSubcarrier(jnp.sin(center[..., None] + width[..., None] * position))
+    if law == "angle":
+        return PerSubcarrier(jnp.sin(center[..., None] + width[..., None] * position))
+    first, last = (jnp.sin(center + side * width)[..., None] for side in (-0.5, 0.5))
+    relative = system.bandwidth / system.carrier
+    progress = (position + 0.5) * (1 + relative / 2) / (1 + relative * position)
+    return PerSubcarrier(first + (last - first) * progress)
 
 
 def split_beam(system: System, angles: Numbers, shares: Numbers | None = None) -> PerSubcarrier:
@@ -181,16 +232,14 @@ def split_beam(system: System, angles: Numbers, shares: Numbers | None = None) -
         )
     enough = "must be positive, and large enough for one subcarrier"
     require("shares", shares, lambda x: (x > 0) & (x * count >= x.sum() * (1 - 1e-9)), enough)
-    ends = jnp.cumsum(jnp.asarray(shares, float)) / shares.sum() * count
-    part = jnp.searchsorted(ends[:-1], jnp.arange(count, dtype=float) + 1e-3)
-    return PerSubcarrier(jnp.sin(angles)[..., part])
+    return PerSubcarrier(jnp.sin(angles)[..., band.parts(jnp.asarray(shares, float), count, 1e-3)])
 
 
 def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
     """Return one target with `angle` added to its azimuth (for a bare `psi`, to its AoD)."""
     target = without_data(target)
-    if isinstance(target, PerSubcarrier):
-        return PerSubcarrier(jax.vmap(turned, (0, None))(target.targets, angle))
+    if isinstance(target, FrequencyDependent):
+        return target.aimed_at(jax.vmap(turned, (0, None))(target.aims, angle))
     if isinstance(target, Direction):
         return Direction(target.azimuth + angle, target.zenith)
     cos, sin = jnp.cos(angle), jnp.sin(angle)

@@ -16,7 +16,7 @@ from ttdjax.model.system import System, check_system, layout_of
 from ttdjax.model.targets import (
     AnyTarget,
     Direction,
-    PerSubcarrier,
+    FrequencyDependent,
     Point,
     TargetLike,
     as_target,
@@ -52,7 +52,7 @@ def wavefront(system: System, given: TargetLike) -> Wavefront:
     target = without_data(as_target(given))
     if batch_shape(beams_of(target)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
-    if isinstance(target, PerSubcarrier):
+    if isinstance(target, FrequencyDependent):
         return wavefront(system, _middle(system, target))
     if isinstance(target, Point):
         position = system.array.to_local(jnp.asarray(target.position, float))
@@ -70,7 +70,7 @@ def wavefronts(system: System, target: AnyTarget) -> Wavefront:
 def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
     """Return the unit vector toward one target in the array's frame; `psi` lies on its horizon."""
     target = without_data(target)
-    if isinstance(target, PerSubcarrier):
+    if isinstance(target, FrequencyDependent):
         return local_direction(system, _middle(system, target))
     if isinstance(target, Point):
         position = jnp.asarray(target.position, float)
@@ -109,20 +109,14 @@ def _spherical(layout: Layout, from_center: Float[Array, "3"]) -> Wavefront:
     return Wavefront(subarray, cycles - subarray[:, None], wrap(cycles))
 
 
-def targets_by_subcarrier(system: System, target: PerSubcarrier) -> AnyTarget:
-    """Return its targets, and refuse them unless there is one for each subcarrier."""
-    count = batch_shape(target.targets)[-1]
-    if count != system.n_subcarriers:
-        raise InputError(
-            f"The target covers {count} subcarriers, but n_subcarriers = {system.n_subcarriers}. "
-            "Build it for this system."
-        )
-    return target.targets
+def targets_by_subcarrier(system: System, target: FrequencyDependent) -> AnyTarget:
+    """Return each subcarrier's aim, for one target."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[target.owners(system)], target.aims)
 
 
-def _middle(system: System, target: PerSubcarrier) -> AnyTarget:
-    targets = targets_by_subcarrier(system, target)
-    return jax.tree.map(lambda leaf: leaf[system.n_subcarriers // 2], targets)
+def _middle(system: System, target: FrequencyDependent) -> AnyTarget:
+    owner = target.owners(system)[system.n_subcarriers // 2]
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[owner], target.aims)
 
 
 def is_mirrored(system: System, front: Wavefront) -> Bool[Array, ""]:
@@ -149,7 +143,7 @@ def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd
     """Return the delay `tau` that each antenna would need, in seconds, less the first antenna's.
 
     For the paper's array it is `(m N + n) psi / (2 f_c)`. A `PerSubcarrier` target gets an axis
-    over the subcarriers after its batch axes.
+    over the subcarriers after its batch axes, and `SubBands` one over the users.
 
     Examples:
         >>> import ttdjax as tj
@@ -158,7 +152,7 @@ def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd
     """
     check_system(system)
     beams = beams_of(without_data(as_target(target)))
-    beams = beams.targets if isinstance(beams, PerSubcarrier) else beams
+    beams = beams.aims if isinstance(beams, FrequencyDependent) else beams
     return _ideal_delays(system, beams)
 
 

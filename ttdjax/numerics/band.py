@@ -8,12 +8,18 @@ from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Real
+from jaxtyping import Array, Float, Int, Real
 
 
 def subcarriers(count: int) -> Float[np.ndarray, " count"]:
     """Return the grid of the paper's equation (1), for odd and even counts."""
     return (np.arange(count) - (count - 1) / 2) / count
+
+
+def parts(shares: Float[Array, " part"], count: int, place: float = 0.5) -> Int[Array, " count"]:
+    """Index the part of the band that holds each subcarrier, at this `place` within its width."""
+    ends = jnp.cumsum(shares)[:-1] / shares.sum() * count
+    return jnp.sum(ends[None] < jnp.arange(count, dtype=float)[:, None] + place, axis=1)
 
 
 def as_constant(values: Real[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:

@@ -10,6 +10,7 @@ from ttdjax.objectives.beams import RobustGain, frobenius, mean_gain, min_gain, 
 from ttdjax.objectives.ceilings import Null, Sidelobes
 from ttdjax.objectives.hints import Hints
 from ttdjax.objectives.rates import Rate, SumRate
+from ttdjax.objectives.users import fair_gain, min_user_gain
 
 __all__ = [
     "Hints",
@@ -19,8 +20,10 @@ __all__ = [
     "RobustGain",
     "Sidelobes",
     "SumRate",
+    "fair_gain",
     "frobenius",
     "mean_gain",
     "min_gain",
+    "min_user_gain",
     "soft_min",
 ]

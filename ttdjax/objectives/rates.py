@@ -45,7 +45,7 @@ class Rate(Objective):
 
 
 class SumRate(Objective):
-    """This is the `sum_rate` of a `MultiUser`, averaged if there are several SNRs."""
+    """This is the `sum_rate` of a `MultiUser` or `SubBands`, averaged if there are several SNRs."""
 
     snr: Values
     scheme: str = eqx.field(static=True)

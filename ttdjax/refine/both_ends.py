@@ -11,7 +11,7 @@ from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
 from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channel import check_resolution, map_channels
+from ttdjax.model.channel import check_target, map_channels
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.receiver import heard_by, one_receivers_channel, split_receiver
 from ttdjax.model.system import System, check_system
@@ -59,9 +59,9 @@ def design_both_ends(
     """
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
-    check_resolution(system, target := as_target(channel))
+    check_target(system, target := as_target(channel))
     own = split_receiver(system, receiver, "method")[0]
-    check_resolution(own, one_receivers_channel(target).reversed(system))
+    check_target(own, one_receivers_channel(target).reversed(system))
     sent, heard = BothEnds.of(method, system, receiver)(system, own, target, rounding)
     report(system, sent)
     if heard is not None:
@@ -117,18 +117,16 @@ class BothEnds(eqx.Module):
         if None in self.refining:
             return improved(both)[0]
         if is_traced(target, jax.device_put(0)):  # In a loop, each search is compiled once.
-            both = tuple(_flagged_by_link(x) for x in both)
+            both = _flagged_by_link(sent), heard and _flagged_by_link(heard)
             return loops.scan(improved, both, length=TUNING.rounds_of_both_ends)[0]
         for _ in range(TUNING.rounds_of_both_ends):
             both = improved(both)[0]
         return both
 
 
-def _flagged_by_link(designs: Designs | None) -> Designs | None:
+def _flagged_by_link(designs: Designs) -> Designs:
     """Give the flag of the constraints the shape that `Refine` gives it."""
-    return designs and designs._replace(
-        infeasible=jnp.zeros(designs.precoder.batch_shape[:-1], bool)
-    )
+    return designs._replace(infeasible=jnp.zeros(designs.precoder.batch_shape[:-1], bool))
 
 
 def _for_the_combiner(method: Method) -> MethodLike:

@@ -39,6 +39,7 @@ def search(
     step = 0.0 if system.delay_step is None else system.delay_step * system.carrier
     phase_offsets = TUNING.rounding_offsets if system.phase_bits else (0.0,)
     stepped = system.delay_step is not None
+    one_by_one = every_antenna or (system.phase_bits or 0) <= TUNING.coarse_bits
 
     def rounded(residual: Residual) -> Precoder:
         seconds = residual.delays / system.carrier
@@ -73,10 +74,9 @@ def search(
         shares = TUNING.rounding_offsets if stepped else (0.0,)
         current = visit(current, system.n_antennas, phase_offsets, shares)
         neighbours = _NEIGHBOURS if stepped else (0.0,)
-        current = visit(current, system.antennas_per_ttd, phase_offsets, neighbours)
-        if system.phase_bits is not None and (
-            every_antenna or system.phase_bits <= TUNING.coarse_bits
-        ):
+        offsets = phase_offsets if one_by_one or system.antennas_per_ttd > 1 else (0.0,)
+        current = visit(current, system.antennas_per_ttd, offsets, neighbours)
+        if system.phase_bits is not None and one_by_one:
             current = visit(current, 1, _NEIGHBOURS[: 2**system.phase_bits], (0.0,))
         return current
 

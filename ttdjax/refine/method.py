@@ -15,6 +15,7 @@ from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.design import report
+from ttdjax.methods.jpta import JPTA
 from ttdjax.methods.method import (
     Designs,
     Flags,
@@ -25,10 +26,10 @@ from ttdjax.methods.method import (
     prepared,
     prepared_part,
 )
-from ttdjax.model.channel import check_resolution
+from ttdjax.model.channel import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system, has_codes, ideal_devices
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets import AnyTarget, FrequencyDependent, TargetLike, as_target, without_data
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
@@ -46,6 +47,7 @@ from ttdjax.subclassing import replaced
 _CONSTRAINED = Hints(starts=8, screening_steps=12, learning_rate=0.1, momentum=0.8)
 # Where the lag search cannot choose the delays, even a short climb is long.
 _TIED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
+_LINE_SEARCH = JPTA(update="line_search")
 
 
 class Refinement(eqx.Module):
@@ -129,6 +131,7 @@ class Refine(Method):
     early_stop: bool | None = eqx.field(static=True, default=None, kw_only=True)
     large_steps: bool | None = eqx.field(static=True, default=None, kw_only=True)
     polish: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    _line_search: JPTA = eqx.field(default=_LINE_SEARCH, init=False, repr=False, compare=False)
 
     def __check_init__(self) -> None:
         as_objective(self.objective)
@@ -191,7 +194,8 @@ class Refine(Method):
         """Choose the nodes while the band has values, and prepare the starts' methods."""
         inits = tuple(prepared_part(self, init, system) for init in as_tuple(self.init))
         init = inits if isinstance(self.init, list | tuple) else inits[0]
-        return replaced(self, init=init, n_nodes=_n_nodes(self, system))
+        sizes = {"n_nodes": _n_nodes(self, system), "_line_search": _LINE_SEARCH.prepare(system)}
+        return replaced(self, init=init, **sizes)
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
         return _solve(self, system, target, keeps_history=False)[1]
@@ -199,7 +203,7 @@ class Refine(Method):
 
 def _checked(system: System, target: TargetLike) -> AnyTarget:
     check_system(system)
-    check_resolution(system, target := as_target(target))
+    check_target(system, target := as_target(target))
     return target
 
 
@@ -266,7 +270,9 @@ def _planned(
         whole_link=whole_link,
     )
     n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
-    seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr)
+    moves = isinstance(without_data(target), FrequencyDependent)
+    line_search = method._line_search.prepare(system) if moves else None
+    seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr, line_search)
     return plan, seeding, target, own
 
 

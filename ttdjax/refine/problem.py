@@ -11,8 +11,9 @@ from ttdjax.methods.rounding import realize
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.response import gain_on_nodes
 from ttdjax.model.precoder import Precoder, Residual, from_residual
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, is_quantized, without_grids
-from ttdjax.model.targets import AnyTarget, is_link
+from ttdjax.model.targets import AnyTarget, is_link, without_data
 from ttdjax.model.wavefront import Wavefront, wavefronts
 from ttdjax.numerics.trees import stack
 from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
@@ -59,7 +60,8 @@ class Plan(eqx.Module):
 
 def _surrogate(goal: Frozen, system: System, target: AnyTarget, n_nodes: int) -> Surrogate:
     """Write an objective or a constraint in the search's own variables."""
-    if (of_gain := goal.of_gain) is not None and not is_link(target):
+    is_one_beam = not is_link(target) and not isinstance(without_data(target), SubBands)
+    if (of_gain := goal.of_gain) is not None and is_one_beam:
         gains, shares = gain_on_nodes(system, target, n_nodes)
         return lambda at, _: jnp.sum(jax.vmap(of_gain)(gains(at)) * shares)
     front, period = wavefronts(system, target), 1 / system.carrier

@@ -13,7 +13,7 @@ from ttdjax.methods.method import Method
 from ttdjax.methods.rounding import realize
 from ttdjax.model.precoder import Precoder, Residual, to_residual
 from ttdjax.model.system import System, is_quantized, without_grids
-from ttdjax.model.targets import AnyTarget, PerSubcarrier, without_data
+from ttdjax.model.targets import AnyTarget
 from ttdjax.model.wavefront import wavefronts
 from ttdjax.numerics import band
 from ttdjax.numerics.trees import join, stack
@@ -40,12 +40,18 @@ class Seeds(NamedTuple):
 
 
 class Seeding(eqx.Module):
-    """This finds the seeds of one target. `snr` is that of an objective that is a rate."""
+    """This finds the seeds of one target.
+
+    Attributes:
+        snr: That of an objective that is a rate.
+        line_search: JPTA's, sized for the system, if the target differs across the band.
+    """
 
     n_extra: int
     n_nodes: int
     lag_rounds: int
     snr: ArrayLike | None
+    line_search: JPTA | None
 
     def __call__(
         self,
@@ -59,9 +65,9 @@ class Seeding(eqx.Module):
         rivals: list[tuple[Method, AnyTarget]] = [(Centered(), target)]
         if chosen is not None:
             rivals.append((ClosedForm(), chosen))
-        if isinstance(without_data(target), PerSubcarrier) and self.n_extra:
+        if self.line_search is not None and self.n_extra:
             # No formula follows a moving target, so there the baseline's two forms are the rivals.
-            rivals += [(JPTA(), target), (JPTA(update="line_search"), target)]
+            rivals += [(JPTA(), target), (self.line_search, target)]
         designs = [method.design_batch(system, aim).precoder for method, aim in rivals]
         given = [realize(system, design) for design in (own[0], *designs, *own[1:])]
         if is_quantized(system):

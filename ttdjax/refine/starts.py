@@ -42,7 +42,7 @@ def extra_starts(
     if isinstance(steering(system, target), Factored):
         searched = lags.search(system, front, n_nodes, rounds, n_high, n_even, wants_even)
     else:
-        searched = antenna_lags.search(system, target, n_high + n_even)
+        searched = antenna_lags.search(system, target, n_nodes, n_high, n_even)
     if count == n_high:
         return searched
     shaped = _shaped(system, front, count - n_high - n_even)

@@ -39,6 +39,8 @@ class Tuning:
     # and these many more settle it. The grid of delays is fine enough to hit each lobe's top.
     final_rounds: int = 8
     points_per_lobe: int = 4
+    # Users on sub-bands add this many frequencies each, so that a small one has a few.
+    nodes_per_user: int = 6
 
     # A step stalls if it beats no earlier one by this share of the steepest slope,
     worthwhile: float = 1e-4

@@ -13,6 +13,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.sub_connected import SubConnected
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, batch_shape, turned
@@ -26,7 +27,7 @@ Estimate = Callable[[PRNGKeyArray, System, Any], TargetLike]
 class AngleError(eqx.Module):
     """This `estimate` of a study adds a Gaussian error to the azimuth, or to a bare `psi`'s AoD.
 
-    Each path of a channel gets errors of its own, at both ends. Gains and delays stay exact.
+    Each user, and each end of each path, gets an error of its own. Gains and delays stay exact.
 
     Args:
         angle_std: The standard deviation, in radians.
@@ -36,7 +37,7 @@ class AngleError(eqx.Module):
         >>> error, methods = tj.studies.AngleError(np.deg2rad(0.5)), {"theorem": tj.ClosedForm()}
         >>> results = tj.studies.monte_carlo(tj.System(), methods, 4000, estimate=error)
         >>> print(f"{results.mean_gain.item():.1f}")
-        0.5
+        0.6
     """
 
     angle_std: Scalar
@@ -59,6 +60,8 @@ class AngleError(eqx.Module):
             return SubConnected(system, self(key, system, target.link))  # pyright: ignore[reportArgumentType]
         if isinstance(target, MultiUser):
             return replaced(target, channels=self(key, system, target.channels))
+        if isinstance(target, SubBands):
+            return replaced(target, users=self(key, system, target.users))
         if isinstance(target, Channel):
             keys = dict(zip(("departure", "arrival"), jax.random.split(key), strict=True))
             return replaced(

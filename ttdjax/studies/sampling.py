@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import as_angle
 from ttdjax.model.channel import Channel, MultiUser, check_path_delays
+from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System
 from ttdjax.model.targets import (
@@ -71,6 +72,8 @@ def check_drawn(targets: AnyTarget, whose: str = "The sampler's") -> None:
         check_drawn(targets.channels, whose)
     elif isinstance(targets, PerSubcarrier):
         check_drawn(targets.targets, whose)
+    elif isinstance(targets, SubBands):
+        check_drawn(targets.users, whose)
     elif isinstance(targets, Channel):
         check_drawn(targets.departure, whose)
         check_drawn(targets.arrival, whose)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ttdjax._runtime.batching import items_per_chunk
 from ttdjax._runtime.fingerprint import is_key
 from ttdjax.model.antennas import require_covered
-from ttdjax.model.channel import check_resolution
+from ttdjax.model.channel import check_target
 from ttdjax.model.receiver import one_receivers_channel
 from ttdjax.model.targets import AnyTarget
 from ttdjax.studies.engine import chunk, processes
@@ -132,7 +132,7 @@ class Runner:
             shared = (programs.draw, system, *seed, count, size // self._mesh.size)
             self._check(true := run(Call(chunk.draw, shared, ())).result, "The sampler's")
         if start == 0:
-            check_resolution(system, first := jax.tree.map(lambda x: x.addressable_data(0), true))
+            check_target(system, first := jax.tree.map(lambda x: x.addressable_data(0), true))
             if receiver is not None:
                 require_covered(receiver, one_receivers_channel(first).arrival)
         if programs.estimate is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from ttdjax.errors import InputError
 from ttdjax.methods.design import FAULTS
-from ttdjax.methods.method import Given, Method
+from ttdjax.methods.method import Given
 from ttdjax.methods.rounding import fitted
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.devices import perturb
@@ -18,7 +18,6 @@ from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
 from ttdjax.model.wavefront import local_direction
 from ttdjax.objectives.base import ObjectiveLike, Score, as_objective, require_scalar
-from ttdjax.refine.both_ends import BothEnds
 from ttdjax.studies.engine.arguments import requires
 from ttdjax.studies.metric import Metric, MetricFunction
 from ttdjax.studies.sampling import ERRORS, RECEIVE_ERRORS, sample_key
@@ -57,9 +56,9 @@ def is_given(node: object) -> bool:
 
 
 def design(
-    rest: Method | BothEnds, rounding: str, ends: Ends, targets: Targets, given: PyTree
+    rest: PyTree, rounding: str, ends: Ends, targets: Targets, given: PyTree
 ) -> tuple[Settings, Flags]:
-    """Design by a method, of which `given` holds the precoders that are this sample's own."""
+    """Design by a method or a `BothEnds`. `given` holds this sample's own precoders in it."""
     method, (system, receiver) = eqx.combine(given, rest, is_leaf=is_given), ends
     if receiver is None:
         sent, heard = fitted(system, method.design_batch(system, targets.seen), rounding), None

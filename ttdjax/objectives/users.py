@@ -1,0 +1,58 @@
+"""These objectives weigh the users of `SubBands` alike, whatever their shares of the band."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax._runtime.tracing import pure
+from ttdjax.metrics.bands import user_gains
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget
+from ttdjax.objectives.base import Objective, Score
+from ttdjax.objectives.beams import soft_min
+from ttdjax.objectives.hints import WORST_CASE, Hints
+
+
+def _decibels(gains: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A null counts as -200 dB, so that it stays a number."""
+    return 20 * jnp.log10(gains + 1e-10)
+
+
+# Two of these starts are searched for this very objective, so a short climb is enough.
+_FAIR = Hints(starts=7, steps=60)
+
+
+class _FairGain(Objective):
+    @property
+    def hints(self) -> Hints:
+        return _FAIR
+
+    @pure
+    def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
+        return _decibels(user_gains(system, precoder, target)).mean()
+
+
+class _MinUserGain(Objective):
+    @property
+    def hints(self) -> Hints:
+        return WORST_CASE
+
+    @pure
+    def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
+        return _decibels(user_gains(system, precoder, target).min())
+
+    @pure
+    def smooth(
+        self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
+    ) -> Score:
+        return _decibels(soft_min(user_gains(system, precoder, target), progress))
+
+
+fair_gain = _FairGain()
+"""This is the mean over the users of `SubBands` of each one's mean power gain in dB.
+
+A perfect beam has 0 dB. Add `10 log10(n_antennas)` for the gain over one antenna.
+"""
+
+min_user_gain = _MinUserGain()
+"""This is the lowest of those gains, in dB."""
