@@ -43,7 +43,7 @@ def check_shapes(function):
 # The hook finds its checker by name.
 sys.modules["shapes"] = SimpleNamespace(check=check_shapes)
 _BEARTYPE = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
-_CHECKED = ("model", "metrics", "objectives", "methods", "refine", "sizing", "numerics")
+_CHECKED = ("model", "metrics", "objectives", "methods", "refine", "sizing", "numerics", "training")
 install_import_hook([f"ttdjax.{name}" for name in _CHECKED], "shapes.check")
 
 # XLA copies each operation's stack whenever it inlines a call, and pytest's stacks are deep.

@@ -18,6 +18,7 @@ from benchmarks import (
     real_hardware,
     rounds,
     scale,
+    squint,
     waiting,
 )
 
@@ -46,6 +47,8 @@ if __name__ == "__main__":
     rounds.on_a_card()
     links.beside_numpy()
     links.against_paths()
+    squint.sub_bands()
+    squint.training()
     against_release.compare()
     waiting.compare_again()
     waiting.size()

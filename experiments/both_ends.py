@@ -17,6 +17,7 @@ SYSTEMS = [tj.System(64, 8, t_max, n_subcarriers=33) for t_max in (107e-12, 40e-
 def parvini(system: tj.System, channels: tj.Channel) -> float:
     """DPP at both ends, and the singular vectors of what lies between, scaled to the power."""
     precoder, combiner = tj.design_both_ends(system, system, channels, tj.DPP())
+    assert combiner is not None
     f = np.asarray(tj.analog_matrix(system, precoder), complex)
     c = np.asarray(tj.combiner_matrix(system, combiner, channels), complex)
     h = np.asarray(tj.channel_matrix(system, channels, receiver=system), complex)

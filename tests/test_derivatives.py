@@ -10,7 +10,7 @@ import pytest
 import ttdjax as tj
 from tests.cases import PUBLISHED, random_precoder
 from tests.test_public_surface import public_objects
-from ttdjax import objectives, sizing
+from ttdjax import objectives, sizing, training
 from ttdjax._runtime import batching
 
 BASE = tj.System(16, 4, 11e-12, bandwidth=60e9, n_subcarriers=5)
@@ -44,6 +44,7 @@ class Inputs:
         self.users = tj.MultiUser(channel((2, 3, 2), n_chains=1, n_receive=1))
         self.beam = (self.system, self.precoder, self.psi)
         self.link = (self.system, self.chains, self.channel)
+        self.bands = (self.system, self.precoder, tj.SubBands(moved(np.array([0.3, -0.6]))))
         self.served = (self.system, self.chains, self.users)
 
 
@@ -101,6 +102,19 @@ CASES = {
     "design_both_ends": lambda i: tj.achievable_rate(
         *i.link, i.snr, receiver=(i.system, tj.design_both_ends(i.system, i.system, i.channel)[1])
     ),
+    "user_gains": lambda i: tj.user_gains(*i.bands),
+    "objectives.fair_gain": lambda i: objectives.fair_gain(*i.bands),
+    "objectives.min_user_gain": lambda i: objectives.min_user_gain(*i.bands),
+    "training.measure": lambda i: training.measure(
+        jax.random.key(0), i.system, i.chains, i.point, i.snr
+    ),
+    "training.rainbow": lambda i: tj.analog_matrix(
+        wide := i.system.replace(n_ttd=16, t_max=1e-9), training.rainbow(wide)
+    ),
+    "training.rainbow_range": lambda i: (
+        1e10 * training.rainbow_range(i.system, 2, distances=i.snr * np.array([0.01, 0.1]))
+    ),
+    "training.cramer_rao": lambda i: training.cramer_rao(i.system, i.chains, i.psi, i.snr),
     "user_rates": lambda i: tj.user_rates(*i.served, i.snr),
     "sum_rate": lambda i: tj.sum_rate(*i.served, i.snr, scheme="zero_forcing"),
     "multiuser_precoder": lambda i: tj.multiuser_precoder(*i.served, i.snr),
@@ -160,7 +174,10 @@ def test_first_and_second_derivative(name, float64, monkeypatch):
 
 def test_the_table_has_every_public_function():
     on_the_host = ("io.", "plot.", "studies.", "bounds.", "itu_absorption", "sizing.min_ttds")
-    on_the_host += ("pure", "fit", "codes", "objectives.Hints")
+    on_the_host += ("pure", "fit", "codes", "objectives.Hints", "order_bands")
+    on_the_host += tuple(
+        f"training.{x}" for x in ("estimate", "tabulate", "learn", "swept_sectors")
+    )
     functions = {
         name
         for name, value in public_objects()

@@ -1,4 +1,4 @@
-from . import bounds, io, objectives, patterns, plot, sizing, studies, wiring
+from . import bounds, io, objectives, patterns, plot, sizing, studies, training, wiring
 from ._runtime.tracing import pure
 from .errors import InputError
 from .fitting.loop import Fit, fit
@@ -10,6 +10,7 @@ from .methods.design import design
 from .methods.jpta import JPTA
 from .methods.method import Designs, Method
 from .methods.two_stage import TwoStage
+from .metrics.bands import user_gains
 from .metrics.gain import array_gain, array_response, beam_pattern
 from .metrics.matrices import (
     analog_matrix,
@@ -31,10 +32,12 @@ from .model.losses import Losses
 from .model.precoder import Precoder, matched
 from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
 from .model.random_links import clustered_channel, near_field_users, random_channel
+from .model.sub_bands import SubBands
 from .model.sub_connected import SubConnected
 from .model.system import System
 from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
 from .model.wavefront import ideal_delays
+from .refine.band_order import order_bands
 from .refine.both_ends import design_both_ends
 from .refine.method import Refine, Refinement
 
@@ -66,6 +69,7 @@ __all__ = [
     "Precoder",
     "Refine",
     "Refinement",
+    "SubBands",
     "SubConnected",
     "System",
     "TwoStage",
@@ -97,6 +101,7 @@ __all__ = [
     "multiuser_precoder",
     "near_field_users",
     "objectives",
+    "order_bands",
     "path_spectrum",
     "patterns",
     "perturb",
@@ -110,6 +115,8 @@ __all__ = [
     "studies",
     "sum_rate",
     "swept_beam",
+    "training",
+    "user_gains",
     "user_rates",
     "wiring",
 ]

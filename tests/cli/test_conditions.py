@@ -60,3 +60,24 @@ def test_a_study_file_and_the_flags_give_the_same(run):
 )
 def test_wrong_flags(run, flags, message):
     assert message in run(f"{RATE} {flags}", status=2)
+
+
+def test_train_gives_the_error_the_gain_and_the_rate(run):
+    flags = f"train {SMALL_FLAGS} --samples 20 --n-pilots 4 --snr -30,30 --estimator grid"
+    found = run(f"{flags} --json --out out")
+    assert found["sweep"] == {
+        "estimate": ["swept", "exhaustive", "perfect"],
+        "n_pilots": [4],
+        "snr_db": [-30, 30],
+    }
+    error, gain, rate = (
+        np.array(found["methods"]["centered"][x])[:, 0]
+        for x in ("angle_error", "mean_gain", "rate")
+    )
+    assert (error[:2, 0] > 0.3).all() and (error[:2, 1] < 0.03).all() and not error[2].any()
+    assert gain[1, 1] < gain[0, 1] < gain[2, 1] and 9 < rate[0, 1] < rate[2, 1] < np.log2(1001)
+    (ax,) = tj.plot.figures(tj.io.load_results("out/results.nc"))["angle_error"].axes
+    assert (ax.get_ylabel(), ax.get_xlabel()) == ("Error of the angle (deg)", "SNR (dB)")
+    assert f"{rate[0, 1]:.2f}" in run(flags)
+    assert "swept_sectors or learn" in run(f"{flags} --pilots rainbow", status=2)
+    assert "no width" in run(f"{flags} --sector 5deg,5deg", status=2)

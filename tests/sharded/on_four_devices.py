@@ -65,6 +65,13 @@ def both_ends(psi):
     )
 
 
+def trained(psi):
+    pilots = tj.matched(SYSTEM, np.linspace(-0.9, 0.9, 12), 0.0)
+    samples = tj.training.measure(jax.random.key(0), SYSTEM, pilots, psi, 1e4)
+    found = tj.training.estimate(SYSTEM, pilots, samples, np.linspace(-0.95, 0.95, 40))
+    return found, tj.training.cramer_rao(SYSTEM, pilots, psi, 1.0)
+
+
 CASES = {
     "formulas": lambda psi: [
         gain_of(method)(psi) for method in (tj.ClosedForm(), tj.DPP(), own_method)
@@ -120,6 +127,12 @@ CASES = {
         aim=channel,
     ),
     "both_ends": both_ends,
+    "training": trained,
+    "sub_bands": scored(
+        tj.user_gains,
+        lambda *x: tj.user_rates(*x, 1.0),
+        aim=lambda psi: tj.SubBands(jnp.stack([psi, psi / 2], -1), [2, 3]),
+    ),
     "users": scored(
         lambda *link: tj.sum_rate(*link, 1.0, scheme="wmmse"),
         lambda *link: tj.user_rates(*link, 1.0),

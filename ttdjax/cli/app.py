@@ -20,6 +20,7 @@ from ttdjax.cli.plot import plot
 from ttdjax.cli.rate import rate
 from ttdjax.cli.size import size
 from ttdjax.cli.sweep import sweep
+from ttdjax.cli.train import train
 from ttdjax.errors import InputError, LostProcessError
 from ttdjax.signals import Terminated, unwinding_on_sigterm
 
@@ -31,7 +32,7 @@ app = App(
     result_action="return_none",
     suppress_keyboard_interrupt=False,
 )
-for order, command in enumerate((compare, design, rate, size, sweep, plot)):
+for order, command in enumerate((compare, design, rate, train, size, sweep, plot)):
     app.command(command, sort_key=order)
 
 

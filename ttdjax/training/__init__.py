@@ -1,0 +1,27 @@
+"""Beam training uses the squint: each subcarrier of a pilot probes another place.
+
+Pilots are a batch of precoders. `rainbow`, `swept_sectors` and `learn` make them, `measure` sends
+them, and `estimate` finds the user.
+"""
+
+from ttdjax.training.cramer_rao import Variances, cramer_rao
+from ttdjax.training.estimators import estimate
+from ttdjax.training.in_studies import Exhaustive, Training
+from ttdjax.training.learning import learn
+from ttdjax.training.pilots import rainbow, rainbow_range, swept_sectors
+from ttdjax.training.samples import measure
+from ttdjax.training.table import tabulate
+
+__all__ = [
+    "Exhaustive",
+    "Training",
+    "Variances",
+    "cramer_rao",
+    "estimate",
+    "learn",
+    "measure",
+    "rainbow",
+    "rainbow_range",
+    "swept_sectors",
+    "tabulate",
+]

@@ -1,0 +1,160 @@
+"""These run beam training as a study's `estimate`."""
+
+import weakref
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.fingerprint import fingerprint
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax.checks import Scalar
+from ttdjax.errors import InputError, require_choice
+from ttdjax.methods.closed_forms import Centered
+from ttdjax.methods.design import design
+from ttdjax.metrics.links import as_snr
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System
+from ttdjax.model.targets import AnyTarget, TargetLike, WithData
+from ttdjax.numerics import safe
+from ttdjax.numerics.trees import pick
+from ttdjax.subclassing import replaced
+from ttdjax.training.coordinates import as_candidates
+from ttdjax.training.estimators import ESTIMATORS, estimate
+from ttdjax.training.samples import Samples, measure
+from ttdjax.training.table import Table, tabulate
+
+# The points of a sweep that differ in their SNR share a table, for as long as one of them holds it.
+_TABLES: weakref.WeakValueDictionary[object, Table] = weakref.WeakValueDictionary()
+# A user's neighbours in a sweep are among so many beams. The others add little but noise.
+_LOUDEST = 8
+
+
+class Training(eqx.Module):
+    """This `estimate` of a study sends pilots to the true target, and finds it from the samples.
+
+    It gives one beam, so a `Channel` must have `n_chains=1`.
+
+    Args:
+        pilots: Precoders, or a function of the system that makes them, such as `rainbow`.
+            A sweep reaches that function's parameters, such as `n_pilots`.
+        candidates: As for `estimate`.
+        snr: As for `measure`: one number.
+        estimator: As for `estimate`.
+        phases: Whether the user reports complex samples, or only their magnitudes.
+    """
+
+    pilots: Precoder | Callable[..., Precoder]
+    candidates: AnyTarget
+    snr: Scalar
+    estimator: str = eqx.field(static=True)
+    phases: bool = eqx.field(static=True)
+    _table: Table | None = eqx.field(init=False, repr=False, compare=False)
+
+    def __init__(
+        self,
+        pilots: Precoder | Callable[..., Precoder],
+        candidates: TargetLike,
+        snr: ArrayLike,
+        *,
+        estimator: str = "polished",
+        phases: bool = True,
+    ) -> None:
+        if not (callable(pilots) or isinstance(pilots, Precoder)):
+            raise InputError(
+                f"pilots = {pilots!r:.60} must be precoders, or a function of the system."
+            )
+        require_choice("estimator", estimator, ESTIMATORS)
+        self.pilots, self.candidates, self.snr = pilots, as_candidates(candidates), _one_snr(snr)
+        self.estimator, self.phases, self._table = estimator, bool(phases), None
+
+    def prepare(self, system: System) -> "Training":
+        """Make the pilots and their table. A study calls this once for each of its points."""
+        pilots = self.pilots(system) if callable(self.pilots) else self.pilots
+        if is_traced(inputs := (system, pilots, self.candidates), jax.device_put(0)):
+            return replaced(self, _table=tabulate(*inputs))
+        leaves, structure = jax.tree.flatten(inputs)
+        key = structure, fingerprint(leaves).digest, jnp.result_type(float)
+        if (table := _TABLES.get(key)) is None:
+            table = _TABLES[key] = tabulate(*inputs)
+        return replaced(self, _table=table)
+
+    def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:
+        table = self._table or self.prepare(system)._table
+        assert table is not None
+        samples = measure(key, system, table.pilots, target, self.snr)
+        reported = samples if self.phases else abs(samples)
+        return _with_data_of(
+            target, estimate(system, table.pilots, reported, table, estimator=self.estimator)
+        )
+
+
+class Exhaustive(eqx.Module):
+    """This `estimate` of a study sends one plain beam to each place, and reads the loudest few.
+
+    Args:
+        places: `psi`, directions or points. Each costs a pilot, which `Centered` designs.
+        snr: As for `measure`: one number.
+        estimator: As for `estimate`, but `"strongest"` is the place whose beam is loudest.
+        phases: As for `Training`.
+    """
+
+    places: AnyTarget
+    snr: Scalar
+    estimator: str = eqx.field(static=True)
+    phases: bool = eqx.field(static=True)
+    _beams: Precoder | None = eqx.field(init=False, repr=False, compare=False)
+
+    def __init__(
+        self,
+        places: TargetLike,
+        snr: ArrayLike,
+        *,
+        estimator: str = "polished",
+        phases: bool = True,
+    ) -> None:
+        require_choice("estimator", estimator, ESTIMATORS)
+        self.places, self.snr, self._beams = as_candidates(places), _one_snr(snr), None
+        self.estimator, self.phases = estimator, bool(phases)
+
+    def prepare(self, system: System) -> "Exhaustive":
+        """Design the beams. A study calls this once for each of its points."""
+        return replaced(self, _beams=design(system, self.places, Centered()))
+
+    def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:
+        beams = self.prepare(system)._beams if self._beams is None else self._beams
+        assert beams is not None
+
+        def one(system: System, beams: Precoder, places: AnyTarget, samples: Samples) -> AnyTarget:
+            loudest = jax.lax.top_k(safe.power(samples).sum(axis=1), min(_LOUDEST, len(samples)))[1]
+            beams, places, samples = pick(
+                (beams, jax.tree.map(jnp.asarray, places), samples), loudest
+            )
+            if self.estimator == "strongest":
+                return pick(places, 0)
+            return estimate(
+                system,
+                beams,
+                samples if self.phases else abs(samples),
+                places,
+                estimator=self.estimator,
+            )
+
+        samples = measure(key, system, beams, target, self.snr)
+        found = map_batch(
+            eqx.Partial(one, system, beams, self.places), (samples, samples.shape[:-2])
+        )
+        return _with_data_of(target, found)
+
+
+def _one_snr(snr: ArrayLike) -> Scalar:
+    if (level := as_snr(snr)).shape:
+        raise InputError("snr must be one number. For several, sweep over {'snr': [...]}.")
+    return level
+
+
+def _with_data_of(true: TargetLike, found: AnyTarget) -> AnyTarget:
+    return replaced(true, target=found) if isinstance(true, WithData) else found

@@ -1,0 +1,189 @@
+"""Where no rainbow exists, pilots are learned: by climbing the gain that training ends with."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, PyTree
+
+from ttdjax._runtime.compiling import compiled
+from ttdjax._runtime.memory import require_memory
+from ttdjax.checks import as_count
+from ttdjax.errors import InputError
+from ttdjax.methods.design import design
+from ttdjax.methods.rounding import realize
+from ttdjax.metrics.links import as_snr
+from ttdjax.model.channel import check_target
+from ttdjax.model.precoder import Precoder, Residual, matched
+from ttdjax.model.signal import dense, steering, weights
+from ttdjax.model.system import System, band_offsets, check_system, on_band
+from ttdjax.model.targets import AnyTarget, TargetLike, batch_shape
+from ttdjax.numerics import loops, safe
+from ttdjax.numerics.trees import held, join, pick, stack
+from ttdjax.numerics.turns import phasor
+from ttdjax.refine.variables import Box, Variables
+from ttdjax.training.coordinates import as_candidates
+from ttdjax.training.pilots import swept_sectors
+from ttdjax.training.samples import checked_pilots, noise
+from ttdjax.training.table import standardized
+
+# Adam's first steps, in radians.
+_LEARNING_RATE = 0.15
+# A softmax stands for the choice of a candidate. It sharpens, in units of the correlations' noise.
+_SOFT, _SHARP = 2.7, 5.4
+# The logarithm of the gain plus this gives a say to the users that no pilot reaches yet.
+_FLOOR = 0.1
+# So many users are drawn for each step, and so many to judge the result.
+_TRAINED_ON, _JUDGED_ON = 512, 2048
+# On coarse hardware the last step need not be the best, so the pilots are judged this often.
+_LEGS = 20
+
+
+def learn(
+    system: System,
+    candidates: TargetLike,
+    *,
+    n_pilots: int | None = None,
+    snr: ArrayLike,
+    init: Precoder | None = None,
+    steps: int = 1000,
+    seed: int = 0,
+) -> Precoder:
+    """Return pilots for this hardware under which `estimate` ends with a high gain.
+
+    Adam raises the expected power gain, at the carrier, of a beam toward the candidate that the
+    noisy magnitudes point to. So they serve magnitudes, and complex samples all the better. Each
+    step is scored on the true response of the settings that the hardware can take.
+
+    Args:
+        system: Any hardware: a short range, shared TTDs, a wiring, grids or devices with codes.
+        candidates: `psi`, directions or points, each as likely to be the user as any other.
+        n_pilots: How many to learn, unless `init` tells.
+        snr: As for `measure`: one number.
+        init: The pilots to start from; `None` is `swept_sectors`. They are returned if they score
+            higher than what is learned.
+        steps: The number of updates, rounded down to a multiple of 20 if there are more.
+        seed: It decides the noise that is trained on.
+    """
+    check_system(system)
+    check_target(system, candidates := as_candidates(candidates))
+    if (level := as_snr(snr)).shape:
+        raise InputError(f"snr has shape {level.shape}. Pilots are learned for one SNR.")
+    (count,), steps = batch_shape(candidates), as_count("steps", steps)
+    entries = count * (system.n_antennas * system.n_subcarriers + count)
+    require_memory(
+        6 * jnp.result_type(float).itemsize * entries, f"Learning on {count:,} candidates"
+    )
+    if init is None:
+        init = swept_sectors(system, candidates, as_count("n_pilots", n_pilots))
+    init = checked_pilots(system, init)
+    if n_pilots not in (None, *init.batch_shape):
+        raise InputError(
+            f"n_pilots = {n_pilots}, but init has {init.batch_shape[0]}. Leave it out."
+        )
+    start = design(system, jnp.zeros(init.batch_shape), init)
+    key = jax.random.key(as_count("seed", seed, least=0))
+    return _learn(key, steps, *held((system, candidates, start, level)))
+
+
+class _Task(NamedTuple):
+    """This holds all that no pilot changes.
+
+    Attributes:
+        toward: Each candidate's steering.
+        worth: The power gain toward one candidate of a beam toward another.
+    """
+
+    system: System
+    toward: Complex[Array, "subcarrier candidate antenna"]
+    worth: Float[Array, "candidate candidate"]
+    snr: Float[Array, ""]
+
+    @classmethod
+    def of(cls, system: System, candidates: AnyTarget, snr: Array) -> "_Task":
+        each = jax.vmap(lambda place: dense(system, steering(system, place)))(candidates)
+        toward = jnp.moveaxis(jax.lax.collapse(each, 1, 3), -1, 0) / system.n_antennas
+        middle = toward[system.n_subcarriers // 2]
+        return cls(
+            system, toward, safe.power(safe.complex_matmul(middle, safe.unit(middle).conj().T)), snr
+        )
+
+    def precoders(self, at: Residual) -> Precoder:
+        """Return the nearest settings. The phases make up for each TTD's own at the carrier."""
+        wanted = Precoder(0 * at.turns, at.delays / self.system.carrier)
+        delays = realize(self.system, wanted).delays
+        return realize(self.system, matched(self.system, 0.0, delays, 2 * jnp.pi * at.turns))
+
+    def residual(self, pilots: Precoder) -> Residual:
+        """Undo `precoders`."""
+        turns = (pilots.phases - matched(self.system, 0.0, pilots.delays).phases) / (2 * jnp.pi)
+        return Residual(turns, pilots.delays * self.system.carrier)
+
+    def sent(self, pilots: Precoder) -> Complex[Array, "pilot ttd element subcarrier"]:
+        return jax.vmap(lambda own: dense(self.system, weights(self.system, own)))(pilots)
+
+    def gains(
+        self, key: PRNGKeyArray, sent: Array, sharpness: ArrayLike, n_users: int
+    ) -> Float[Array, " user"]:
+        """Draw users and their noise, and return the gain that each can expect."""
+        heard = safe.matmul(self.toward, jax.lax.collapse(sent, 1, 3).T)
+        heard, keys = jax.lax.collapse(heard.swapaxes(0, 1), 1), jax.random.split(key)
+        places = jnp.arange(n_users, dtype=float) + jax.random.uniform(keys[0], (n_users,))
+        users = jnp.minimum((places / n_users * len(heard)).astype(int), len(heard) - 1)
+        samples = safe.scale(heard[users], safe.sqrt(self.snr)) + noise(keys[1], heard[users].shape)
+        measured, expected = (standardized(safe.sqrt(safe.power(x))) for x in (samples, heard))
+        picks = jax.nn.softmax(
+            sharpness * heard.shape[1] ** 0.5 * safe.matmul(measured, expected.T)
+        )
+        return jnp.sum(picks * self.worth[users], axis=1)
+
+
+@compiled
+def _learn(
+    key: PRNGKeyArray,
+    steps: int,
+    system: System,
+    candidates: AnyTarget,
+    start: Precoder,
+    snr: Array,
+) -> Precoder:
+    task, box = _Task.of(on_band(system), candidates, snr), Box(system, smooth=False)
+    adam = optax.scale_by_adam(b2=0.99)
+
+    def loss(variables: Variables, key: PRNGKeyArray, sharpness: Array) -> Array:
+        at = box.to_residual(variables)
+        # The value is that of the true devices, and the slope that of ideal ones.
+        turns, delays = jax.tree.map(jnp.subtract, at, held(at))
+        moved = turns[..., None] - delays[..., None, None] * band_offsets(system)[None, None, None]
+        sent = task.sent(task.precoders(held(at))) * phasor(moved)
+        return -jnp.log(task.gains(key, sent, sharpness, _TRAINED_ON) + _FLOOR).mean()
+
+    def step(
+        state: tuple[Variables, PyTree], own: tuple[PRNGKeyArray, Array]
+    ) -> tuple[tuple, None]:
+        (variables, memory), (key, progress) = state, own
+        slopes = jax.grad(loss)(variables, key, _SOFT + (_SHARP - _SOFT) * progress)
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count with floats.
+            uphill, memory = adam.update(slopes, memory)
+        size = _LEARNING_RATE * jnp.cos(jnp.pi / 2 * progress) ** 2
+        return (
+            box.project(jax.tree.map(lambda x, y: x - size * y, variables, uphill)),
+            memory,
+        ), None
+
+    def judged(pilots: Precoder) -> Array:
+        return task.gains(judging, task.sent(pilots), 100 * _SHARP, _JUDGED_ON).mean()
+
+    def leg(state: tuple[Variables, PyTree], schedule: PyTree) -> tuple[tuple, Precoder]:
+        state = loops.scan(step, state, schedule)[0]
+        return state, task.precoders(box.to_residual(state[0]))
+
+    first, (judging, training) = box.to_variables(task.residual(start)), jax.random.split(key)
+    shape = (n_legs := min(_LEGS, steps), steps // n_legs)
+    progress = jnp.linspace(0, 1, shape[0] * shape[1], endpoint=False).reshape(shape)
+    ends = loops.scan(
+        leg, (first, adam.init(first)), (jax.random.split(training, shape), progress)
+    )[1]
+    rivals = join(stack([start]), ends)
+    return pick(rivals, jnp.argmax(jnp.nan_to_num(jax.lax.map(judged, rivals))))
