@@ -18,13 +18,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m zensical build --clean --strict
 
 paper: $(VENV)/.has-test
 	$(BIN)/python -m experiments.paper
 
 studies: $(VENV)/.has-test
-	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality beams wirings peers learned learned_lines; do \
+	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality beams wirings peers learned learned_lines both_ends training sub_bands; do \
 		$(BIN)/python -m experiments.$$study; done
 
 bench: $(VENV)/.has-bench
