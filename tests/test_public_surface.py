@@ -21,6 +21,9 @@ MEMBERS = {
     "Fit": ["parameters", "history", "score"],
     "Device": ["lines"],
     "Codebook": ["psi"],
+    "SubBands": ["batch_shape"],
+    "training.Variances": ["angle", "distance", "zenith"],
+    **{f"training.{name}": ["__call__", "prepare"] for name in ("Training", "Exhaustive")},
     "studies.AngleError": ["__call__"],
     "WithData": ["batch_shape"],
     "io.Paths": ["channel", "strongest"],
@@ -33,8 +36,10 @@ FLAGS = f"{SMALL_FLAGS} --json"
 COMMANDS = [
     f"compare {FLAGS} --methods dpp --paths example",
     f"rate {FLAGS} --methods dpp --samples 2",
+    f"rate {FLAGS} --methods dpp --samples 2 --combiner dpp --quantiles 0.5 --keep-samples",
     f"design {FLAGS} --psi 0.5 --phase-bits 2 --delay-step 1ps",
     f"size {FLAGS}",
+    f"train {FLAGS} --pilots exhaustive --samples 2 --snr 0",
 ]
 
 
@@ -69,7 +74,14 @@ def python_surface():
                 for field in dataclasses.fields(value)
                 if field.name[0] != "_"
             )
-        only_returned = name in ("InputError", "Refinement", "Fit", "io.Paths", "plot.Math")
+        only_returned = name in (
+            "InputError",
+            "Refinement",
+            "Fit",
+            "io.Paths",
+            "plot.Math",
+            "training.Variances",
+        )
         if inspect.isclass(value) and not only_returned:
             is_tuple = issubclass(value, tuple)
             yield from arguments(name, value if is_tuple else value.__init__.__get__(object()))

@@ -67,6 +67,21 @@ def test_checkpoints_of_every_version_resume(version, tmp_path, monkeypatch):
     assert fixture_study(checkpoint=checkpoint).unverified == resumed.unverified
 
 
+def outage_study(**options):
+    """The run behind the checkpoint of version 3."""
+    options |= {"estimate": tj.studies.AngleError(0.01), "quantiles": [0.1], "keep_samples": True}
+    return tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, 40, chunk_size=10, **options)
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint cannot show")
+def test_a_released_checkpoint_with_quantiles_and_samples_resumes(tmp_path):
+    seen, path = [], shutil.copy(FORMATS / "checkpoint_v3.npz", tmp_path)
+    resumed = outage_study(checkpoint=tj.io.Checkpoint(path), progress=lambda x, _: seen.append(x))
+    assert seen == [20, 30, 40]
+    for name in ("mean_gain_quantile", "min_gain_by_sample"):
+        np.testing.assert_allclose(resumed[name], outage_study()[name], atol=1e-5)
+
+
 def test_a_released_checkpoint_of_own_functions_resumes_with_a_warning(tmp_path):
     def run(seed):
         checkpoint = tj.io.Checkpoint(shutil.copy(FORMATS / "checkpoint_own_v1.npz", tmp_path))
