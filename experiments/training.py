@@ -21,7 +21,7 @@ POOR = [
 ESTIMATORS = [("strongest", False), ("grid", False), ("polished", False), ("polished", True)]
 
 
-def near_field(name: str, count: int = 400) -> None:
+def near_field(name: str, count: int = 200) -> None:
     """Score a pure delay toward the estimate, by the mean of `log2(1 + snr g**2)`."""
     system, theirs, (near, far) = peers_rainbow(name)
     rng, (levels, repeats) = np.random.default_rng(0), PEERS[name]

@@ -168,3 +168,8 @@ def test_power_and_energy_efficiency():
     assert tj.energy_efficiency(SMALL, 10.0, 3.0) == pytest.approx(2e11)
     with pytest.raises(tj.InputError, match="100 mW is 0.1"):
         tj.power_draw(SMALL, ttd_power=100)
+
+
+def test_a_missing_device_draws_no_power():
+    system = tj.System(8, 2, phase_shifter=tj.Device.lines([0.0]), ttd=tj.Device.lines([0, 1e-12]))
+    assert tj.power_draw(system, n_chains=1) == pytest.approx(2 * 0.1)

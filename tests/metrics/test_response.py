@@ -10,7 +10,7 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import SMALL, assert_same_phases, random_precoder
-from ttdjax.metrics.effective import _gram
+from ttdjax.metrics.overlaps import gram_of
 from ttdjax.metrics.response import gain, response
 from ttdjax.model.signal import conjugate, dense, steering, weights
 
@@ -41,7 +41,7 @@ def test_a_gram_matrix_is_that_of_the_dense_columns(system, float64):
     whole = jax.vmap(partial(dense, system))(columns)
     expected = np.einsum("amnk,bmnk->abk", whole.conj(), whole) / system.n_antennas
     for form in (columns, whole):
-        np.testing.assert_allclose(_gram(system, form), expected, atol=1e-11)
+        np.testing.assert_allclose(gram_of(system, form), expected, atol=1e-11)
 
 
 def test_the_dense_form_takes_any_numbers(float64):

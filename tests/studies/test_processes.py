@@ -32,7 +32,7 @@ COMPARE = [
     "500",
     "--json",
 ]
-LONG = [*COMPARE, "--samples", "20001"]
+LONG = [*COMPARE, "--samples", "20001", "--quantiles", "0.05,0.5", "--keep-samples"]
 
 # Dies by SIGKILL with half of its third checkpoint on the disk.
 KILLED_IN_MID_WRITE = """

@@ -129,6 +129,7 @@ def summary(results: "Dataset", *left_out: str) -> dict[str, Any]:
         }
     counts = {k: x for k, x in results.attrs.items() if k.startswith("n_") or k == "unverified"}
     settings = {key: configuration[key] for key in ("system", "seed", "rounding", "precision")}
-    settings |= {"receiver": x} if (x := configuration["receiver"]) else {}
+    if receiver := configuration["receiver"]:  # It may be paired with its combiner's method.
+        settings["receiver"] = receiver[0] if isinstance(receiver, list) else receiver
     settings |= {"probability": x} if (x := configuration["quantiles"]) else {}
     return counts | {"methods": methods} | settings

@@ -3,6 +3,7 @@
 from jaxtyping import ArrayLike
 
 from ttdjax.checks import Numbers, Values, as_count, as_finite, require
+from ttdjax.model.coded import Device
 from ttdjax.model.network import n_devices
 from ttdjax.model.system import System, check_system
 
@@ -16,7 +17,7 @@ def power_draw(
 ) -> Values:
     """Return the analog precoder's draw in W, `N_RF (M P_TTD + N_t P_PS)` (section IV-D).
 
-    `M` counts the delay devices of the wiring.
+    `M` counts the delay devices of the wiring. One fixed line in their place draws nothing.
 
     Examples:
         >>> import ttdjax as tj
@@ -24,8 +25,12 @@ def power_draw(
         26.88
     """
     check_system(system)
-    ttds = n_devices(system) * _as_watts("ttd_power", ttd_power)
-    shifters = system.n_antennas * _as_watts("shifter_power", shifter_power)
+    ttds = _is_switched(system.ttd) * n_devices(system) * _as_watts("ttd_power", ttd_power)
+    shifters = (
+        _is_switched(system.phase_shifter)
+        * system.n_antennas
+        * _as_watts("shifter_power", shifter_power)
+    )
     return as_count("n_chains", n_chains) * (ttds + shifters)
 
 
@@ -35,6 +40,10 @@ def energy_efficiency(system: System, rate: Numbers, power: Numbers) -> Values:
     power = as_finite("power", power)
     require("power", power, lambda p: p > 0, "W must be positive")
     return as_finite("rate", rate) * system.bandwidth / power
+
+
+def _is_switched(device: Device | None) -> bool:
+    return device is None or device.delays is None or device.delays.shape[-1] > 1
 
 
 def _as_watts(name: str, value: object) -> Values:

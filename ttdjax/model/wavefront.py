@@ -12,6 +12,7 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.model.arrays import SPEED_OF_LIGHT, Layout
 from ttdjax.model.network import network_of
+from ttdjax.model.patterns import unit_vector
 from ttdjax.model.system import System, check_system, layout_of
 from ttdjax.model.targets import (
     AnyTarget,
@@ -76,9 +77,7 @@ def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
         position = jnp.asarray(target.position, float)
         return system.array.to_local(safe.divide(position, safe.sqrt(jnp.sum(position**2))))
     if isinstance(target, Direction):
-        across = jnp.sin(target.zenith)
-        x, y = across * jnp.cos(target.azimuth), across * jnp.sin(target.azimuth)
-        return system.array.to_local(jnp.stack([x, y, jnp.cos(target.zenith)]))
+        return system.array.to_local(unit_vector(target.azimuth, target.zenith))
     psi = jnp.asarray(target, float)
     return jnp.stack([safe.sqrt(1 - psi**2), psi, jnp.zeros_like(psi)])
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import pure
 from ttdjax.errors import require_choice
+from ttdjax.methods.alternating import Alternating
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
 from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
@@ -19,7 +20,7 @@ from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, wit
 from ttdjax.numerics import loops
 from ttdjax.objectives.base import Objective, Score, Scores, as_objective, hints_of
 from ttdjax.objectives.hints import Hints
-from ttdjax.refine.method import Refine, as_tuple
+from ttdjax.refine.method import Refine, as_tuple, goals_of
 from ttdjax.refine.tuning import TUNING
 from ttdjax.subclassing import replaced
 
@@ -133,8 +134,8 @@ def _for_the_combiner(method: Method) -> MethodLike:
     """Drop what belongs to the transmitter alone: given precoders, and constraints."""
     if isinstance(method, Given):
         return _THEOREM_1
-    if (init := getattr(method, "init", None)) is not None:
-        method = replaced(method, init=_for_the_combiner(as_method(as_tuple(init)[0])))
+    if isinstance(method, Refine | Alternating) and method.init is not None:
+        method = replaced(method, init=_for_the_combiner(as_method(as_tuple(method.init)[0])))
     return replaced(method, constraints=()) if isinstance(method, Refine) else method
 
 
@@ -164,11 +165,13 @@ class _End(eqx.Module):
     def refined(
         self, method: Refine, aim: AnyTarget, link: AnyTarget, own: Designs, other: Designs | None
     ) -> Designs:
-        objective = _FromOneEnd(as_objective(method.objective), self.other, self.sends)
-        margins = (hints_of(x).margins or x for x in map(as_objective, method.constraints))
-        constraints = tuple(_FromOneEnd(as_objective(x), self.other, self.sends) for x in margins)
+        objective, *constraints = (
+            _FromOneEnd(x, self.other, self.sends) for x, _ in goals_of(method)
+        )
         data = {"link": link, "own": own.precoder, "other": other and other.precoder}
-        step = prepared(replaced(method, objective=objective, constraints=constraints), self.system)
+        step = prepared(
+            replaced(method, objective=objective, constraints=tuple(constraints)), self.system
+        )
         found = fitted(self.system, step.design_batch(self.system, WithData(aim, data)), "nearest")
         return found._replace(clipped=own.clipped | found.clipped)
 

@@ -163,7 +163,7 @@ class Refine(Method):
     @property
     def whole_link(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The chains are refined together, unless the objective and each constraint say not to."""
-        return not all(hints.per_beam for _, hints in _goals(self))
+        return not all(hints.per_beam for _, hints in goals_of(self))
 
     def solve(self, system: System, target: TargetLike) -> Refinement:
         """Do as `design` does, and add the objective's value, history and feasibility."""
@@ -243,7 +243,7 @@ def _planned(
 ) -> tuple[Plan, Seeding, AnyTarget, list[Designs]]:
     """Freeze the user's functions, fill in the defaults, and design the user's own starts."""
     own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
-    goals = _goals(method)
+    goals = goals_of(method)
     whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
     example, n_nodes = example_of(system, target, whole_link), _n_nodes(method, system)
     objective, *constraints = (freeze(*goal, *example) for goal in goals)
@@ -276,7 +276,7 @@ def _planned(
     return plan, seeding, target, own
 
 
-def _goals(method: Refine) -> list[tuple[Objective, Hints]]:
+def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
     """List the objective and then each constraint's margins, with their hints."""
     constraints = (hints_of(x).margins or x for x in map(as_objective, method.constraints))
     return [(x, hints_of(x)) for x in map(as_objective, (method.objective, *constraints))]

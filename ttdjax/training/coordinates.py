@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError
+from ttdjax.model.patterns import unit_vector
 from ttdjax.model.targets import (
     AnyTarget,
     Direction,
@@ -53,6 +54,4 @@ def moved(place: AnyTarget, free: tuple[int, ...], values: Float[Array, " free"]
     if not isinstance(place, Point):
         return jax.tree.unflatten(jax.tree.structure(place), list(coordinates))
     azimuth, nearness, zenith = coordinates
-    across = jnp.sin(zenith)
-    unit = jnp.stack([across * jnp.cos(azimuth), across * jnp.sin(azimuth), jnp.cos(zenith)])
-    return Point(safe.divide(unit, nearness))
+    return Point(safe.divide(unit_vector(azimuth, zenith), nearness))
