@@ -94,6 +94,7 @@ def programs(count: int) -> dict[str, tuple[Callable[..., object], object]]:
 
 def on_a_card() -> None:
     print(f"serial rounds for {COUNT} targets, lowered for CUDA and 40 GB: counted, not timed")
+    jax.clear_caches()  # Earlier traces were planned for the CPU.
     with planned_for_a_card():
         for name, (function, batch) in programs(COUNT).items():
             print(f"  {name:<46}{serial_rounds(function, batch):>10,}", flush=True)
