@@ -152,3 +152,10 @@ def test_arrays_have_short_ticks_and_a_vector_has_its_own_axis(tmp_path):
     figures["gain"].draw_without_rendering()
     legend = ax.get_legend().get_window_extent()
     assert not any(legend.overlaps(x.get_window_extent()) for x in (*ticks, ax.xaxis.label))
+
+
+def test_a_users_names_are_not_taken_for_ours():
+    metrics = {"snr": tj.objectives.mean_gain}
+    results = tj.studies.monte_carlo(SMALL, {"learned": tj.DPP()}, 9, metrics=metrics)
+    (ax,) = tj.plot.figures(results)["snr"].axes
+    assert (ax.get_ylabel(), ax.get_xticklabels()[0].get_text()) == ("snr", "learned")

@@ -43,20 +43,12 @@ METHODS = {
     "jpta": "JPTA",
     "refine": "Refine",
 }
-BOUNDS = {
-    "fully_digital": "Fully digital",
-    "upper_bound": "Upper bound",
-    "perfect": "Perfect knowledge",
-}
+BOUNDS = {"fully_digital": "Fully digital", "upper_bound": "Upper bound"}
 _OTHERS = {
     "jpta_search": "JPTA, line search",
     "two_stage": "Two-stage",
     "alternating": "Alternating",
     "codebook": "Codebook",
-    "rainbow": "Rainbow",
-    "swept": "Swept sectors",
-    "learned": "Learned",
-    "exhaustive": "Exhaustive sweep",
 }
 # Results hold 0 where these are continuous.
 GRIDS = ("phase_bits", "delay_step")

@@ -123,8 +123,9 @@ def to_dataset(
 
 
 def _label(dataset: xr.Dataset, metrics: list[str], labelled: dict[str, Metric]) -> None:
+    users = set(metrics) - {"mean_gain", "min_gain", "gain", "objective"}
     for name, variable in dataset.variables.items():
-        if (own := str(name).removeprefix(RECEIVERS)) in _LABELS:
+        if name not in users and (own := str(name).removeprefix(RECEIVERS)) in _LABELS:
             long_name, units = _LABELS[own]
             long_name += " of the receiver" * (own != name)
             variable.attrs = {"long_name": long_name} | ({"units": units} if units else {})
