@@ -159,6 +159,16 @@ def test_refine_improves_each_end_for_the_other():
     assert study.objective.item() == pytest.approx(float(rate(*both)), rel=1e-3)
 
 
+def test_a_constraint_on_the_link_sees_the_receiver():
+    def margin(system, precoder, channel):
+        seen.append(channel.receiver is not None and channel.receiver[1].batch_shape)
+        return tj.achievable_rate(system, precoder, channel, 1.0)
+
+    seen, method = [], tj.Refine(constraints=margin, steps=1, starts=1)
+    jax.eval_shape(lambda: tj.design_both_ends(SMALL, PHONE, channel_of(), method))
+    assert set(seen) == {(3,)}
+
+
 @pytest.mark.parametrize(
     ("receiver", "message"),
     [

@@ -18,7 +18,7 @@ from ttdjax.model.receiver import heard_by, one_receivers_channel, split_receive
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, without_data
 from ttdjax.numerics import loops
-from ttdjax.objectives.base import Objective, Score, Scores, as_objective, hints_of
+from ttdjax.objectives.base import Objective, Score, Scores, hints_of
 from ttdjax.objectives.hints import Hints
 from ttdjax.refine.method import Refine, as_tuple, goals_of
 from ttdjax.refine.tuning import TUNING
@@ -141,7 +141,7 @@ def _for_the_combiner(method: Method) -> MethodLike:
 
 def _stages(method: Method, system: System) -> tuple[Method, Refine | None]:
     """Return a first method, and the `Refine` that goes on from it if it scores a whole link."""
-    if not isinstance(method, Refine) or hints_of(as_objective(method.objective)).per_beam:
+    if not isinstance(method, Refine) or not method.whole_link:
         return prepared(method, system), None
     first, *others = as_tuple(method.init)
     return prepared(first, system), replaced(method, init=(_SoFar(), *others)).prepare(system)
