@@ -32,7 +32,8 @@ COMPARE = [
     "500",
     "--json",
 ]
-LONG = [*COMPARE, "--samples", "20001", "--quantiles", "0.05,0.5", "--keep-samples"]
+LONG = [*COMPARE, "--samples", "20001"]
+OUTAGE = [*LONG, "--quantiles", "0.05,0.5", "--keep-samples"]
 
 # Dies by SIGKILL with half of its third checkpoint on the disk.
 KILLED_IN_MID_WRITE = """
@@ -226,30 +227,40 @@ def test_processes_with_different_memory_agree_on_their_chunks(expected):
     assert found == pytest.approx(expected.mean_gain.item(), abs=1e-6)
 
 
-def test_device_count_changes_nothing(expected, tmp_path):
-    with running(["-m", "ttdjax", *LONG, "--out", tmp_path], JAX_NUM_CPU_DEVICES="3") as (process,):
-        assert process.wait(120) == 0, process.communicate()
+@pytest.fixture(scope="module")
+def with_outage(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("outage")
+    assert main([*OUTAGE, "--out", str(folder)]) == 0
+    return saved(folder / "results.nc")
+
+
+def test_device_count_changes_nothing(with_outage, tmp_path):
+    with running(["-m", "ttdjax", *OUTAGE, "--out", tmp_path], JAX_NUM_CPU_DEVICES="3") as (
+        process,
+    ):
+        errors = process.communicate(timeout=120)[1]
+        assert process.returncode == 0, errors
     found = saved(tmp_path / "results.nc")
     assert found.devices == "3 x cpu"
-    xr.testing.assert_allclose(found, expected, atol=1e-5)
+    xr.testing.assert_allclose(found, with_outage, atol=1e-5)
 
 
 @pytest.mark.slow
-def test_a_lost_process_ends_the_run_which_then_resumes(expected, tmp_path):
+def test_a_lost_process_ends_the_run_which_then_resumes(with_outage, tmp_path):
     checkpoint = tmp_path / "checkpoint.npz"
     for lost in (0, 1):
         earlier = stamp(checkpoint)
-        with pair(*LONG, "--out", tmp_path) as processes:
+        with pair(*OUTAGE, "--out", tmp_path) as processes:
             wait_for(checkpoint, processes[0], newer_than=earlier)
             processes[lost].kill()
             errors = processes[1 - lost].communicate(timeout=90)[1]
             assert processes[1 - lost].returncode == 1, errors
             assert "a process of this run was lost" in errors and "Traceback" not in errors
-    with pair(*LONG, "--out", tmp_path) as processes:
+    with pair(*OUTAGE, "--out", tmp_path) as processes:
         (first, errors), (second, _) = (process.communicate(timeout=180) for process in processes)
         assert [process.returncode for process in processes] == [0, 0], errors
     assert "Resuming" in errors
     assert json.loads(first)["n_targets"] == 20_001 and not second.strip()
     found = saved(tmp_path / "results.nc")
     assert found.devices == "2 x cpu"
-    xr.testing.assert_allclose(found, expected, atol=1e-5)
+    xr.testing.assert_allclose(found, with_outage, atol=1e-5)
