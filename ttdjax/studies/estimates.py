@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
 from ttdjax.model.channel import Channel, MultiUser
@@ -67,10 +68,16 @@ class AngleError(eqx.Module):
             return replaced(
                 target, **{k: self(x, system, getattr(target, k)) for k, x in keys.items()}
             )
-        # Drawn in float32, so that a seed means the same errors at either precision.
-        shape = batch_shape(target)
-        errors = self.angle_std * jax.random.normal(key, shape, jnp.float32).astype(float)
-        return map_batch(turned, (target, shape), (errors, shape))
+        return _turned_at_random(key, self.angle_std, target)
+
+
+@at_either_precision
+@jax.jit
+def _turned_at_random(key: PRNGKeyArray, angle_std: Array, target: AnyTarget) -> AnyTarget:
+    # Drawn in float32, so that a seed means the same errors at either precision.
+    shape = batch_shape(target)
+    errors = angle_std * jax.random.normal(key, shape, jnp.float32).astype(float)
+    return map_batch(turned, (target, shape), (errors, shape))
 
 
 def estimated(

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ttdjax._runtime.batching import map_batch
+from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.fingerprint import fingerprint
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar
@@ -19,12 +20,11 @@ from ttdjax.metrics.links import as_snr
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets import AnyTarget, TargetLike, WithData
-from ttdjax.numerics import safe
 from ttdjax.numerics.trees import pick
 from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates
 from ttdjax.training.estimators import ESTIMATORS, estimate
-from ttdjax.training.samples import Samples, measure
+from ttdjax.training.samples import measure
 from ttdjax.training.table import Table, tabulate
 
 # The points of a sweep that differ in their SNR share a table, for as long as one of them holds it.
@@ -127,27 +127,24 @@ class Exhaustive(eqx.Module):
     def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:
         beams = self.prepare(system)._beams if self._beams is None else self._beams
         assert beams is not None
-
-        def one(system: System, beams: Precoder, places: AnyTarget, samples: Samples) -> AnyTarget:
-            loudest = jax.lax.top_k(safe.power(samples).sum(axis=1), min(_LOUDEST, len(samples)))[1]
-            beams, places, samples = pick(
-                (beams, jax.tree.map(jnp.asarray, places), samples), loudest
-            )
-            if self.estimator == "strongest":
-                return pick(places, 0)
-            return estimate(
-                system,
-                beams,
-                samples if self.phases else abs(samples),
-                places,
-                estimator=self.estimator,
-            )
-
         samples = measure(key, system, beams, target, self.snr)
-        found = map_batch(
-            eqx.Partial(one, system, beams, self.places), (samples, samples.shape[:-2])
-        )
+        reported = samples if self.phases else abs(samples)
+        found = _from_loudest(system, beams, self.places, reported, self.estimator)
         return _with_data_of(target, found)
+
+
+@compiled
+def _from_loudest(
+    system: System, beams: Precoder, places: AnyTarget, samples: Array, estimator: str
+) -> AnyTarget:
+    def one(system: System, beams: Precoder, places: AnyTarget, samples: Array) -> AnyTarget:
+        loudest = jax.lax.top_k(jnp.sum(abs(samples) ** 2, axis=1), min(_LOUDEST, len(samples)))[1]
+        beams, places, samples = pick((beams, places, samples), loudest)
+        if estimator == "strongest":
+            return pick(places, 0)
+        return estimate(system, beams, samples, places, estimator=estimator)
+
+    return map_batch(eqx.Partial(one, system, beams, places), (samples, samples.shape[:-2]))
 
 
 def _one_snr(snr: ArrayLike) -> Scalar:

@@ -165,12 +165,10 @@ def _learn(
         (variables, memory), (key, progress) = state, own
         slopes = jax.grad(loss)(variables, key, _SOFT + (_SHARP - _SOFT) * progress)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count with floats.
-            uphill, memory = adam.update(slopes, memory)
+            slopes, memory = adam.update(slopes, memory)
         size = _LEARNING_RATE * jnp.cos(jnp.pi / 2 * progress) ** 2
-        return (
-            box.project(jax.tree.map(lambda x, y: x - size * y, variables, uphill)),
-            memory,
-        ), None
+        moved = jax.tree.map(lambda x, slope: x - size * slope, variables, slopes)
+        return (box.project(moved), memory), None
 
     def judged(pilots: Precoder) -> Array:
         return task.gains(judging, task.sent(pilots), 100 * _SHARP, _JUDGED_ON).mean()
@@ -182,8 +180,6 @@ def _learn(
     first, (judging, training) = box.to_variables(task.residual(start)), jax.random.split(key)
     shape = (n_legs := min(_LEGS, steps), steps // n_legs)
     progress = jnp.linspace(0, 1, shape[0] * shape[1], endpoint=False).reshape(shape)
-    ends = loops.scan(
-        leg, (first, adam.init(first)), (jax.random.split(training, shape), progress)
-    )[1]
-    rivals = join(stack([start]), ends)
+    schedule = jax.random.split(training, shape), progress
+    rivals = join(stack([start]), loops.scan(leg, (first, adam.init(first)), schedule)[1])
     return pick(rivals, jnp.argmax(jnp.nan_to_num(jax.lax.map(judged, rivals))))

@@ -70,8 +70,9 @@ def polished(
 
     def error_and_step(unknowns: Unknowns) -> tuple[Array, Unknowns]:
         rows, slope = jax.linearize(model, unknowns)
+        axes = loops.varying(jnp.eye(len(start)), loops.varying_axes(unknowns))
         amounts = safe.matmul(dual_basis(rows, _DEPENDENT), samples)
-        slopes = safe.matmul(amounts, jax.vmap(slope)(jnp.eye(len(start))))
+        slopes = safe.matmul(amounts, jax.vmap(slope)(axes))
         left = samples - safe.matmul(amounts, rows)
         duals = dual_basis(jnp.concatenate([rows, slopes]), _DEPENDENT)
         return jnp.sum(left**2), safe.matmul(duals[2:], left)
