@@ -19,6 +19,8 @@ UNITS: dict[str, dict[str, float]] = {
     "number": {},
 }
 SI_KINDS = {"s": "time", "Hz": "frequency", "rad": "angle"}
+# The random errors that flags and study files take, with their kinds.
+ERROR_KINDS = {"phase_std": "angle", "delay_std": "time", "angle_std": "angle"}
 SPELLINGS = {
     "°": "deg",
     "degree": "deg",

@@ -12,12 +12,11 @@ from ttdjax.cli.own_code import OwnCode
 from ttdjax.cli.parts import PART_SETTINGS, part_fields
 from ttdjax.cli.wirings import SETTINGS, device_fields
 from ttdjax.errors import InputError
-from ttdjax.units import format_quantity, parse_list, parse_quantity
+from ttdjax.units import ERROR_KINDS, format_quantity, parse_list, parse_quantity
 
 # Text that may start with a minus sign, such as -30deg.
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Precision = Literal["single", "double"]
-_ERRORS = {"phase_std": "angle", "delay_std": "time", "angle_std": "angle"}
 
 
 @Parameter(name="*", group=Group("System", sort_key=1))
@@ -130,15 +129,15 @@ class ErrorFlags:
 
     def build(self) -> dict[str, Any]:
         """Return the arguments of a study."""
-        given = _given(self, *_ERRORS).items()
-        found: dict[str, Any] = {x: parse_quantity(x, text, _ERRORS[x]) for x, text in given}
+        given = _given(self, *ERROR_KINDS).items()
+        found: dict[str, Any] = {x: parse_quantity(x, text, ERROR_KINDS[x]) for x, text in given}
         if self.angle_std is not None:
             found["estimate"] = tj.studies.AngleError(found.pop("angle_std"))
         return found
 
     def summary(self) -> list[str]:
         """Return a line for the heading, if there are errors."""
-        given = [f"{name} {text}" for name, text in _given(self, *_ERRORS).items()]
+        given = [f"{name} {text}" for name, text in _given(self, *ERROR_KINDS).items()]
         return [f"Random errors: {', '.join(given)}"] if given else []
 
 

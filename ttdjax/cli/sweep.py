@@ -15,13 +15,12 @@ from ttdjax.cli.parts import PART_SETTINGS, part_fields
 from ttdjax.cli.running import DEFAULT_RUN, RunFlags, summary
 from ttdjax.cli.wirings import SETTINGS, device_fields, named_wiring
 from ttdjax.errors import InputError
-from ttdjax.units import format_si
+from ttdjax.units import ERROR_KINDS, format_si
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _GEOMETRY = ("spacing", "rows", "subarray_rows")
-_ERRORS = ("phase_std", "delay_std", "angle_std")
 
 
 def sweep(
@@ -59,7 +58,7 @@ def sweep(
             axes["wiring"] = [named_wiring(name, devices, own) for name in wirings]
         first = {name: values[0] for name, values in over.items() if values}
         geometry = {name: first.pop(name) for name in _GEOMETRY if name in first}
-        errors = {name: first.pop(name) for name in _ERRORS if name in first}
+        errors = {name: first.pop(name) for name in ERROR_KINDS if name in first}
         fields |= {name: x for name, x in first.items() if name not in SETTINGS}
         array = uniform_array(settings.get("array", {}) | geometry)
         parts = part_fields(fields, own, study.parent)

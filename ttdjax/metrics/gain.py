@@ -26,7 +26,7 @@ from ttdjax.model.targets import (
     without_data,
 )
 
-# Up to this many, the kernel for each over the whole band is sooner than one dense steering.
+# The kernel runs over the whole band for each user. More users than this take one dense steering.
 _FEW_USERS = 12
 
 

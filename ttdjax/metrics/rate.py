@@ -33,11 +33,6 @@ class _Streams(NamedTuple):
     n_streams: int
 
 
-class _Ends(NamedTuple):
-    system: System
-    receiver: Receiver | None
-
-
 def achievable_rate(
     system: System,
     precoder: Precoder,
@@ -80,9 +75,11 @@ def achievable_rate(
         True
     """
     link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    ends, streams = _ends(system, link, receiver, allocation, n_streams)
+    receiver, streams = _options(system, link, receiver, allocation, n_streams)
     believed = check_estimate(system, estimate, link)
-    return _hybrid(ends, precoder, _bare(link), _bare(believed), snr, streams, n_parts, False)
+    return _hybrid(
+        system, receiver, precoder, _bare(link), _bare(believed), snr, streams, n_parts, False
+    )
 
 
 def digital_precoder(
@@ -101,8 +98,8 @@ def digital_precoder(
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
     link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
-    ends, streams = _ends(system, link, receiver, allocation, n_streams)
-    return _hybrid(ends, precoder, _bare(link), None, snr, streams, n_parts, True)
+    receiver, streams = _options(system, link, receiver, allocation, n_streams)
+    return _hybrid(system, receiver, precoder, _bare(link), None, snr, streams, n_parts, True)
 
 
 def digital_rate(
@@ -124,14 +121,14 @@ def digital_rate(
     if receiver is None and isinstance(unwrapped(channel)[0], MultiUser):
         return digital_sum_rate(system, channel, snr, scheme)
     link, n_parts, snr = check_link(system, None, channel, Channel, snr)
-    ends, options = _ends(system, link, receiver, allocation, n_streams)
-    antennas = None if ends.receiver is None else Receiver(ends.receiver.system)
+    own, options = _options(system, link, receiver, allocation, n_streams)
+    antennas = None if own is None else Receiver(own.system)
     return _fully_digital(whole_array(system, n_parts), antennas, _bare(link), snr, options)
 
 
-def _ends(
+def _options(
     system: System, channel: Channel, given: object, allocation: str, n_streams: int | None
-) -> tuple[_Ends, _Streams]:
+) -> tuple[Receiver | None, _Streams]:
     require_choice("allocation", allocation, ALLOCATIONS)
     receiver = as_receiver(system, channel, given)
     most = min(channel.n_chains, channel.n_receive if receiver is None else receiver.n_outputs)
@@ -140,7 +137,7 @@ def _ends(
         raise InputError(
             f"n_streams = {n_streams} is more than chains and receive antennas allow: {most}."
         )
-    return _Ends(system, receiver), _Streams(allocation == "water_filling", n_streams)
+    return receiver, _Streams(allocation == "water_filling", n_streams)
 
 
 def _bare(channel: Channel | None) -> Any:
@@ -150,7 +147,8 @@ def _bare(channel: Channel | None) -> Any:
 @at_either_precision
 @eqx.filter_jit
 def _hybrid(
-    ends: _Ends,
+    system: System,
+    receiver: Receiver | None,
     precoder: Precoder,
     channel: Channel,
     estimate: Channel | None,
@@ -186,8 +184,8 @@ def _hybrid(
 
         return with_snr(matrix, snr)
 
-    receiving, combiner = ends.receiver or (None, None)
-    systems = on_band(ends.system), None if receiving is None else on_band(receiving)
+    receiving, combiner = receiver or (None, None)
+    systems = on_band(system), None if receiving is None else on_band(receiving)
     return map_links(eqx.Partial(one, *systems, snr), (precoder, combiner), (channel, estimate))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import Location, reading, require_version
 from ttdjax.io.tables.text import read_text
-from ttdjax.units import parse_count, parse_quantity
+from ttdjax.units import ERROR_KINDS, parse_count, parse_quantity
 
 FORMAT_VERSION = 3
 
@@ -33,10 +33,9 @@ _ARRAY: dict[str, Any] = {
     "spacing": "number",
     "orientation": ["angle"],
 }
-_ERRORS: dict[str, Any] = {"phase_std": "angle", "delay_std": "time", "angle_std": "angle"}
 _SWEPT = (
     _SYSTEM
-    | _ERRORS
+    | ERROR_KINDS
     | {
         "spacing": "number",
         "rows": int,
@@ -54,7 +53,7 @@ _STUDY: dict[str, Any] = {
     "samples": int,
     "seed": int,
     "psi": ["number"],
-    **_ERRORS,
+    **ERROR_KINDS,
     "quantiles": ["number"],
     "keep_samples": bool,
     "system": _SYSTEM | _FIXED,
