@@ -49,7 +49,7 @@ class Region:
         return _points(azimuth, self.distances[0] + share * (self.distances[1] - self.distances[0]))
 
     def grid(self, system: System, per_beam: int) -> AnyTarget:
-        """Cover it with so many places to a beam's width, and half as many to its depth."""
+        """Cover it with so many places to a beam's width, and as many, or two, to its depth."""
         aperture, ends = system.array.extent(system.n_antennas, system.carrier), np.sin(self.sector)
         count = max(math.ceil(per_beam * aperture * np.ptp(ends)), 1) + 1
         require_size("candidates", count)
