@@ -23,20 +23,20 @@ from .metrics.matrices import (
 from .metrics.multiuser import multiuser_precoder, sum_rate, user_rates
 from .metrics.power import energy_efficiency, power_draw
 from .metrics.rate import achievable_rate, digital_precoder, digital_rate
-from .model.arrays import CustomArray, LinearArray, PlanarArray
-from .model.channel import Channel, MultiUser
-from .model.coded import Device
-from .model.coupling import Coupling
-from .model.devices import codes, device_delays, perturb
-from .model.losses import Losses
+from .model.antennas.arrays import CustomArray, LinearArray, PlanarArray
+from .model.antennas.coupling import Coupling
+from .model.channels.channel import Channel, MultiUser
+from .model.channels.propagation import AbsorptionTable, itu_absorption, path_spectrum
+from .model.channels.random_links import clustered_channel, near_field_users, random_channel
+from .model.channels.sub_connected import SubConnected
+from .model.hardware.device import Device
+from .model.hardware.losses import Losses
+from .model.hardware.settings import codes, device_delays, perturb
 from .model.precoder import Precoder, matched
-from .model.propagation import AbsorptionTable, itu_absorption, path_spectrum
-from .model.random_links import clustered_channel, near_field_users, random_channel
-from .model.sub_bands import SubBands
-from .model.sub_connected import SubConnected
 from .model.system import System
-from .model.targets import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
-from .model.wavefront import ideal_delays
+from .model.targets.base import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
+from .model.targets.sub_bands import SubBands
+from .model.targets.wavefront import ideal_delays
 from .refine.band_order import order_bands
 from .refine.both_ends import design_both_ends
 from .refine.method import Refine, Refinement

@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import LinearArray
-from ttdjax.model.parts import require_ideal
+from ttdjax.model.antennas.arrays import LinearArray
+from ttdjax.model.hardware.compatibility import require_ideal
 from ttdjax.model.system import System, band_offsets, check_system, divisors
-from ttdjax.model.targets import as_psi
+from ttdjax.model.targets.base import as_psi
 from ttdjax.numerics import band
 
 __all__ = [

@@ -1,5 +1,5 @@
 """These are the ways to connect the TTDs, for `System(wiring=...)`."""
 
-from ttdjax.model.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
+from ttdjax.model.hardware.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 
 __all__ = ["Hybrid", "Parallel", "Serial", "SerialBothWays", "TwoLayer", "Wiring"]

@@ -17,10 +17,10 @@ from ttdjax._runtime.memory import require_memory
 from ttdjax.bounds.bilinear import largest_form
 from ttdjax.bounds.mplp import best_labelling_bound
 from ttdjax.errors import InputError
-from ttdjax.model.network import amplitudes, longest_leads
-from ttdjax.model.parts import require_ideal
+from ttdjax.model.hardware.compatibility import require_ideal
+from ttdjax.model.hardware.network import amplitudes, longest_leads
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     FrequencyDependent,
     TargetLike,
@@ -28,7 +28,7 @@ from ttdjax.model.targets import (
     beams_of,
     without_data,
 )
-from ttdjax.model.wavefront import ideal_delays
+from ttdjax.model.targets.wavefront import ideal_delays
 from ttdjax.numerics import band
 
 _POINTS_PER_LOBE = 16

@@ -67,7 +67,7 @@ def compare(
         import numpy as np
 
         from ttdjax.checks import as_count, require_size
-        from ttdjax.model.targets import as_target, batch_shape
+        from ttdjax.model.targets.base import as_target, batch_shape
         from ttdjax.studies.additions import with_beams, with_upper_bound
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 

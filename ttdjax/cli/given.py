@@ -12,7 +12,7 @@ from ttdjax.errors import InputError
 
 if TYPE_CHECKING:
     from ttdjax.io.saved.designs import StatedDesign
-    from ttdjax.model.targets import AnyTarget
+    from ttdjax.model.targets.base import AnyTarget
 
 DesignFiles = Annotated[
     list[Path] | None,
@@ -42,7 +42,7 @@ def with_designs(
 ) -> dict[str, Any]:
     """Add the designs in some files. `batch` counts the `targets` and, for a link, the chains."""
     from ttdjax.io.saved.designs import load_stated
-    from ttdjax.model.devices import misfit
+    from ttdjax.model.hardware.settings import misfit
     from ttdjax.model.precoder import check_precoder
 
     methods, systems = dict(methods), list(systems) if files else []
@@ -94,8 +94,8 @@ def _check_targets(
     import jax
     import numpy as np
 
-    from ttdjax.model.targets import as_target, batch_shape, beams_of
-    from ttdjax.model.wavefront import local_direction
+    from ttdjax.model.targets.base import as_target, batch_shape, beams_of
+    from ttdjax.model.targets.wavefront import local_direction
 
     def across_the_array(target: "AnyTarget", shape: tuple[int, ...]) -> np.ndarray:
         """Return each direction's y and z in the array's frame; a line sees only y, its psi."""

@@ -197,8 +197,8 @@ def at_precision(precision: Precision | None) -> Any:
 
 def system_summary(system: "tj.System") -> str:
     """Describe the system in one line."""
-    from ttdjax.model.parts import PARTS
-    from ttdjax.model.wiring import name_of
+    from ttdjax.model.hardware.compatibility import PARTS
+    from ttdjax.model.hardware.wiring import name_of
 
     parts = [
         f"{system.n_antennas} antennas",

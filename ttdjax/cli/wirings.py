@@ -11,7 +11,7 @@ SETTINGS = ("wiring", "n_groups", "group_t_max", "device_db", "db_per_ns", "equa
 
 def named_wiring(name: str, settings: dict[str, Any], code: OwnCode) -> Any:
     """Return the wiring of this name. `settings` may hold those of two layers."""
-    from ttdjax.model.wiring import NAMED
+    from ttdjax.model.hardware.wiring import NAMED
 
     if names_code(name):
         found = code.load(name, "wiring")[1]

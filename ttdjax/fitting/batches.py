@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from ttdjax.errors import InputError
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, flattened
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, batch_shape, flattened
 from ttdjax.studies.sampling import check_drawn, draw
 
 # So many targets tell the best parameters, and so many of a sampler's give the final score.

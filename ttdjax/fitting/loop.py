@@ -21,7 +21,7 @@ from ttdjax.errors import InputError, warn
 from ttdjax.fitting.batches import Batch, Batches
 from ttdjax.fitting.parameters import Space, space_of, split, with_units_of_zeros
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike
+from ttdjax.model.targets.base import AnyTarget, TargetLike
 from ttdjax.objectives.base import Score, as_real, require_scalar
 from ttdjax.refine.optimizers import Optimizer, as_optimizer
 from ttdjax.studies.progress import progress_line

@@ -25,8 +25,8 @@ from ttdjax.io.tracers import (
     sionna,
 )
 from ttdjax.io.tracers.source import Rays, Source, Tracer, as_carrier, option
-from ttdjax.model.paths import Paths, check_carrier, collect_paths
-from ttdjax.model.traced_arrays import with_receivers
+from ttdjax.model.channels.traced_arrays import with_receivers
+from ttdjax.model.channels.traced_paths import Paths, check_carrier, collect_paths
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
 """This is a street canyon traced at 140 GHz with Sionna RT, as a path table."""

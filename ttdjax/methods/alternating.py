@@ -15,13 +15,13 @@ from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.metrics.matrices import channel_matrix, ideal_matrix
-from ttdjax.model.channel import Channel
-from ttdjax.model.network import network_of
+from ttdjax.model.channels.channel import Channel
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.signal import delay_phasors, dense, weights
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, ideal_devices
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, without_data
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
+from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.eigh import eigh_descending
 from ttdjax.numerics.small_matrices import (

@@ -11,12 +11,12 @@ from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.metrics.links import check_link
 from ttdjax.metrics.reception import receive_factor
-from ttdjax.model.channel import Channel
-from ttdjax.model.network import network_of
+from ttdjax.model.channels.channel import Channel
+from ttdjax.model.channels.sub_connected import SubConnected, unwrapped, whole_array
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.signal import Signal, dense, steering, weights
-from ttdjax.model.sub_connected import SubConnected, unwrapped, whole_array
 from ttdjax.model.system import System, ideal_devices
-from ttdjax.model.targets import AnyTarget, Target, WithData, without_data
+from ttdjax.model.targets.base import AnyTarget, Target, WithData, without_data
 from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
 

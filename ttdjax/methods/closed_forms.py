@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from ttdjax._runtime.tracing import pure
 from ttdjax.methods.method import Method
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.system import System
-from ttdjax.model.targets import TargetLike
-from ttdjax.model.wavefront import anchor, is_mirrored, wavefront
+from ttdjax.model.targets.base import TargetLike
+from ttdjax.model.targets.wavefront import anchor, is_mirrored, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import wrap
 

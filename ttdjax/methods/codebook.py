@@ -16,9 +16,8 @@ from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, has_own_call, prepared
 from ttdjax.methods.rounding import fitted
 from ttdjax.model.precoder import Precoder, matched, to_residual
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, without_grids
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     PerSubcarrier,
     Point,
@@ -28,7 +27,8 @@ from ttdjax.model.targets import (
     beams_of,
     without_data,
 )
-from ttdjax.model.wavefront import local_direction, wavefront
+from ttdjax.model.targets.sub_bands import SubBands
+from ttdjax.model.targets.wavefront import local_direction, wavefront
 from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import wrap
 

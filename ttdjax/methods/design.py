@@ -7,11 +7,11 @@ from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import Designs, MethodLike, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channel import check_target
-from ttdjax.model.devices import lost_digits
+from ttdjax.model.channels.channel import check_target
+from ttdjax.model.hardware.settings import lost_digits
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import TargetLike, as_target
+from ttdjax.model.targets.base import TargetLike, as_target
 
 # For each flag of `Designs`, what went wrong and what to do about it.
 FAULTS = {

@@ -14,12 +14,12 @@ from ttdjax.checks import count_field
 from ttdjax.errors import require_choice
 from ttdjax.methods.method import Method
 from ttdjax.metrics import kernels
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.signal import Factored, residual_steering, steering
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
-from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor, wrap
 from ttdjax.subclassing import replaced

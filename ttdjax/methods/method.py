@@ -14,10 +14,10 @@ from ttdjax._runtime.jaxprs import one_of
 from ttdjax._runtime.tracing import is_pure, trace
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
-from ttdjax.model.network import map_chains, one_chain
+from ttdjax.model.hardware.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
+from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of, is_link
 from ttdjax.subclassing import redefines
 
 Flags = Bool[Array, "..."] | bool

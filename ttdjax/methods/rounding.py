@@ -7,10 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax._runtime.compiling import compiled
 from ttdjax.methods.method import Designs, Flags
-from ttdjax.model.coded import States
-from ttdjax.model.codes import is_on_codes, named_phases, shifter_states, ttd_states
-from ttdjax.model.devices import delay_tolerance
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.code_lookup import is_on_codes, named_phases, shifter_states, ttd_states
+from ttdjax.model.hardware.device import States
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.hardware.settings import delay_tolerance
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
 from ttdjax.numerics import safe

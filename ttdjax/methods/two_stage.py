@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 from ttdjax._runtime.tracing import pure
 from ttdjax.checks import count_field
 from ttdjax.methods.method import Method
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.signal import delay_phasors, residual_steering
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.turns import phasor, wrapped_product
 

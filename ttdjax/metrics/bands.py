@@ -12,11 +12,11 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import through_precoder
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.links import as_snr, with_snr
-from ttdjax.model.channel import Channel, check_target
+from ttdjax.model.channels.channel import Channel, check_target
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import TargetLike, without_data
+from ttdjax.model.targets.base import TargetLike, without_data
+from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import safe
 
 

@@ -11,10 +11,11 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax.metrics.overlaps import gram_of, orthonormalizer
 from ttdjax.metrics.reception import receive_factor
 from ttdjax.metrics.response import response
-from ttdjax.model.channel import Channel
-from ttdjax.model.network import vmap_chains
+from ttdjax.model.channels.channel import Channel
+from ttdjax.model.channels.receiver import Receiver
+from ttdjax.model.channels.sub_connected import parts_of, whole_array
+from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.receiver import Receiver
 from ttdjax.model.signal import (
     Signal,
     conjugate,
@@ -23,9 +24,8 @@ from ttdjax.model.signal import (
     steering,
     weights,
 )
-from ttdjax.model.sub_connected import parts_of, whole_array
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import (
     Matrices,

@@ -10,14 +10,13 @@ from jaxtyping import Array, Complex, Float
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import common_shape
 from ttdjax.metrics.response import gain, response
-from ttdjax.model.channel import check_beams
-from ttdjax.model.devices import warn_if_too_wide
-from ttdjax.model.network import map_chains
+from ttdjax.model.channels.channel import check_beams
+from ttdjax.model.hardware.network import map_chains
+from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.signal import Signal, steering, weights
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, check_system, on_band
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
     as_target,
@@ -25,6 +24,7 @@ from ttdjax.model.targets import (
     beams_of,
     without_data,
 )
+from ttdjax.model.targets.sub_bands import SubBands
 
 # The kernel runs over the whole band for each user. More users than this take one dense steering.
 _FEW_USERS = 12

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from ttdjax._runtime.batching import map_batch
 from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, MultiUser, check_target
-from ttdjax.model.devices import warn_if_too_wide
+from ttdjax.model.channels.channel import Channel, MultiUser, check_target
+from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
-from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import batch_shape
+from ttdjax.model.targets.base import batch_shape
 
 
 def as_snr(snr: object) -> Values:

@@ -12,14 +12,21 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.metrics.reception import in_convention_of, receive_factor
-from ttdjax.model.channel import Channel, check_target
-from ttdjax.model.network import vmap_chains
+from ttdjax.model.channels.channel import Channel, check_target
+from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
+from ttdjax.model.channels.sub_connected import unwrapped, whole_array
+from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
-from ttdjax.model.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.signal import conjugate, dense, steering, weights
-from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, Target, TargetLike, as_target, batch_shape, beams_of
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    Target,
+    TargetLike,
+    as_target,
+    batch_shape,
+    beams_of,
+)
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor
 from ttdjax.subclassing import replaced

@@ -12,12 +12,12 @@ from ttdjax.metrics import effective
 from ttdjax.metrics.bands import band_rates
 from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.schemes import SCHEMES, precode, rates
-from ttdjax.model.channel import MultiUser
+from ttdjax.model.channels.channel import MultiUser
+from ttdjax.model.channels.sub_connected import whole_array
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.sub_bands import SubBands
-from ttdjax.model.sub_connected import whole_array
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget, without_data
+from ttdjax.model.targets.base import AnyTarget, without_data
+from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import product
 

@@ -3,8 +3,8 @@
 from jaxtyping import ArrayLike
 
 from ttdjax.checks import Numbers, Values, as_count, as_finite, require
-from ttdjax.model.coded import Device
-from ttdjax.model.network import n_devices
+from ttdjax.model.hardware.device import Device
+from ttdjax.model.hardware.network import n_devices
 from ttdjax.model.system import System, check_system
 
 

@@ -14,12 +14,12 @@ from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.multiuser import digital_sum_rate
-from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
+from ttdjax.model.channels.sub_connected import unwrapped, whole_array
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.receiver import Receiver, ReceiverLike, as_receiver
-from ttdjax.model.sub_connected import unwrapped, whole_array
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
 from ttdjax.numerics.small_matrices import Matrices, adjoint, log2_det_plus_identity, product, total

@@ -8,13 +8,13 @@ from jaxtyping import Array, Complex
 
 from ttdjax.metrics.overlaps import gram_of, orthonormalizer
 from ttdjax.metrics.response import response
-from ttdjax.model.channel import Channel, path_gains
-from ttdjax.model.network import vmap_chains
+from ttdjax.model.channels.channel import Channel, path_gains
+from ttdjax.model.channels.receiver import Receiver, own_line
+from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.receiver import Receiver, own_line
 from ttdjax.model.signal import dense, steering, weights
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import Matrices, diagonal, product
 from ttdjax.numerics.turns import phasor

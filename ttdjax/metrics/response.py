@@ -10,8 +10,8 @@ from ttdjax.metrics import kernels
 from ttdjax.model.precoder import Precoder, Residual
 from ttdjax.model.signal import Factored, Signal, dense, residual_steering, steering, times, weights
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import band, safe
 
 

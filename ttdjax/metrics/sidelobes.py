@@ -9,8 +9,8 @@ from ttdjax.checks import Scalar
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import local_direction
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.numerics import loops, safe
 
 # A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.

@@ -12,12 +12,19 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError, warn
-from ttdjax.model.codes import is_on_codes, ttd_states
-from ttdjax.model.printing import shown
+from ttdjax.model.hardware.code_lookup import is_on_codes, ttd_states
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, broadcast
-from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    TargetLike,
+    as_target,
+    batch_shape,
+    beams_of,
+    broadcast,
+)
+from ttdjax.model.targets.wavefront import Wavefront, wavefront
 from ttdjax.numerics.turns import wrap, wrapped_product
+from ttdjax.printing import shown
 
 # 0.03 rad at 300 GHz.
 _TOLERATED_SECONDS = 1.6e-14

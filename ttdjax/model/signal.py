@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from ttdjax.model.antennas import coupled, fields
-from ttdjax.model.codes import named_phases, shifter_states, ttd_states
-from ttdjax.model.network import amplitudes
+from ttdjax.model.antennas.fields import coupled, fields
+from ttdjax.model.hardware.code_lookup import named_phases, shifter_states, ttd_states
+from ttdjax.model.hardware.network import amplitudes
 from ttdjax.model.precoder import Precoder, as_designed
 from ttdjax.model.system import System, band_offsets, has_codes
-from ttdjax.model.targets import AnyTarget, FrequencyDependent, without_data
-from ttdjax.model.wavefront import targets_by_subcarrier, wavefront
+from ttdjax.model.targets.base import AnyTarget, FrequencyDependent, without_data
+from ttdjax.model.targets.wavefront import targets_by_subcarrier, wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced

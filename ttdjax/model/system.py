@@ -11,17 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Scalar, as_count, as_finite, require, require_size
 from ttdjax.errors import InputError, require_choice
-from ttdjax.model.arrays import AntennaArray, Layout, LinearArray
-from ttdjax.model.circuit import Circuit, read_circuit
-from ttdjax.model.coded import Device
-from ttdjax.model.coupling import Coupling, as_coupling
-from ttdjax.model.losses import Losses
-from ttdjax.model.parts import check_parts, span_of
-from ttdjax.model.pattern_table import Table
-from ttdjax.model.patterns import Pattern, PatternFunction, as_pattern
-from ttdjax.model.printing import shown
-from ttdjax.model.wiring import Parallel, Wiring
+from ttdjax.model.antennas.arrays import AntennaArray, Layout, LinearArray
+from ttdjax.model.antennas.coupling import Coupling, as_coupling
+from ttdjax.model.antennas.pattern_table import Table
+from ttdjax.model.antennas.patterns import Pattern, PatternFunction, as_pattern
+from ttdjax.model.hardware.circuit import Circuit, read_circuit
+from ttdjax.model.hardware.compatibility import check_parts, span_of
+from ttdjax.model.hardware.device import Device
+from ttdjax.model.hardware.losses import Losses
+from ttdjax.model.hardware.wiring import Parallel, Wiring
 from ttdjax.numerics import band
+from ttdjax.printing import shown
 from ttdjax.subclassing import replaced
 
 _LONGEST_DELAY = 1e-5

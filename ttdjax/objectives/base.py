@@ -17,11 +17,18 @@ from ttdjax._runtime.jaxprs import is_traced, one_of
 from ttdjax._runtime.tracing import is_pure, pure, trace, with_gradient_rules
 from ttdjax.checks import Scalar, as_finite, common_shape
 from ttdjax.errors import InputError
-from ttdjax.model.devices import warn_if_too_wide
-from ttdjax.model.network import vmap_chains
+from ttdjax.model.hardware.network import vmap_chains
+from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target, batch_shape, beams_of, is_link
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    TargetLike,
+    as_target,
+    batch_shape,
+    beams_of,
+    is_link,
+)
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.hints import WORST_CASE, Hints
 from ttdjax.subclassing import redefines

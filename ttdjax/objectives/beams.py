@@ -11,8 +11,8 @@ from ttdjax.checks import Numbers, Scalar, as_count, as_finite, require
 from ttdjax.metrics.gain import array_gain, array_response
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, turned
-from ttdjax.model.wavefront import anchor, wavefront
+from ttdjax.model.targets.base import AnyTarget, turned
+from ttdjax.model.targets.wavefront import anchor, wavefront
 from ttdjax.numerics import band
 from ttdjax.numerics.turns import phasor
 from ttdjax.objectives.base import BeamObjective, Score

@@ -12,7 +12,7 @@ from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.sidelobes import highest_sidelobe, sidelobes
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike, as_target
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target
 from ttdjax.numerics import safe
 from ttdjax.objectives.base import BeamObjective, Objective, Score, Scores, each_beam
 from ttdjax.objectives.hints import WORST_CASE, Hints

@@ -12,7 +12,7 @@ from ttdjax.metrics.rate import ALLOCATIONS, achievable_rate
 from ttdjax.metrics.schemes import SCHEMES
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.objectives.base import Objective, Score
 from ttdjax.objectives.hints import Hints
 

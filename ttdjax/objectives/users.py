@@ -7,7 +7,7 @@ from ttdjax._runtime.tracing import pure
 from ttdjax.metrics.bands import user_gains
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.objectives.base import Objective, Score
 from ttdjax.objectives.beams import soft_min
 from ttdjax.objectives.hints import WORST_CASE, Hints

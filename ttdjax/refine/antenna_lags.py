@@ -11,13 +11,13 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.metrics import kernels
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.signal import residual_steering
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget, without_data
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.base import AnyTarget, without_data
+from ttdjax.model.targets.sub_bands import SubBands
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor
 from ttdjax.refine.tuning import TUNING

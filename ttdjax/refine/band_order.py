@@ -14,10 +14,9 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.errors import InputError
 from ttdjax.methods.design import design
 from ttdjax.methods.method import MethodLike, prepared
-from ttdjax.model.channel import check_target
-from ttdjax.model.sub_bands import SubBands
+from ttdjax.model.channels.channel import check_target
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
     WithData,
@@ -25,7 +24,8 @@ from ttdjax.model.targets import (
     batch_shape,
     without_data,
 )
-from ttdjax.model.wavefront import local_direction
+from ttdjax.model.targets.sub_bands import SubBands
+from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.numerics.trees import pick
 from ttdjax.objectives import fair_gain
 from ttdjax.objectives.base import ObjectiveLike, as_objective

@@ -12,11 +12,11 @@ from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
 from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channel import check_target, map_channels
+from ttdjax.model.channels.channel import check_target, map_channels
+from ttdjax.model.channels.receiver import heard_by, one_receivers_channel, split_receiver
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.receiver import heard_by, one_receivers_channel, split_receiver
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, without_data
+from ttdjax.model.targets.base import AnyTarget, TargetLike, WithData, as_target, without_data
 from ttdjax.numerics import loops
 from ttdjax.objectives.base import Objective, Score, Scores, hints_of
 from ttdjax.objectives.hints import Hints

@@ -12,14 +12,14 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.methods.rounding import realize
-from ttdjax.model.coded import States
-from ttdjax.model.codes import shifter_states, ttd_states
-from ttdjax.model.network import amplitudes
+from ttdjax.model.hardware.code_lookup import shifter_states, ttd_states
+from ttdjax.model.hardware.device import States
+from ttdjax.model.hardware.network import amplitudes
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import delay_phasors, dense, steering, weights
 from ttdjax.model.system import System, band_offsets
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import phasor

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax.methods.rounding import is_finite, realize
-from ttdjax.model.codes import shifter_states, ttd_states
-from ttdjax.model.network import network_of, vmap_chains
+from ttdjax.model.hardware.code_lookup import shifter_states, ttd_states
+from ttdjax.model.hardware.network import network_of, vmap_chains
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget, beams_of, is_link
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget, beams_of, is_link
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics import loops
 from ttdjax.numerics.trees import held, join, pick, stack
 from ttdjax.numerics.turns import wrap, wrapped_product

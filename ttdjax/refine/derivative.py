@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics import safe
 from ttdjax.numerics.newton import Vector
 from ttdjax.numerics.trees import held

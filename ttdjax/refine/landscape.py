@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import band, newton
 from ttdjax.numerics.newton import Vector
 from ttdjax.objectives.base import Score

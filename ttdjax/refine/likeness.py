@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from ttdjax._runtime.batching import map_starts
 from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefront
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.objectives.base import Frozen, Scores, require_scalar
 from ttdjax.objectives.beams import mean_gain

@@ -7,11 +7,11 @@ from jaxtyping import ArrayLike
 from ttdjax.methods.alternating import alternate, random_settings
 from ttdjax.methods.choice import choose_paths, has_choice
 from ttdjax.methods.closed_forms import Centered
+from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.precoder import Precoder, Residual, to_residual
-from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, Target
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget, Target
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics import safe
 from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.refine.starts import extra_starts

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, is_quantized
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics.trees import pick, stack
 from ttdjax.refine.landscape import Landscape
 from ttdjax.refine.merit import Scales, worst

@@ -11,10 +11,10 @@ from ttdjax.methods.rounding import realize
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.response import gain_on_nodes
 from ttdjax.model.precoder import Precoder, Residual, from_residual
-from ttdjax.model.sub_bands import SubBands
 from ttdjax.model.system import System, is_quantized, without_grids
-from ttdjax.model.targets import AnyTarget, is_link, without_data
-from ttdjax.model.wavefront import Wavefront, wavefronts
+from ttdjax.model.targets.base import AnyTarget, is_link, without_data
+from ttdjax.model.targets.sub_bands import SubBands
+from ttdjax.model.targets.wavefront import Wavefront, wavefronts
 from ttdjax.numerics.trees import stack
 from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
 from ttdjax.refine import discrete

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ttdjax.methods.rounding import is_finite
 from ttdjax.model.precoder import Precoder, Residual, to_residual
 from ttdjax.model.system import System, is_quantized
-from ttdjax.model.targets import AnyTarget, is_link
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget, is_link
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.objectives.base import Score, Scores
 from ttdjax.refine.climb import Climb, Climber, Schedule

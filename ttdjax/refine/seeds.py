@@ -13,8 +13,8 @@ from ttdjax.methods.method import Method
 from ttdjax.methods.rounding import realize
 from ttdjax.model.precoder import Precoder, Residual, to_residual
 from ttdjax.model.system import System, is_quantized, without_grids
-from ttdjax.model.targets import AnyTarget
-from ttdjax.model.wavefront import wavefronts
+from ttdjax.model.targets.base import AnyTarget
+from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics import band
 from ttdjax.numerics.trees import join, stack
 from ttdjax.refine.link_starts import starts_of_link, with_paths_chosen

@@ -14,7 +14,7 @@ from ttdjax.methods.method import Designs, for_each
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, batch_shape, beams_of, is_link
+from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of, is_link
 from ttdjax.numerics.trees import held
 from ttdjax.objectives.base import Frozen
 from ttdjax.refine.likeness import follows_gain

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ttdjax.model.network import network_of, vmap_chains
+from ttdjax.model.hardware.network import network_of, vmap_chains
 from ttdjax.model.precoder import Residual
 from ttdjax.model.signal import Factored, steering
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets import AnyTarget, beams_of, is_link
-from ttdjax.model.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.base import AnyTarget, beams_of, is_link
+from ttdjax.model.targets.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join
 from ttdjax.numerics.turns import wrap

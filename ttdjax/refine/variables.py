@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ttdjax.model.network import Network, network_of
+from ttdjax.model.hardware.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System
 from ttdjax.numerics import safe

@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import Direction, Point, as_target, batch_shape, turned
+from ttdjax.model.targets.base import Direction, Point, as_target, batch_shape, turned
 from ttdjax.studies.engine.loop import Progress
 
 _N_ANGLES, _MOST_FREQUENCIES = 161, 43

@@ -12,9 +12,9 @@ from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.design import design
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.hardware.wiring import TwoLayer
 from ttdjax.model.system import System
-from ttdjax.model.wiring import TwoLayer
 from ttdjax.numerics.trees import stack
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.wirings import MOST_TTDS, wirings_compared

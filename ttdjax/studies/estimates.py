@@ -13,11 +13,18 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, MultiUser
-from ttdjax.model.sub_bands import SubBands
-from ttdjax.model.sub_connected import SubConnected
+from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.sub_connected import SubConnected
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike, WithData, as_target, batch_shape, turned
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    TargetLike,
+    WithData,
+    as_target,
+    batch_shape,
+    turned,
+)
+from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.studies.sampling import ESTIMATES, sample_key
 from ttdjax.subclassing import replaced
 

@@ -15,11 +15,11 @@ from ttdjax.methods.closed_forms import PhaseOnly
 from ttdjax.metrics.multiuser import sum_rate
 from ttdjax.metrics.power import energy_efficiency, power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
-from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.propagation import spreading_amplitude
+from ttdjax.model.channels.random_links import clustered_channel, random_channel
+from ttdjax.model.channels.sub_connected import SubConnected
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.propagation import spreading_amplitude
-from ttdjax.model.random_links import clustered_channel, random_channel
-from ttdjax.model.sub_connected import SubConnected
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.studies.sampling import Sampler

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import as_angle
-from ttdjax.model.channel import Channel, MultiUser, check_path_delays
-from ttdjax.model.sub_bands import SubBands
-from ttdjax.model.sub_connected import unwrapped
+from ttdjax.model.antennas.arrays import as_angle
+from ttdjax.model.channels.channel import Channel, MultiUser, check_path_delays
+from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.system import System
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     Direction,
     PerSubcarrier,
@@ -23,6 +22,7 @@ from ttdjax.model.targets import (
     as_target,
     batch_shape,
 )
+from ttdjax.model.targets.sub_bands import SubBands
 
 Sampler = Callable[[PRNGKeyArray, System], Any]
 MOST_SAMPLES = 2**32 - 2**24

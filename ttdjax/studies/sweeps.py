@@ -17,7 +17,7 @@ from ttdjax.checks import Numbers, require_size
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import MethodLike
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike
+from ttdjax.model.targets.base import AnyTarget, TargetLike
 from ttdjax.objectives.base import ObjectiveLike
 from ttdjax.refine.both_ends import Receiving
 from ttdjax.studies.engine.checking import Conditions, Scoring, checked_study

@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ttdjax import training
 from ttdjax.checks import require_size
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.arrays import SPEED_OF_LIGHT
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, Direction, Point, batch_shape
+from ttdjax.model.targets.base import AnyTarget, Direction, Point, batch_shape
 from ttdjax.objectives import mean_gain
 from ttdjax.studies.estimates import Estimate
 from ttdjax.studies.metric import Metric

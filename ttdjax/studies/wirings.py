@@ -11,12 +11,12 @@ from ttdjax._runtime.compiling import Effort, compiled
 from ttdjax.methods.closed_forms import Centered
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.power import power_draw
-from ttdjax.model.network import amplitudes, n_devices
+from ttdjax.model.hardware.network import amplitudes, n_devices
+from ttdjax.model.hardware.wiring import Hybrid, Parallel, Serial, TwoLayer
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, divisors
-from ttdjax.model.targets import as_target
-from ttdjax.model.wavefront import ideal_delays
-from ttdjax.model.wiring import Hybrid, Parallel, Serial, TwoLayer
+from ttdjax.model.targets.base import as_target
+from ttdjax.model.targets.wavefront import ideal_delays
 
 MOST_TTDS = 1024
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ttdjax.errors import InputError
-from ttdjax.model.patterns import unit_vector
-from ttdjax.model.targets import (
+from ttdjax.model.antennas.patterns import unit_vector
+from ttdjax.model.targets.base import (
     AnyTarget,
     Direction,
     Point,

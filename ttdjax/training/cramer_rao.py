@@ -11,10 +11,10 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, common_shape
 from ttdjax.metrics.links import as_snr
-from ttdjax.model.channel import check_target
+from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget, Point, Target, TargetLike, batch_shape
+from ttdjax.model.targets.base import AnyTarget, Point, Target, TargetLike, batch_shape
 from ttdjax.numerics.least_squares import dual_basis
 from ttdjax.training.coordinates import as_places, coordinates_of
 from ttdjax.training.likelihood import Weights, model_of, written_out

@@ -13,7 +13,7 @@ from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget, TargetLike
+from ttdjax.model.targets.base import AnyTarget, TargetLike
 from ttdjax.numerics import safe
 from ttdjax.numerics.trees import held, pick
 from ttdjax.training.coordinates import coordinates_of, moved

@@ -19,7 +19,7 @@ from ttdjax.methods.design import design
 from ttdjax.metrics.links import as_snr
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, TargetLike, WithData
+from ttdjax.model.targets.base import AnyTarget, TargetLike, WithData
 from ttdjax.numerics.trees import pick
 from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates

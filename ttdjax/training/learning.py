@@ -14,11 +14,11 @@ from ttdjax.errors import InputError
 from ttdjax.methods.design import design
 from ttdjax.methods.rounding import realize
 from ttdjax.metrics.links import as_snr
-from ttdjax.model.channel import check_target
+from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder, Residual, matched
 from ttdjax.model.signal import dense, steering, weights
 from ttdjax.model.system import System, band_offsets, check_system, on_band
-from ttdjax.model.targets import AnyTarget, TargetLike, batch_shape
+from ttdjax.model.targets.base import AnyTarget, TargetLike, batch_shape
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.trees import held, join, pick, stack
 from ttdjax.numerics.turns import phasor

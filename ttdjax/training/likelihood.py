@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import dense, steering, weights
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.least_squares import dual_basis
 from ttdjax.numerics.turns import phasor

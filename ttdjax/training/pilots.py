@@ -15,13 +15,20 @@ from ttdjax.errors import InputError, warn
 from ttdjax.methods.design import design
 from ttdjax.methods.jpta import JPTA
 from ttdjax.methods.method import MethodLike
-from ttdjax.model.arrays import as_angle
-from ttdjax.model.devices import delay_tolerance
-from ttdjax.model.network import network_of
+from ttdjax.model.antennas.arrays import as_angle
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.hardware.settings import delay_tolerance
 from ttdjax.model.precoder import Precoder, from_residual
 from ttdjax.model.system import System, check_system, has_codes
-from ttdjax.model.targets import AnyTarget, Direction, PerSubcarrier, Point, TargetLike, batch_shape
-from ttdjax.model.wavefront import local_direction, wavefront
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    Direction,
+    PerSubcarrier,
+    Point,
+    TargetLike,
+    batch_shape,
+)
+from ttdjax.model.targets.wavefront import local_direction, wavefront
 from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import phasor
 from ttdjax.refine.method import Refine

@@ -12,12 +12,12 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import through_precoder
 from ttdjax.metrics.links import as_snr
 from ttdjax.metrics.response import response
-from ttdjax.model.channel import Channel, check_target
-from ttdjax.model.devices import warn_if_too_wide
+from ttdjax.model.channels.channel import Channel, check_target
+from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
 from ttdjax.model.signal import steering, weights
 from ttdjax.model.system import System, check_system, on_band
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
     as_target,

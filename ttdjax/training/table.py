@@ -12,11 +12,11 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import require_memory
-from ttdjax.model.channel import check_target
+from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import Factored, dense, steering, weights
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets import AnyTarget, TargetLike, batch_shape
+from ttdjax.model.targets.base import AnyTarget, TargetLike, batch_shape
 from ttdjax.numerics import safe
 from ttdjax.numerics.trees import pick
 from ttdjax.subclassing import replaced

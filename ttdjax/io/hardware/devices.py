@@ -22,8 +22,8 @@ from ttdjax.io.tables.headers import Field, Schema
 from ttdjax.io.tables.sheets import content_of, read_table
 from ttdjax.io.tables.table import Table
 from ttdjax.io.tables.text import read_text
-from ttdjax.model.coded import Device
-from ttdjax.model.tables import require_table_size
+from ttdjax.model.hardware.device import Device
+from ttdjax.model.hardware.measurements import require_table_size
 from ttdjax.units import UNITS
 
 _SCHEMA: Schema = {

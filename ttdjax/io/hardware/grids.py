@@ -9,7 +9,7 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.tables.numbers import NumberParser, is_number
 from ttdjax.io.tables.table import Table
-from ttdjax.model.tables import require_table_size
+from ttdjax.model.hardware.measurements import require_table_size
 
 # This is a line's number, and its cells.
 Line = tuple[int, list[str]]

@@ -12,7 +12,7 @@ from ttdjax.io.hardware import solvers
 from ttdjax.io.hardware.far_field import FarField
 from ttdjax.io.hardware.pattern_tables import read_pattern_table
 from ttdjax.io.tables.sheets import content_of
-from ttdjax.model.pattern_table import BORESIGHTS, Table
+from ttdjax.model.antennas.pattern_table import BORESIGHTS, Table
 
 _POLARIZATIONS = ("theta", "phi", "x", "y", "total")
 # An antenna looks along an axis if its power's centre lies this far toward it, and little aside.

@@ -10,7 +10,7 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.text import read_text
-from ttdjax.model.coupling import Coupling
+from ttdjax.model.antennas.coupling import Coupling
 
 
 def is_touchstone(path: Path) -> bool:

@@ -13,8 +13,8 @@ from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, reading, require_suffix, write_csv, writing
 from ttdjax.io.tables.designs import read_design
-from ttdjax.model.devices import codes, lost_digits, misfit, out_of_reach
-from ttdjax.model.network import network_of
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.hardware.settings import codes, lost_digits, misfit, out_of_reach
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe

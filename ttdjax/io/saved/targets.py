@@ -8,9 +8,9 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, require_suffix, write_csv, writing
-from ttdjax.model.channel import Channel, MultiUser
-from ttdjax.model.sub_connected import unwrapped
-from ttdjax.model.targets import Direction, Point, TargetLike, as_target, batch_shape
+from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.targets.base import Direction, Point, TargetLike, as_target, batch_shape
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".mat", ".npz")

@@ -9,7 +9,7 @@ from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.headers import Field, Schema, match_headers, recognize, squeezed
 from ttdjax.io.tables.sheets import content_of, read_table, sheet_of
 from ttdjax.io.tables.table import Table
-from ttdjax.model.propagation import AbsorptionTable
+from ttdjax.model.channels.propagation import AbsorptionTable
 from ttdjax.units import UNITS, unit_factor
 
 _ABSORPTION: Schema = {

@@ -7,7 +7,7 @@ import numpy as np
 from ttdjax.errors import InputError
 from ttdjax.io.tracers import sionna_arrays
 from ttdjax.io.tracers.source import Rays, Source, as_carrier, choose, from_matrices, option
-from ttdjax.model.traced_arrays import TracedArrays, as_orientations, in_degrees
+from ttdjax.model.channels.traced_arrays import TracedArrays, as_orientations, in_degrees
 
 NAME = "Sionna RT's Paths or their arrays"
 OPTIONS = ("transmitter", "time_step", "ports")

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ttdjax.errors import InputError
 from ttdjax.io.tracers.sionna_grids import Grid, grid_of, is_usual_line, orientation_of, wrap
 from ttdjax.io.tracers.source import option
-from ttdjax.model.traced_arrays import TracedArrays, unit_vectors
+from ttdjax.model.channels.traced_arrays import TracedArrays, unit_vectors
 
 # Each `[user, rx port, tx port, path]`; or, at the end, `[user, path]`.
 Fields = dict[str, np.ndarray]

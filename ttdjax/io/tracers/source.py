@@ -15,7 +15,7 @@ from ttdjax.io.tables.numbered import stem_of
 from ttdjax.io.tables.sheets import Content, content_of, sheet_of
 from ttdjax.io.tables.table import Sheet
 from ttdjax.io.tracers.columns import SCHEMA
-from ttdjax.model.traced_arrays import TracedArrays
+from ttdjax.model.channels.traced_arrays import TracedArrays
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 
 from ttdjax.model.system import System
-from ttdjax.model.targets import Target
+from ttdjax.model.targets.base import Target
 from ttdjax.subclassing import replaced
 
 Part = TypeVar("Part")

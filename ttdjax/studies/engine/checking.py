@@ -11,9 +11,9 @@ from ttdjax.checks import as_count, as_finite, require
 from ttdjax.errors import InputError, require_choice
 from ttdjax.methods.method import as_method
 from ttdjax.methods.rounding import ROUNDINGS
-from ttdjax.model.receiver import split_receiver
+from ttdjax.model.channels.receiver import split_receiver
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, as_target, batch_shape, flattened
+from ttdjax.model.targets.base import AnyTarget, as_target, batch_shape, flattened
 from ttdjax.objectives.base import as_objective
 from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.engine.study import DEFAULT_SAMPLES, Study, errors_of

@@ -12,7 +12,7 @@ from ttdjax._runtime.tracing import Traced
 from ttdjax.methods.design import FAULTS
 from ttdjax.model.precoder import as_designed
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, batch_shape
+from ttdjax.model.targets.base import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
 from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS

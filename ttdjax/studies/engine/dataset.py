@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ttdjax.methods.design import FAULTS
-from ttdjax.model.printing import shown
-from ttdjax.model.wiring import Wiring, name_of
+from ttdjax.model.hardware.wiring import Wiring, name_of
 from ttdjax.numerics import band
+from ttdjax.printing import shown
 from ttdjax.studies.engine.distributions import (
     Variables,
     event_variables,

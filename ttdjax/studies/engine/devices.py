@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.batching import items_per_chunk
 from ttdjax._runtime.fingerprint import is_key
-from ttdjax.model.antennas import require_covered
-from ttdjax.model.channel import check_target
-from ttdjax.model.receiver import one_receivers_channel
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.antennas.fields import require_covered
+from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.receiver import one_receivers_channel
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.compiled import Call, Compiler
 from ttdjax.studies.engine.programs import Programs

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ttdjax._runtime.fingerprint import without_keys
-from ttdjax.model.wiring import Parallel
+from ttdjax.model.hardware.wiring import Parallel
 
 USERS = "user"
 

@@ -15,7 +15,7 @@ from ttdjax._runtime.jaxprs import one_of
 from ttdjax._runtime.tracing import Traced, trace
 from ttdjax.errors import InputError
 from ttdjax.methods.method import Given, Method, prepared
-from ttdjax.model.targets import batch_shape, beams_of
+from ttdjax.model.targets.base import batch_shape, beams_of
 from ttdjax.refine.both_ends import BothEnds
 from ttdjax.studies.engine import sample
 from ttdjax.studies.engine.sample import Ends, Targets, is_given

@@ -19,7 +19,7 @@ from ttdjax._runtime.fingerprint import fingerprint
 from ttdjax._runtime.tracing import trace
 from ttdjax.errors import InputError, warn
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.network import circuit_of
+from ttdjax.model.hardware.network import circuit_of
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.studies.engine.plain_data import USERS, describe

@@ -11,12 +11,12 @@ from ttdjax.methods.design import FAULTS
 from ttdjax.methods.method import Given
 from ttdjax.methods.rounding import fitted
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.devices import perturb
+from ttdjax.model.channels.receiver import heard_by
+from ttdjax.model.hardware.settings import perturb
 from ttdjax.model.precoder import Precoder, with_chains
-from ttdjax.model.receiver import heard_by
 from ttdjax.model.system import System
-from ttdjax.model.targets import AnyTarget, batch_shape, beams_of
-from ttdjax.model.wavefront import local_direction
+from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of
+from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.objectives.base import ObjectiveLike, Score, as_objective, require_scalar
 from ttdjax.studies.engine.arguments import requires
 from ttdjax.studies.metric import Metric, MetricFunction

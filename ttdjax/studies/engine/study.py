@@ -7,12 +7,12 @@ from typing import Any
 
 from ttdjax.errors import require_choice
 from ttdjax.metrics.highest import highest_gain
-from ttdjax.model.devices import checked_errors
-from ttdjax.model.losses import Losses
-from ttdjax.model.parts import PARTS
-from ttdjax.model.receiver import BAND, on_same_band
+from ttdjax.model.channels.receiver import BAND, on_same_band
+from ttdjax.model.hardware.compatibility import PARTS
+from ttdjax.model.hardware.losses import Losses
+from ttdjax.model.hardware.settings import checked_errors
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.refine.both_ends import Receiving
 from ttdjax.studies.engine.arguments import argument_names, with_argument
 from ttdjax.studies.estimates import Estimate

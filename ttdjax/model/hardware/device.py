@@ -10,7 +10,13 @@ from jaxtyping import Array, Complex, Float, Int
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Scalar, Values, as_finite, require
 from ttdjax.errors import InputError
-from ttdjax.model.tables import MOST_UNWRAPPED, as_frequencies, as_table, phase_steps, sorted_along
+from ttdjax.model.hardware.measurements import (
+    MOST_UNWRAPPED,
+    as_frequencies,
+    as_table,
+    phase_steps,
+    sorted_along,
+)
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import ROUNDING, place
 from ttdjax.numerics.turns import phasor, wrap, wrapped_product

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT, Layout
-from ttdjax.model.network import network_of
-from ttdjax.model.patterns import unit_vector
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT, Layout
+from ttdjax.model.antennas.patterns import unit_vector
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.system import System, check_system, layout_of
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     Direction,
     FrequencyDependent,

@@ -10,11 +10,17 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT
-from ttdjax.model.pattern_table import Table
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
+from ttdjax.model.antennas.pattern_table import Table
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets import AnyTarget, FrequencyDependent, Point, batch_shape, without_data
-from ttdjax.model.wavefront import local_direction
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    FrequencyDependent,
+    Point,
+    batch_shape,
+    without_data,
+)
+from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import across_band
 

@@ -16,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, Values, as_count, as_finite, require, require_key, require_size
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT
-from ttdjax.model.channel import Channel, MultiUser
-from ttdjax.model.propagation import Absorption, path_spectrum, spreading_amplitude
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
+from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.propagation import Absorption, path_spectrum, spreading_amplitude
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import Point
+from ttdjax.model.targets.base import Point
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor
 

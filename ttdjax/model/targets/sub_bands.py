@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
-from ttdjax.model.channel import Channel, strongest_departure
+from ttdjax.model.channels.channel import Channel, strongest_departure
 from ttdjax.model.system import System
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     FrequencyDependent,
     Link,

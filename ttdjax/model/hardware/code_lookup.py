@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ttdjax.model.coded import States
+from ttdjax.model.hardware.device import States
 from ttdjax.model.system import System, band_offsets
 
 

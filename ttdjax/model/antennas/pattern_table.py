@@ -8,9 +8,14 @@ from jaxtyping import Array, Complex, Float
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Scalar, Values, require
 from ttdjax.errors import InputError, require_choice
-from ttdjax.model.arrays import as_angle
-from ttdjax.model.patterns import Field, Pattern, angles_of, unit_vector
-from ttdjax.model.tables import as_frequencies, as_table, sorted_along, warn_if_coarse
+from ttdjax.model.antennas.arrays import as_angle
+from ttdjax.model.antennas.patterns import Field, Pattern, angles_of, unit_vector
+from ttdjax.model.hardware.measurements import (
+    as_frequencies,
+    as_table,
+    sorted_along,
+    warn_if_coarse,
+)
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import across_band, place
 from ttdjax.subclassing import replaced

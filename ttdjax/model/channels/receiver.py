@@ -7,15 +7,15 @@ import numpy as np
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
-from ttdjax.model.antennas import require_covered
-from ttdjax.model.arrays import LinearArray
-from ttdjax.model.channel import Channel, map_channels
-from ttdjax.model.devices import warn_if_too_wide
-from ttdjax.model.parts import PARTS
+from ttdjax.model.antennas.arrays import LinearArray
+from ttdjax.model.antennas.fields import require_covered
+from ttdjax.model.channels.channel import Channel, map_channels
+from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.hardware.compatibility import PARTS
+from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
-from ttdjax.model.sub_connected import unwrapped
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget
+from ttdjax.model.targets.base import AnyTarget
 from ttdjax.subclassing import replaced
 from ttdjax.units import format_quantity
 

@@ -12,8 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax.errors import InputError
-from ttdjax.model.circuit import Circuit, OneChain, mirrored_if, read_circuit, unwrapped_wiring
-from ttdjax.model.losses import amplitudes_after
+from ttdjax.model.hardware.circuit import (
+    Circuit,
+    OneChain,
+    mirrored_if,
+    read_circuit,
+    unwrapped_wiring,
+)
+from ttdjax.model.hardware.losses import amplitudes_after
 from ttdjax.model.system import System
 from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced

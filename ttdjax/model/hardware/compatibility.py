@@ -8,9 +8,9 @@ import numpy as np
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, require, require_size
 from ttdjax.errors import InputError
-from ttdjax.model.coded import Device
-from ttdjax.model.pattern_table import Table
-from ttdjax.model.tables import require_band
+from ttdjax.model.antennas.pattern_table import Table
+from ttdjax.model.hardware.device import Device
+from ttdjax.model.hardware.measurements import require_band
 from ttdjax.numerics import band
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from jaxtyping import Array, Complex
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
 from ttdjax.errors import InputError, warn
-from ttdjax.model.antennas import require_covered
+from ttdjax.model.antennas.fields import require_covered
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, band_offsets, check_system
-from ttdjax.model.targets import (
+from ttdjax.model.targets.base import (
     AnyTarget,
     FrequencyDependent,
     Link,

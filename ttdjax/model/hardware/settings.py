@@ -10,8 +10,8 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError, warn
-from ttdjax.model.codes import is_on_codes, named_phases, shifter_states, ttd_states
-from ttdjax.model.network import n_devices, network_of
+from ttdjax.model.hardware.code_lookup import is_on_codes, named_phases, shifter_states, ttd_states
+from ttdjax.model.hardware.network import n_devices, network_of
 from ttdjax.model.precoder import Perturbed, Precoder, as_designed, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, is_quantized
 from ttdjax.numerics.turns import wrap

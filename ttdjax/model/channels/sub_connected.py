@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT, LinearArray
-from ttdjax.model.channel import Channel, MultiUser
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT, LinearArray
+from ttdjax.model.channels.channel import Channel, MultiUser
 from ttdjax.model.signal import Factored, Signal
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets import AnyTarget, Link, Point, as_plain_target, batch_shape, without_data
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    Link,
+    Point,
+    as_plain_target,
+    batch_shape,
+    without_data,
+)
 
 
 class SubConnected(Link):

@@ -7,7 +7,12 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax.checks import Numbers, Values
 from ttdjax.errors import InputError, require_choice
-from ttdjax.model.tables import as_frequencies, as_table, sorted_along, warn_if_coarse
+from ttdjax.model.hardware.measurements import (
+    as_frequencies,
+    as_table,
+    sorted_along,
+    warn_if_coarse,
+)
 from ttdjax.numerics.interpolation import across_band
 from ttdjax.subclassing import replaced
 

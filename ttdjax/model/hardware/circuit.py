@@ -13,7 +13,7 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import Traced, is_pure, trace
 from ttdjax.checks import Scalar, require
 from ttdjax.errors import InputError
-from ttdjax.model.wiring import Parallel, Wiring
+from ttdjax.model.hardware.wiring import Parallel, Wiring
 
 _MOST_TTDS = 4096
 

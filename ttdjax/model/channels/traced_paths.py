@@ -8,12 +8,12 @@ import numpy as np
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import as_count, require_size
 from ttdjax.errors import InputError, warn
-from ttdjax.model.arrays import SPEED_OF_LIGHT, CustomArray
-from ttdjax.model.channel import Channel
-from ttdjax.model.propagation import Absorption, path_spectrum
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT, CustomArray
+from ttdjax.model.channels.channel import Channel
+from ttdjax.model.channels.propagation import Absorption, path_spectrum
+from ttdjax.model.channels.traced_arrays import TracedArrays, in_degrees, seen_from, warn_if_unlike
 from ttdjax.model.system import System, check_system, layout_of
-from ttdjax.model.targets import AnyTarget, Direction, as_psi
-from ttdjax.model.traced_arrays import TracedArrays, in_degrees, seen_from, warn_if_unlike
+from ttdjax.model.targets.base import AnyTarget, Direction, as_psi
 from ttdjax.units import format_quantity
 
 # Tracers store the carrier in float32.

@@ -13,7 +13,7 @@ from ttdjax._runtime.fingerprint import is_key
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError, require_choice
-from ttdjax.model.arrays import as_angle
+from ttdjax.model.antennas.arrays import as_angle
 from ttdjax.model.system import System
 from ttdjax.numerics import band, safe
 

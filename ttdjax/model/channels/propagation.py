@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
-from ttdjax.model.arrays import SPEED_OF_LIGHT
+from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
 from ttdjax.model.system import System, band_offsets
 
 # Attenuation in dB/km as a function of frequencies in Hz.

@@ -1,0 +1,1 @@
+"""Antenna arrays, their patterns and their coupling."""

@@ -1,0 +1,1 @@
+"""Multipath channels, their users and their receivers."""

@@ -1,0 +1,1 @@
+"""Wirings, losses, measured devices and random errors of the TTDs and phase shifters."""

@@ -1,0 +1,1 @@
+"""What a beam aims at: directions, points and sub-bands, and their wavefronts."""
