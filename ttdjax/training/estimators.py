@@ -19,7 +19,7 @@ from ttdjax.numerics.trees import held, pick
 from ttdjax.training.coordinates import coordinates_of, moved
 from ttdjax.training.likelihood import Weights, as_reals, model_of, polished, written_out
 from ttdjax.training.samples import Samples, checked_pilots
-from ttdjax.training.table import Table, standardized, tabulate
+from ttdjax.training.table import ResponseTable, standardized, tabulate
 
 ESTIMATORS = ("polished", "grid", "strongest")
 
@@ -33,7 +33,7 @@ def estimate(
     system: System,
     pilots: Precoder,
     samples: Numbers,
-    candidates: TargetLike | Table,
+    candidates: TargetLike | ResponseTable,
     *,
     estimator: str = "polished",
 ) -> AnyTarget:
@@ -64,7 +64,11 @@ def estimate(
     require_choice("estimator", estimator, ESTIMATORS)
     pilots = checked_pilots(system, pilots)
     samples = _checked_samples(samples, (*pilots.batch_shape, system.n_subcarriers))
-    table = candidates if isinstance(candidates, Table) else tabulate(system, pilots, candidates)
+    table = (
+        candidates
+        if isinstance(candidates, ResponseTable)
+        else tabulate(system, pilots, candidates)
+    )
     is_other = table.responses.shape[1:] != samples.shape[-2:]
     if is_other or not (
         is_traced(pilots, table, jax.device_put(0)) or eqx.tree_equal(table.pilots, pilots)
@@ -93,10 +97,13 @@ def _checked_samples(samples: Numbers, shape: tuple[int, ...]) -> Values:
 
 @compiled
 def _estimate_each(
-    system: System, table: Table, samples: Inexact[Array, "..."], estimator: str
+    system: System, table: ResponseTable, samples: Inexact[Array, "..."], estimator: str
 ) -> AnyTarget:
     def one(
-        system: System, table: Table, sent: Weights, samples: Inexact[Array, "pilot subcarrier"]
+        system: System,
+        table: ResponseTable,
+        sent: Weights,
+        samples: Inexact[Array, "pilot subcarrier"],
     ) -> AnyTarget:
         # At unit size, no unit of the samples can overflow their squares.
         samples = samples * safe.divide(1, abs(samples).max()).astype(samples.dtype)
@@ -123,7 +130,7 @@ def _estimate_each(
 
 
 def _by_phases(
-    table: Table, samples: Samples, likeness: Float[Array, " candidate"]
+    table: ResponseTable, samples: Samples, likeness: Float[Array, " candidate"]
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """Return the likeliest candidate, and its delay in units of `1 / B`."""
     listed = jax.lax.top_k(likeness, min(_SHORTLIST, len(likeness)))[1]

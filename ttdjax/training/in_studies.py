@@ -25,10 +25,10 @@ from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates
 from ttdjax.training.estimators import ESTIMATORS, estimate
 from ttdjax.training.samples import measure
-from ttdjax.training.table import Table, tabulate
+from ttdjax.training.table import ResponseTable, tabulate
 
 # The points of a sweep that differ in their SNR share a table, for as long as one of them holds it.
-_TABLES: weakref.WeakValueDictionary[object, Table] = weakref.WeakValueDictionary()
+_TABLES: weakref.WeakValueDictionary[object, ResponseTable] = weakref.WeakValueDictionary()
 # A user's neighbours in a sweep are among so many beams. The others add little but noise.
 _LOUDEST = 8
 
@@ -52,7 +52,7 @@ class Training(eqx.Module):
     snr: Scalar
     estimator: str = eqx.field(static=True)
     phases: bool = eqx.field(static=True)
-    _table: Table | None = eqx.field(init=False, repr=False, compare=False)
+    _table: ResponseTable | None = eqx.field(init=False, repr=False, compare=False)
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ from ttdjax.training.samples import checked_pilots, responses
 _SAME = 1e-5
 
 
-class Table(eqx.Module):
+class ResponseTable(eqx.Module):
     """This is what `tabulate` returns.
 
     Attributes:
@@ -49,7 +49,7 @@ class Table(eqx.Module):
     loudest: Int[Array, " sample"]
 
 
-def tabulate(system: System, pilots: Precoder, candidates: TargetLike) -> Table:
+def tabulate(system: System, pilots: Precoder, candidates: TargetLike) -> ResponseTable:
     """Return what each candidate would hear, to give to `estimate` in place of the candidates.
 
     `estimate` makes this anew at each call, for all its samples. So make it yourself for a loop.
@@ -76,14 +76,14 @@ def standardized(magnitudes: Float[Array, "*batch sample"]) -> Float[Array, "*ba
 
 
 @compiled
-def _tabulate(system: System, pilots: Precoder, candidates: AnyTarget) -> Table:
+def _tabulate(system: System, pilots: Precoder, candidates: AnyTarget) -> ResponseTable:
     heard = _heard(on_band(system), pilots, candidates)
     magnitudes = jax.lax.collapse(safe.sqrt(safe.power(heard)), 1)
     lengths = safe.sqrt(jnp.sum(magnitudes**2, axis=1))[:, None, None]
     coordinates = jax.vmap(coordinates_of)(candidates)
     limits = jnp.stack([coordinates.min(axis=0), coordinates.max(axis=0)])
     unit, loudest = safe.scale(heard, safe.divide(1, lengths)), jnp.argmax(magnitudes, axis=0)
-    return Table(
+    return ResponseTable(
         pilots,
         candidates,
         tuple(range(limits.shape[1])),

@@ -20,7 +20,7 @@ from ttdjax.io.hardware.grids import (
 from ttdjax.io.hardware.touchstone import is_touchstone, read_scattering
 from ttdjax.io.tables.headers import Field, Schema
 from ttdjax.io.tables.sheets import content_of, read_table
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 from ttdjax.io.tables.text import read_text
 from ttdjax.model.hardware.device import Device
 from ttdjax.model.hardware.measurements import require_table_size
@@ -112,7 +112,7 @@ def _numbers_in(name: str) -> tuple[float, ...]:
     return tuple(float(sign + digits.replace(",", ".")) for sign, digits in found)
 
 
-def _of_table(table: Table) -> Device:
+def _of_table(table: ColumnTable) -> Device:
     has = table.headers.keys()
     if len(has & {"code", "bit"}) != 1:
         raise InputError("It needs either a column code or a column bit, to say what a row is.")
@@ -142,7 +142,7 @@ def _of_table(table: Table) -> Device:
     return Device(grid, named.get("frequency")) if delays is None else Device.lines(grid)
 
 
-def _response(table: Table) -> np.ndarray:
+def _response(table: ColumnTable) -> np.ndarray:
     has = table.headers.keys()
     if has & {"real", "imaginary"}:
         if not has >= {"real", "imaginary"}:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.tables.numbers import NumberParser, is_number
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 from ttdjax.model.hardware.measurements import require_table_size
 
 # This is a line's number, and its cells.
@@ -50,7 +50,7 @@ def starts_with_number(line: Line) -> bool:
     return is_number(line[1][0])
 
 
-def column(table: Table, field: str, example: str | None = None) -> np.ndarray:
+def column(table: ColumnTable, field: str, example: str | None = None) -> np.ndarray:
     """Return a finite column in SI. With an `example` of a header, it must state its unit."""
     header, values = table.headers[field], table.columns[field]
     if example is not None and header.unit is None:

@@ -10,7 +10,7 @@ from ttdjax.io.hardware.grids import column, lines_of, matrix_of, starts_with_nu
 from ttdjax.io.tables.headers import Field, Schema, match_headers, recognize
 from ttdjax.io.tables.numbers import is_number
 from ttdjax.io.tables.sheets import Content, sheet_of
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 from ttdjax.units import UNITS, unit_factor
 
 # A gain's unit says what to add in dB, or that it is a plain ratio.
@@ -46,7 +46,7 @@ def read_pattern_table(content: Content) -> FarField:
             "zenith_deg, frequency_ghz, gain_dbi, phase_deg."
         )
     named = [header._replace(text=sheet.names[header.position].strip()) for header in known]
-    return _of_table(Table.of(sheet, _SCHEMA, named))
+    return _of_table(ColumnTable.of(sheet, _SCHEMA, named))
 
 
 def _plain(name: str) -> str:
@@ -55,7 +55,7 @@ def _plain(name: str) -> str:
     return re.sub(r"(?i)(gain\w*)[\s_]*\[\s*\]", r"\1 linear", name)
 
 
-def _of_table(table: Table) -> FarField:
+def _of_table(table: ColumnTable) -> FarField:
     has = table.headers.keys()
 
     def degrees(name: str) -> np.ndarray:
@@ -81,7 +81,7 @@ def _of_table(table: Table) -> FarField:
     return found._replace(boresight="x") if "elevation" in has else found
 
 
-def _amplitudes(table: Table) -> np.ndarray:
+def _amplitudes(table: ColumnTable) -> np.ndarray:
     gains, unit = table.columns["gain"], table.headers["gain"].unit
     if unit is None:
         raise InputError(

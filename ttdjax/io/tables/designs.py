@@ -10,7 +10,7 @@ from ttdjax.errors import InputError, warn
 from ttdjax.io.files import require_version
 from ttdjax.io.tables.headers import Field, Header, Schema, match_headers
 from ttdjax.io.tables.sheets import content_of, read_table
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 from ttdjax.io.tables.variables import flattened
 from ttdjax.units import UNITS
 
@@ -109,7 +109,7 @@ def _from_arrays(
     return phases, delays
 
 
-def _from_table(table: Table) -> DesignFile:
+def _from_table(table: ColumnTable) -> DesignFile:
     for name, example in (("phase", "phase_rad or phase_deg"), ("delay", "delay_s or delay_ps")):
         if table.headers[name].unit is None:
             raise InputError(f"Column {table.headers[name].text!r} has no unit. Name it {example}.")

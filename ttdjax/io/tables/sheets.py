@@ -11,7 +11,7 @@ from ttdjax.io.arrays import container_of, read_arrays
 from ttdjax.io.tables.delimited import sheet_of_text
 from ttdjax.io.tables.headers import Schema, match_headers, recognize
 from ttdjax.io.tables.rows import HEADER_WITHIN, Knows
-from ttdjax.io.tables.table import Sheet, Table
+from ttdjax.io.tables.table import ColumnTable, Sheet
 from ttdjax.io.tables.text import read_text
 from ttdjax.io.tables.variables import flattened, numbered_columns, sheet_of_variables
 from ttdjax.io.tables.workbook import sheet_of_workbook
@@ -40,7 +40,7 @@ def sheet_of(content: Content, knows: Knows) -> Sheet | None:
     return sheet_of_variables(variables) if any(map(knows, variables)) else None
 
 
-def read_table(path: Path, schema: Schema, content: Content | None = None) -> Table:
+def read_table(path: Path, schema: Schema, content: Content | None = None) -> ColumnTable:
     """Return the columns of `schema` that the file has."""
     content = content_of(path) if content is None else content
     sheet = sheet_of(content, lambda name: recognize(schema, name) is not None)
@@ -49,4 +49,4 @@ def read_table(path: Path, schema: Schema, content: Content | None = None) -> Ta
             f"No header or variable names a known column (in text, within {HEADER_WITHIN} lines). "
             f"Known are: {', '.join(schema)}, each with its unit, as in delay_ns."
         )
-    return Table.of(sheet, schema, match_headers(schema, sheet.names, {})[0])
+    return ColumnTable.of(sheet, schema, match_headers(schema, sheet.names, {})[0])

@@ -8,7 +8,7 @@ from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.headers import Field, Schema, match_headers, recognize, squeezed
 from ttdjax.io.tables.sheets import content_of, read_table, sheet_of
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 from ttdjax.model.channels.propagation import AbsorptionTable
 from ttdjax.units import UNITS, unit_factor
 
@@ -55,7 +55,7 @@ def read_positions(path: Location, *, unit: str | None = None) -> np.ndarray:
         example = "x_m, y_m, z_m; or give --position-unit (unit= in Python)"
         known = match_headers(frames[chosen], names, {})[0]
         table = (
-            Table.of(sheet, frames[chosen], known)
+            ColumnTable.of(sheet, frames[chosen], known)
             if sheet
             else read_table(file, frames[0], content)
         )
@@ -67,7 +67,7 @@ def _schema(names: Sequence[tuple[str, ...]]) -> Schema:
 
 
 def _columns(
-    table: Table, schema: Schema, example: str, assumed: float | None = None
+    table: ColumnTable, schema: Schema, example: str, assumed: float | None = None
 ) -> list[np.ndarray]:
     columns = []
     for name in schema:

@@ -30,7 +30,7 @@ class Sheet(NamedTuple):
     read: Callable[[Collection[Header], Collection[Header]], Cells]
 
 
-class Table(NamedTuple):
+class ColumnTable(NamedTuple):
     """This holds the recognised columns by field."""
 
     headers: dict[str, Header]
@@ -38,7 +38,7 @@ class Table(NamedTuple):
     cells: Cells
 
     @classmethod
-    def of(cls, sheet: Sheet, schema: Schema, known: list[Header], *more: Header) -> "Table":
+    def of(cls, sheet: Sheet, schema: Schema, known: list[Header], *more: Header) -> "ColumnTable":
         """Read the `known` columns. Those of `more` are read as labels, into `cells` alone."""
         labels = [header for header in known if schema[header.field].is_label]
         cells = sheet.read([x for x in known if x not in labels], [*labels, *more])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ttdjax.errors import InputError
 from ttdjax.io.tables.headers import HOW_TO_MAP, IGNORE, Header
-from ttdjax.io.tables.table import Table
+from ttdjax.io.tables.table import ColumnTable
 
 _NO_LABEL = ("", "NaN", "nan", "n/a", "N/A", "#N/A")
 
@@ -20,7 +20,7 @@ class Key(NamedTuple):
     index: np.ndarray
 
 
-def key_of(table: Table, headers: Sequence[Header], notes: list[str]) -> Key:
+def key_of(table: ColumnTable, headers: Sequence[Header], notes: list[str]) -> Key:
     """Combine some columns. The first gives the labels if the others add nothing."""
     keys = []
     for header in headers:
@@ -43,7 +43,7 @@ def key_of(table: Table, headers: Sequence[Header], notes: list[str]) -> Key:
 
 
 def refuse_hidden_keys(
-    table: Table, doubtful: dict[Header, str], rows: np.ndarray, user: Key | None
+    table: ColumnTable, doubtful: dict[Header, str], rows: np.ndarray, user: Key | None
 ) -> None:
     """Stop where a column that is passed over would group the chosen `rows` differently."""
     for header, kind in doubtful.items():

@@ -8,7 +8,7 @@ import numpy as np
 from ttdjax.errors import InputError, require_choice
 from ttdjax.io.tables.headers import HOW_TO_MAP, IGNORE, match_headers, recognize, renamed, squeezed
 from ttdjax.io.tables.numbered import families_of, stacked
-from ttdjax.io.tables.table import Sheet, Table
+from ttdjax.io.tables.table import ColumnTable, Sheet
 from ttdjax.io.tables.variables import channel_matrix_in, flattened
 from ttdjax.io.tracers.columns import DECIBELS, SCHEMA, STRENGTHS, looks_like
 from ttdjax.io.tracers.keys import Key, key_of, question, refuse_hidden_keys
@@ -30,7 +30,7 @@ _EXAMPLES = {"angle": "aod_elevation_deg", "power": "power_db"}
 class PathTable(NamedTuple):
     """This holds a table, its chosen rows and their users. Without those, each row is a user."""
 
-    table: Table
+    table: ColumnTable
     rows: np.ndarray
     user: Key | None
     notes: list[str]
@@ -76,7 +76,7 @@ def load(
             or "It needs one column of departures, aod_azimuth_deg or psi. Name it so, or give "
             + " ".join([f"{HOW_TO_MAP.format('its name', 'aod_azimuth_deg')}.", *unused])
         )
-    table = Table.of(sheet, SCHEMA, known, *doubtful)
+    table = ColumnTable.of(sheet, SCHEMA, known, *doubtful)
     rows, notes = np.ones(len(table.columns[known[0].field]), bool), [*table.cells.notes, *unused]
     if "cell row" in sheet.names:
         notes.append("The cell's rows are taken for transmitters, and its columns for users.")
@@ -156,7 +156,7 @@ def rays_of(source: Source, loaded: PathTable) -> Rays:
     return Rays(labels[present], own, kept, _carrier(table, real), notes=tuple(notes))
 
 
-def _real_rows(table: Table, rows: np.ndarray) -> np.ndarray:
+def _real_rows(table: ColumnTable, rows: np.ndarray) -> np.ndarray:
     """A row of blanks or NaN, or of no power, says that there is no path. Half a row is damage."""
     values = {name: x for name, x in table.columns.items() if name not in _OF_THE_LINK}
     real = rows & ~np.all([np.isnan(x) for x in values.values()], axis=0)
@@ -171,7 +171,7 @@ def _real_rows(table: Table, rows: np.ndarray) -> np.ndarray:
     return real
 
 
-def _in_si(table: Table, name: str, real: np.ndarray, source: Source) -> np.ndarray:
+def _in_si(table: ColumnTable, name: str, real: np.ndarray, source: Source) -> np.ndarray:
     header, values = table.headers[name], table.columns[name]
     kind = next((key for key, known in _UNIT_OPTIONS.items() if known is SCHEMA[name].units), None)
     if kind is None:
@@ -199,7 +199,11 @@ def _in_si(table: Table, name: str, real: np.ndarray, source: Source) -> np.ndar
 
 
 def _strength(
-    source: Source, table: Table, fields: dict[str, np.ndarray], real: np.ndarray, notes: list[str]
+    source: Source,
+    table: ColumnTable,
+    fields: dict[str, np.ndarray],
+    real: np.ndarray,
+    notes: list[str],
 ) -> dict[str, np.ndarray]:
     """Return the amplitude, from the first of the columns that can give it."""
     if ("gain_real" in fields) != ("gain_imag" in fields):
@@ -232,7 +236,11 @@ def _strength(
 
 
 def _zenith(
-    table: Table, fields: dict[str, np.ndarray], end: str, vertical: str | None, real: np.ndarray
+    table: ColumnTable,
+    fields: dict[str, np.ndarray],
+    end: str,
+    vertical: str | None,
+    real: np.ndarray,
 ) -> dict[str, np.ndarray]:
     names = [name for name in (f"{end}_zenith", f"{end}_elevation", f"{end}_el") if name in fields]
     if not names:
@@ -260,7 +268,7 @@ def _zenith(
     return {f"{end}_zenith": zenith}
 
 
-def _carriers(table: Table) -> np.ndarray:
+def _carriers(table: ColumnTable) -> np.ndarray:
     """Return each row's carrier in Hz. One of 1e7 or more can be in no other unit."""
     header, values = table.headers["carrier"], table.columns["carrier"]
     if header.unit is None and np.any(values < 1e7):
@@ -271,7 +279,9 @@ def _carriers(table: Table) -> np.ndarray:
     return values * (header.unit or 1)
 
 
-def _at_one_carrier(table: Table, wanted: float | None, notes: list[str]) -> np.ndarray | bool:
+def _at_one_carrier(
+    table: ColumnTable, wanted: float | None, notes: list[str]
+) -> np.ndarray | bool:
     """Choose the rows of the `wanted` carrier, where the table has several."""
     values = _carriers(table) if "carrier" in table.columns else np.zeros(0)
     if len(found := np.unique(values[values > 0])) < 2:
@@ -286,7 +296,7 @@ def _at_one_carrier(table: Table, wanted: float | None, notes: list[str]) -> np.
     return rows
 
 
-def _carrier(table: Table, real: np.ndarray) -> float | None:
+def _carrier(table: ColumnTable, real: np.ndarray) -> float | None:
     if "carrier" not in table.columns or not real.any():
         return None
     values = _carriers(table)
