@@ -19,11 +19,11 @@ from ttdjax._runtime.tracing import explaining_numpy
 from ttdjax.checks import as_count
 from ttdjax.errors import InputError, warn
 from ttdjax.fitting.batches import Batch, Batches
-from ttdjax.fitting.parameters import Space, space_of, split, with_units_of_zeros
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, TargetLike
 from ttdjax.objectives.base import Score, as_real, require_scalar
-from ttdjax.refine.optimizers import Optimizer, as_optimizer
+from ttdjax.optimize.optimizers import Optimizer, as_optimizer
+from ttdjax.optimize.space import Space, space_of, split, with_units_of_zeros
 from ttdjax.studies.progress import progress_line
 
 # The parameters are compared with the best so far this many times in a run.

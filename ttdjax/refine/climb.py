@@ -13,8 +13,8 @@ from ttdjax.model.precoder import Residual
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.trees import pick
 from ttdjax.objectives.base import Score, Scores
+from ttdjax.optimize.optimizers import Optimizer
 from ttdjax.refine.merit import Merit
-from ttdjax.refine.optimizers import Optimizer
 from ttdjax.refine.tuning import TUNING
 from ttdjax.refine.variables import Box, Variables
 

@@ -39,9 +39,9 @@ from ttdjax.model.targets.base import (
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints
+from ttdjax.optimize.optimizers import Adam, as_optimizer
 from ttdjax.refine import coded, stages
 from ttdjax.refine.derivative import differentiable_search, has_derivative
-from ttdjax.refine.optimizers import Adam, as_optimizer
 from ttdjax.refine.problem import Plan
 from ttdjax.refine.seeds import Seeding, Seeds
 from ttdjax.refine.starts import is_tied

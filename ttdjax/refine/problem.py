@@ -17,10 +17,10 @@ from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.model.targets.wavefront import Wavefront, wavefronts
 from ttdjax.numerics.trees import stack
 from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
+from ttdjax.optimize.optimizers import Optimizer
 from ttdjax.refine import discrete
 from ttdjax.refine.climb import Climb, Climber
 from ttdjax.refine.merit import Merit, Scales, Surrogate, Verdict
-from ttdjax.refine.optimizers import Optimizer
 from ttdjax.refine.variables import Box
 
 

@@ -14,9 +14,9 @@ from ttdjax.model.targets.base import AnyTarget, is_link
 from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics.trees import join, pick, stack
 from ttdjax.objectives.base import Score, Scores
+from ttdjax.optimize.optimizers import Adam
 from ttdjax.refine.climb import Climb, Climber, Schedule
 from ttdjax.refine.merit import Scales, is_usable, worst
-from ttdjax.refine.optimizers import Adam
 from ttdjax.refine.problem import Plan, Problem
 from ttdjax.refine.repair import repaired
 from ttdjax.refine.seeds import CENTERED, INITIAL, Seeds

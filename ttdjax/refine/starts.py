@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ttdjax.methods.lag_search import dense as antenna_lags
+from ttdjax.methods.lag_search import factored as lags
 from ttdjax.model.hardware.network import network_of, vmap_chains
 from ttdjax.model.precoder import Residual
 from ttdjax.model.signal import Factored, steering
@@ -17,7 +19,6 @@ from ttdjax.model.targets.wavefront import Wavefront, wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join
 from ttdjax.numerics.turns import wrap
-from ttdjax.refine import antenna_lags, lags
 
 
 @eqx.filter_jit

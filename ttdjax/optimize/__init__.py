@@ -1,0 +1,1 @@
+"""`maximize`, which climbs any function of any pytree. It knows nothing about antennas."""
