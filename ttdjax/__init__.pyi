@@ -34,7 +34,9 @@ from .model.hardware.losses import Losses
 from .model.hardware.settings import codes, device_delays, perturb
 from .model.precoder import Precoder, matched
 from .model.system import System
-from .model.targets.base import Direction, PerSubcarrier, Point, WithData, split_beam, swept_beam
+from .model.targets.across_band import PerSubcarrier, split_beam, swept_beam
+from .model.targets.base import WithData
+from .model.targets.places import Direction, Point
 from .model.targets.sub_bands import SubBands
 from .model.targets.wavefront import ideal_delays
 from .refine.band_order import order_bands

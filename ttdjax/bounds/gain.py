@@ -22,8 +22,8 @@ from ttdjax.model.hardware.network import amplitudes, longest_leads
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
-    FrequencyDependent,
     TargetLike,
+    as_object,
     as_target,
     beams_of,
     without_data,
@@ -54,7 +54,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     check_system(system)
     require_ideal(system, "The bound")
     beams = without_data(beams_of(as_target(target)))
-    if isinstance(beams, FrequencyDependent):
+    if as_object(beams).varies_over_band:
         raise InputError(
             "The bound is for one beam, not a PerSubcarrier or SubBands. "
             "Give psi, a Direction or a Point."

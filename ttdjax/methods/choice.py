@@ -1,4 +1,4 @@
-"""This module chooses the paths that the RF chains aim at."""
+"""The choice of the paths that the RF chains aim at."""
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from ttdjax.model.channels.sub_connected import SubConnected, unwrapped, whole_a
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.system import System, ideal_devices
-from ttdjax.model.targets.base import AnyTarget, Target, WithData, without_data
+from ttdjax.model.targets.base import AnyTarget, Target, with_data_of, without_data
 from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
 
@@ -41,7 +41,7 @@ def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
     chosen = _reordered(_for_choosing(system, n_parts), replaced(link, receiver=None), snr)
     if link is not without_data(channel):
         chosen = SubConnected(system, chosen)
-    return WithData(chosen, channel.data) if isinstance(channel, WithData) else chosen
+    return with_data_of(channel, chosen)  # pyright: ignore[reportReturnType]
 
 
 def has_choice(target: AnyTarget) -> bool:

@@ -17,16 +17,16 @@ from ttdjax.methods.method import Designs, Method, MethodLike, as_method, has_ow
 from ttdjax.methods.rounding import fitted
 from ttdjax.model.precoder import Precoder, matched, to_residual
 from ttdjax.model.system import System, without_grids
+from ttdjax.model.targets.across_band import PerSubcarrier
 from ttdjax.model.targets.base import (
     AnyTarget,
-    PerSubcarrier,
-    Point,
     TargetLike,
     as_target,
     batch_shape,
     beams_of,
     without_data,
 )
+from ttdjax.model.targets.places import Point
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.model.targets.wavefront import local_direction, wavefront
 from ttdjax.numerics.trees import pick

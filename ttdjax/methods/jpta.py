@@ -19,7 +19,8 @@ from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.signal import Factored, residual_steering, steering
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target
-from ttdjax.model.targets.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.wavefront import wavefront
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor, wrap
 from ttdjax.subclassing import replaced

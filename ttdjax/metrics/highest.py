@@ -13,7 +13,7 @@ from ttdjax.model.hardware.code_lookup import shifter_states, ttd_states
 from ttdjax.model.hardware.compatibility import PARTS
 from ttdjax.model.signal import dense, steering
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets.base import Direction
+from ttdjax.model.targets.places import Direction
 
 # A peak may lie this much higher between the directions that are tried, every 5 degrees.
 _BETWEEN = 1.1

@@ -22,7 +22,8 @@ from ttdjax.model.targets.base import (
     beams_of,
     broadcast,
 )
-from ttdjax.model.targets.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.wavefront import wavefront
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics.turns import wrap, wrapped_product
 from ttdjax.printing import shown
 

@@ -1,4 +1,4 @@
-"""This is the signal model: `response = mean over antennas of steering * weights`.
+"""The signal model: `response = mean over antennas of steering * weights`.
 
 The array and the target give the steering, and the devices and the precoder give the weights. Each
 is a `Signal`: a complex number for every antenna and subcarrier. Where that is a pure delay and a
@@ -7,9 +7,9 @@ phase, it is kept `Factored`, from which the kernel finds a response far sooner.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -18,15 +18,15 @@ from ttdjax.model.hardware.code_lookup import named_phases, shifter_states, ttd_
 from ttdjax.model.hardware.network import amplitudes
 from ttdjax.model.precoder import Precoder, as_designed
 from ttdjax.model.system import System, band_offsets, has_codes
-from ttdjax.model.targets.base import AnyTarget, FrequencyDependent, without_data
-from ttdjax.model.targets.wavefront import targets_by_subcarrier, wavefront
+from ttdjax.model.targets.base import AnyTarget, Place, as_object
+from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced
 
 
 class Factored(NamedTuple):
-    """This stands for `amplitudes exp(2 pi j (turns + (subarray + element) (f - f_c) / f_c))`.
+    """A signal of the form `amplitudes exp(2 pi j (turns + (subarray + element) (f - f_c) / f_c))`.
 
     Attributes:
         turns: The phase at the carrier.
@@ -51,16 +51,12 @@ def steering(system: System, target: AnyTarget) -> Signal:
 
     With coupling, a port's steering is that of all the elements which it excites.
     """
-    alone = _uncoupled(system, without_data(target), slice(None))
+    alone = as_object(target).steering(system, partial(_toward_place, system))
     return alone if system.coupling is None else coupled(system, dense(system, alone))
 
 
-def _uncoupled(system: System, target: AnyTarget, subcarriers: slice | Int[Array, " _"]) -> Signal:
-    if isinstance(target, FrequencyDependent):
-        own = lambda aim, index: _uncoupled(system, aim, index[None])[..., 0]  # pyright: ignore[reportCallIssue, reportArgumentType]  # noqa: E731
-        targets = targets_by_subcarrier(system, target)
-        return jax.vmap(own, out_axes=-1)(targets, jnp.arange(system.n_subcarriers))
-    front, is_whole = wavefront(system, target), isinstance(subcarriers, slice)
+def _toward_place(system: System, target: Place, subcarriers: slice | Int[Array, " _"]) -> Signal:
+    front, is_whole = target.wavefront(system), isinstance(subcarriers, slice)
     plain = Factored(front.turns, front.subarray, front.element)
     if system.pattern is None:
         return plain if is_whole else dense(system, plain, subcarriers)

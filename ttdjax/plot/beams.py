@@ -11,7 +11,7 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import Direction, Point
+from ttdjax.model.targets.places import Direction, Point
 from ttdjax.plot.lines import FLOOR_DB, axis_of, decibels
 from ttdjax.plot.names import Labels, label
 from ttdjax.plot.style import drawing_on, grid, styled

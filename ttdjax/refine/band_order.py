@@ -1,4 +1,4 @@
-"""This module searches for the order in which users take their parts of the band."""
+"""The search for the order in which users take their parts of the band."""
 
 import itertools
 
@@ -19,9 +19,9 @@ from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
-    WithData,
     as_target,
     batch_shape,
+    with_data_of,
     without_data,
 )
 from ttdjax.model.targets.sub_bands import SubBands
@@ -102,7 +102,7 @@ def _reordered(system: System, target: AnyTarget, orders: Orders) -> tuple[AnyTa
     def one(system: System, target: AnyTarget, order: Orders) -> tuple[AnyTarget, Orders]:
         bands = without_data(target)
         bands = pick(replaced(bands, shares=bands.members(system).sum(axis=1)), order)
-        return replaced(target, target=bands) if isinstance(target, WithData) else bands, order
+        return with_data_of(target, bands), order
 
     operands = (target, batch_shape(target)), (orders, orders.shape[:-1])
     return map_batch(eqx.Partial(one, system), *operands)

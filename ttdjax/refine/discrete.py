@@ -13,7 +13,7 @@ from ttdjax.methods.rounding import realize
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System
-from ttdjax.model.targets.wavefront import Wavefront
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import loops
 from ttdjax.objectives.base import Score
 from ttdjax.refine.tuning import TUNING

@@ -29,13 +29,8 @@ from ttdjax.methods.method import (
 from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system, has_codes, ideal_devices
-from ttdjax.model.targets.base import (
-    AnyTarget,
-    FrequencyDependent,
-    TargetLike,
-    as_target,
-    without_data,
-)
+from ttdjax.model.targets.across_band import FrequencyDependent
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
 from ttdjax.objectives.hints import Hints

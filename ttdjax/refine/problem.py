@@ -14,7 +14,8 @@ from ttdjax.model.precoder import Precoder, Residual, from_residual
 from ttdjax.model.system import System, is_quantized, without_grids
 from ttdjax.model.targets.base import AnyTarget, is_link, without_data
 from ttdjax.model.targets.sub_bands import SubBands
-from ttdjax.model.targets.wavefront import Wavefront, wavefronts
+from ttdjax.model.targets.wavefront import wavefronts
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics.trees import stack
 from ttdjax.objectives.base import Frozen, Score, Scores, require_scalar
 from ttdjax.optimize.optimizers import Optimizer

@@ -15,7 +15,8 @@ from ttdjax.model.precoder import Residual
 from ttdjax.model.signal import Factored, steering
 from ttdjax.model.system import System, layout_of
 from ttdjax.model.targets.base import AnyTarget, beams_of, is_link
-from ttdjax.model.targets.wavefront import Wavefront, wavefront
+from ttdjax.model.targets.wavefront import wavefront
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.trees import join
 from ttdjax.numerics.turns import wrap

@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import Direction, Point, as_target, batch_shape, turned
+from ttdjax.model.targets.base import Place, as_object, as_target, batch_shape, turned
 from ttdjax.studies.engine.loop import Progress
 
 _N_ANGLES, _MOST_FREQUENCIES = 161, 43
@@ -23,11 +23,9 @@ _where_known = at_either_precision(jax.jit(array_gain))
 
 def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
     """Add `beam`: the gain of the results' precoders as each target is turned in azimuth."""
-    targets = as_target(targets)
-    if isinstance(targets, Point):
-        azimuths = np.arctan2(targets.position[:, 1], targets.position[:, 0])
-    else:
-        azimuths = targets.azimuth if isinstance(targets, Direction) else np.arcsin(targets)
+    place = as_object(targets := as_target(targets))
+    assert isinstance(place, Place)
+    azimuths = place.bearing
     # Wide enough for the squint of phase shifters alone, and for some sidelobes.
     aperture = max(system.array.extent(system.n_antennas, system.carrier), 1)
     reach = 0.6 * float(system.bandwidth / system.carrier) * abs(np.sin(azimuths)) + 4 / aperture

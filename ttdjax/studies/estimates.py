@@ -1,4 +1,4 @@
-"""An estimate is what the methods see in place of the true target."""
+"""Estimates, which the methods of a study see in place of the true target."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,27 +13,23 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
-from ttdjax.model.channels.channel import Channel, MultiUser
-from ttdjax.model.channels.sub_connected import SubConnected
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import (
     AnyTarget,
+    Target,
     TargetLike,
-    WithData,
     as_target,
     batch_shape,
     turned,
 )
-from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.studies.sampling import ESTIMATES, sample_key
-from ttdjax.subclassing import replaced
 
 # The targets are of whatever kind the user studies.
 Estimate = Callable[[PRNGKeyArray, System, Any], TargetLike]
 
 
 class AngleError(eqx.Module):
-    """This `estimate` of a study adds a Gaussian error to the azimuth, or to a bare `psi`'s AoD.
+    """An `estimate` for a study that adds a Gaussian error to the azimuth or the AoD.
 
     Each user, and each end of each path, gets an error of its own. Gains and delays stay exact.
 
@@ -62,20 +58,11 @@ class AngleError(eqx.Module):
     def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:
         require_key(key)
         target = as_target(target)
-        if isinstance(target, WithData):
-            return replaced(target, target=self(key, system, target.target))
-        if isinstance(target, SubConnected):
-            return SubConnected(system, self(key, system, target.link))  # pyright: ignore[reportArgumentType]
-        if isinstance(target, MultiUser):
-            return replaced(target, channels=self(key, system, target.channels))
-        if isinstance(target, SubBands):
-            return replaced(target, users=self(key, system, target.users))
-        if isinstance(target, Channel):
-            keys = dict(zip(("departure", "arrival"), jax.random.split(key), strict=True))
-            return replaced(
-                target, **{k: self(x, system, getattr(target, k)) for k, x in keys.items()}
-            )
-        return _turned_at_random(key, self.angle_std, target)
+        if not isinstance(target, Target) or not (parts := target.parts):
+            return _turned_at_random(key, self.angle_std, target)
+        keys = jax.random.split(key, len(parts)) if len(parts) > 1 else [key]
+        wrong = (self(own, system, part) for own, part in zip(keys, parts, strict=True))
+        return target.with_parts(system, *wrong)
 
 
 @at_either_precision

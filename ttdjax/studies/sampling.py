@@ -1,32 +1,18 @@
-"""This module draws random targets."""
+"""Random draws of targets."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ttdjax.errors import InputError
-from ttdjax.model.antennas.arrays import as_angle
-from ttdjax.model.channels.channel import Channel, MultiUser, check_path_delays
-from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import (
-    AnyTarget,
-    Direction,
-    PerSubcarrier,
-    Target,
-    as_psi,
-    as_target,
-    batch_shape,
-)
-from ttdjax.model.targets.sub_bands import SubBands
+from ttdjax.model.targets.base import AnyTarget, as_object, as_target, batch_shape
 
 Sampler = Callable[[PRNGKeyArray, System], Any]
 MOST_SAMPLES = 2**32 - 2**24
-_ROUNDING = 1e-6
 # No sample has these indices, so the keys that come from them are none of the sampler's.
 ERRORS, ESTIMATES, RECEIVE_ERRORS = 2**32 - 1, 2**32 - 2, 2**32 - 3
 
@@ -67,25 +53,4 @@ def check_drawn(targets: AnyTarget, whose: str = "The sampler's") -> None:
 
     A draw that is not finite counts as a failed sample instead.
     """
-    targets = unwrapped(targets)[0]
-    if isinstance(targets, MultiUser):
-        check_drawn(targets.channels, whose)
-    elif isinstance(targets, PerSubcarrier):
-        check_drawn(targets.targets, whose)
-    elif isinstance(targets, SubBands):
-        check_drawn(targets.users, whose)
-    elif isinstance(targets, Channel):
-        check_drawn(targets.departure, whose)
-        check_drawn(targets.arrival, whose)
-        check_path_delays(f"{whose} delay", _extreme(targets.delays))
-    elif isinstance(targets, Direction):
-        as_angle(f"{whose} azimuth", _extreme(targets.azimuth))
-        as_angle(f"{whose} zenith", _extreme(targets.zenith))
-    elif not isinstance(targets, Target) and abs(psi := _extreme(targets)) > 1 + _ROUNDING:
-        as_psi(f"{whose} psi", psi)
-
-
-def _extreme(values: Float[Array, "..."]) -> float:
-    """Return the finite value of the largest size, or 0."""
-    flat = np.nan_to_num(np.ravel(np.asarray(values)), posinf=0, neginf=0)
-    return float(flat[abs(flat).argmax()])
+    as_object(targets).check_drawn(whose)

@@ -17,7 +17,8 @@ from ttdjax.metrics.gain import array_gain
 from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, Direction, Point, batch_shape
+from ttdjax.model.targets.base import AnyTarget, batch_shape
+from ttdjax.model.targets.places import Direction, Point
 from ttdjax.objectives import mean_gain
 from ttdjax.studies.estimates import Estimate
 from ttdjax.studies.metric import Metric

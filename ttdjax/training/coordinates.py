@@ -10,14 +10,13 @@ from ttdjax.errors import InputError
 from ttdjax.model.antennas.patterns import unit_vector
 from ttdjax.model.targets.base import (
     AnyTarget,
-    Direction,
-    Point,
-    Target,
     TargetLike,
     as_target,
     batch_shape,
+    is_place,
     without_data,
 )
+from ttdjax.model.targets.places import Point
 from ttdjax.numerics import safe
 
 Coordinates = Float[Array, " coordinate"]
@@ -26,7 +25,7 @@ Coordinates = Float[Array, " coordinate"]
 def as_places(places: TargetLike, name: str) -> AnyTarget:
     """Return `psi`, directions or points, and refuse any other target."""
     bare: AnyTarget = without_data(as_target(places, name))
-    if isinstance(bare, Target) and not isinstance(bare, Direction | Point):
+    if not is_place(bare):
         raise InputError(f"{name} is a {type(bare).__name__}. Give psi, directions or points.")
     return bare
 

@@ -14,7 +14,8 @@ from ttdjax.metrics.links import as_snr
 from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, on_band
-from ttdjax.model.targets.base import AnyTarget, Point, Target, TargetLike, batch_shape
+from ttdjax.model.targets.base import AnyTarget, Target, TargetLike, batch_shape
+from ttdjax.model.targets.places import Point
 from ttdjax.numerics.least_squares import dual_basis
 from ttdjax.training.coordinates import as_places, coordinates_of
 from ttdjax.training.likelihood import Weights, model_of, written_out

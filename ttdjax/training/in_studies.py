@@ -19,7 +19,7 @@ from ttdjax.methods.design import design
 from ttdjax.metrics.links import as_snr
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, TargetLike, WithData
+from ttdjax.model.targets.base import AnyTarget, TargetLike, with_data_of
 from ttdjax.numerics.trees import pick
 from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates
@@ -154,4 +154,4 @@ def _one_snr(snr: ArrayLike) -> Scalar:
 
 
 def _with_data_of(true: TargetLike, found: AnyTarget) -> AnyTarget:
-    return replaced(true, target=found) if isinstance(true, WithData) else found
+    return with_data_of(true, found)

@@ -20,14 +20,9 @@ from ttdjax.model.hardware.network import network_of
 from ttdjax.model.hardware.settings import delay_tolerance
 from ttdjax.model.precoder import Precoder, from_residual
 from ttdjax.model.system import System, check_system, has_codes
-from ttdjax.model.targets.base import (
-    AnyTarget,
-    Direction,
-    PerSubcarrier,
-    Point,
-    TargetLike,
-    batch_shape,
-)
+from ttdjax.model.targets.across_band import PerSubcarrier
+from ttdjax.model.targets.base import AnyTarget, TargetLike, batch_shape
+from ttdjax.model.targets.places import Direction, Point
 from ttdjax.model.targets.wavefront import local_direction, wavefront
 from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import phasor

@@ -22,7 +22,7 @@ from ttdjax._runtime.batching import map_starts
 from ttdjax.model.hardware.network import Network, network_of
 from ttdjax.model.precoder import Residual
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets.wavefront import Wavefront
+from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.trees import join, pick
 from ttdjax.numerics.turns import cos_sin, wrap

@@ -1,4 +1,4 @@
-"""This module applies a system's pattern and coupling toward one target."""
+"""A system's pattern and coupling, applied toward one target."""
 
 import equinox as eqx
 import jax
@@ -10,28 +10,21 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.errors import InputError
-from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
 from ttdjax.model.antennas.pattern_table import Table
-from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets.base import (
-    AnyTarget,
-    FrequencyDependent,
-    Point,
-    batch_shape,
-    without_data,
-)
-from ttdjax.model.targets.wavefront import local_direction
+from ttdjax.model.system import System
+from ttdjax.model.targets.base import AnyTarget, Place, as_object, batch_shape
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import across_band
 
 
 def fields(
-    system: System, target: AnyTarget, frequencies: Float[Array, " _"]
+    system: System, target: Place, frequencies: Float[Array, " _"]
 ) -> Inexact[Array, "#ttd #element #frequency"]:
     """Return each antenna's field. An axis along which it does not vary has one entry."""
     pattern, shape = system.pattern, (system.n_ttd, system.antennas_per_ttd, -1)
     assert pattern is not None
-    directions, axis = _directions(system, target), 0 if isinstance(target, Point) else None
+    directions = target.directions(system)
+    axis = 0 if directions.ndim > 1 else None
     if isinstance(pattern, Table) and pattern.n_antennas:
         each = jax.vmap(pattern.at_own_frequencies, (axis, 0), out_axes=1)
         own = each(directions, jnp.arange(system.n_antennas))
@@ -41,16 +34,6 @@ def fields(
     if axis is None:
         return pattern.toward(directions, frequencies).reshape(1, 1, -1)
     return jax.vmap(pattern.toward, (0, None))(directions, frequencies).reshape(shape)
-
-
-def _directions(system: System, target: AnyTarget) -> Float[Array, "... 3"]:
-    """Return the unit vector toward a target or, for a near point, that from each antenna."""
-    if not isinstance(target, Point):
-        return local_direction(system, target)
-    positions = layout_of(system).positions.reshape(-1, 3) * (SPEED_OF_LIGHT / system.carrier)
-    point = system.array.to_local(jnp.asarray(target.position, float)) + positions.mean(axis=0)
-    apart = point[None] - positions
-    return safe.divide(apart, safe.sqrt(jnp.sum(apart**2, axis=-1, keepdims=True)))
 
 
 def coupled(
@@ -69,8 +52,7 @@ def coupled(
 
 def require_covered(system: System, targets: AnyTarget) -> None:
     """Refuse concrete targets that lie outside the angles of a pattern's table."""
-    targets = without_data(targets)
-    targets = targets.aims if isinstance(targets, FrequencyDependent) else targets
+    targets = as_object(targets).aims
     if not isinstance(table := system.pattern, Table) or is_traced(
         system, targets, jax.device_put(0)
     ):
@@ -92,8 +74,9 @@ def require_covered(system: System, targets: AnyTarget) -> None:
 @jax.jit
 def _is_outside(system: System, targets: AnyTarget) -> Bool[Array, "..."]:
     def one(system: System, target: AnyTarget) -> Bool[Array, ""]:
-        assert isinstance(system.pattern, Table)
-        directions = _directions(system, target).reshape(-1, 3)
+        place = as_object(target)
+        assert isinstance(system.pattern, Table) and isinstance(place, Place)
+        directions = place.directions(system).reshape(-1, 3)
         return jnp.isnan(jax.vmap(system.pattern.at_own_frequencies)(directions)).any()
 
     return map_batch(eqx.Partial(one, system), (targets, batch_shape(targets)))

@@ -1,7 +1,8 @@
-"""Multipath MIMO-OFDM channels are kept as their paths."""
+"""Multipath MIMO-OFDM channels, kept as their paths."""
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,15 +18,17 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
-    FrequencyDependent,
+    Columns,
     Link,
     TargetLike,
     WithData,
+    as_object,
     as_plain_target,
     batch_shape,
     beams_of,
     broadcast,
-    without_data,
+    extreme,
+    is_place,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced
@@ -35,7 +38,7 @@ _TOLERATED_RADIANS = 0.03
 
 
 class Channel(Link):
-    r"""This is a batch of channels to one receiver each. Each argument's last axis is the path.
+    r"""A batch of channels to one receiver each. Each argument's last axis is the path.
 
     $$H_k = \sqrt{N_r N_t} \sum_l a_l\, s_{l,k}\, e^{-j 2\pi (f_k - f_c) \tau_l}\,
     u_{k,l} v_{k,l}^H$$
@@ -61,6 +64,7 @@ class Channel(Link):
             hands to your function. There it is `(system, combiner)`, and the rates use it.
     """
 
+    table_axes: ClassVar[tuple[str, ...]] = ("path",)
     departure: AnyTarget
     arrival: AnyTarget
     gains: Values
@@ -93,9 +97,7 @@ class Channel(Link):
                 f"departure {shape} and arrival {batch_shape(self.arrival)} must have the same "
                 "shape [..., path], with at least one path."
             )
-        if isinstance(departure, Link | FrequencyDependent) or isinstance(
-            arrival, Link | FrequencyDependent
-        ):
+        if not (is_place(self.departure) and is_place(self.arrival)):
             raise InputError("departure and arrival must be psi, directions or points.")
         self.gains = _over_paths("gains", as_finite("gains", gains, complex), shape)
         self.delays = _over_paths("delays", as_finite("delays", delays), shape)
@@ -123,6 +125,22 @@ class Channel(Link):
     def beams(self) -> AnyTarget:
         return self.departure[..., : self.n_chains]
 
+    @property
+    def parts(self) -> tuple[AnyTarget, ...]:
+        return self.departure, self.arrival
+
+    def with_parts(self, system: System, *parts: AnyTarget) -> "Channel":
+        return replaced(self, departure=parts[0], arrival=parts[1])
+
+    def columns(self, end: str = "aod") -> Columns:
+        ends = as_object(self.departure).columns("aod") | as_object(self.arrival).columns("aoa")
+        gains = {"gain_real": self.gains.real, "gain_imag": self.gains.imag}
+        return ends | {"delay_s": self.delays} | gains
+
+    def check_drawn(self, whose: str) -> None:
+        super().check_drawn(whose)
+        check_path_delays(f"{whose} delay", extreme(self.delays))
+
     def reversed(self, system: System) -> "Channel":
         """Return the uplink, on which `system`, the transmitter so far, receives.
 
@@ -138,12 +156,13 @@ class Channel(Link):
 
 
 class MultiUser(Link):
-    """These single-antenna users are served at once, each by a chain aimed at its strongest path.
+    """Single-antenna users who are served at once, each by a chain aimed at its strongest path.
 
     Args:
         channels: A `Channel` with `n_receive=1` whose last batch axis runs over the users.
     """
 
+    table_axes: ClassVar[tuple[str, ...]] = ("user", "path")
     channels: Channel
 
     def __init__(self, channels: Channel) -> None:
@@ -159,6 +178,16 @@ class MultiUser(Link):
     @property
     def beams(self) -> AnyTarget:
         return strongest_departure(self.channels)
+
+    @property
+    def parts(self) -> tuple[AnyTarget, ...]:
+        return (self.channels,)
+
+    def with_parts(self, system: System, *parts: AnyTarget) -> "MultiUser":
+        return replaced(self, channels=parts[0])
+
+    def columns(self, end: str = "aod") -> Columns:
+        return self.channels.columns()
 
 
 def strongest_departure(channels: Channel) -> AnyTarget:
@@ -187,8 +216,7 @@ def check_path_delays(name: str, delays: Values | float) -> None:
 
 def check_beams(system: System, target: AnyTarget) -> None:
     """Refuse beams that do not fit the subcarriers, or that the pattern's table does not cover."""
-    if isinstance(bare := without_data(target), FrequencyDependent):
-        bare.check(system)
+    as_object(target).check(system)
     if system.pattern is not None:
         require_covered(system, beams_of(target))
 

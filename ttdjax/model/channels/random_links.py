@@ -20,7 +20,7 @@ from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
 from ttdjax.model.channels.channel import Channel, MultiUser
 from ttdjax.model.channels.propagation import Absorption, path_spectrum, spreading_amplitude
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets.base import Point
+from ttdjax.model.targets.places import Point
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor
 

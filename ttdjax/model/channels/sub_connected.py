@@ -1,4 +1,4 @@
-"""On these links, each RF chain drives its own part of the aperture."""
+"""Links on which each RF chain drives its own part of the aperture."""
 
 from typing import Any
 
@@ -10,18 +10,12 @@ from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT, LinearArray
 from ttdjax.model.channels.channel import Channel, MultiUser
 from ttdjax.model.signal import Factored, Signal
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets.base import (
-    AnyTarget,
-    Link,
-    Point,
-    as_plain_target,
-    batch_shape,
-    without_data,
-)
+from ttdjax.model.targets.base import AnyTarget, Link, as_plain_target, batch_shape, without_data
+from ttdjax.model.targets.places import Point
 
 
 class SubConnected(Link):
-    """This link's RF chains each drive an array of their own, one after another along the line.
+    """A link whose RF chains each drive an array of their own, one after another along the line.
 
     As ever, `system` describes one chain: for 256 antennas and 4 chains it has 64. It serves
     wherever its link does, with a block-diagonal `F`. The fully digital rate uses all antennas.
@@ -66,6 +60,13 @@ class SubConnected(Link):
     @property
     def beams(self) -> AnyTarget:
         return self._aims
+
+    @property
+    def parts(self) -> tuple[AnyTarget, ...]:
+        return (self.link,)
+
+    def with_parts(self, system: System, *parts: AnyTarget) -> "SubConnected":
+        return SubConnected(system, parts[0])  # pyright: ignore[reportArgumentType]
 
 
 def unwrapped(target: Any) -> tuple[Any, int]:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ttdjax.errors import InputError, warn
 from ttdjax.model.antennas.arrays import as_angle
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets.base import Direction
+from ttdjax.model.targets.places import Direction
 
 _TOLERATED_TURNS = 0.05
 _PATHS_CHECKED = 256

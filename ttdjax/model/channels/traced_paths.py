@@ -13,7 +13,8 @@ from ttdjax.model.channels.channel import Channel
 from ttdjax.model.channels.propagation import Absorption, path_spectrum
 from ttdjax.model.channels.traced_arrays import TracedArrays, in_degrees, seen_from, warn_if_unlike
 from ttdjax.model.system import System, check_system, layout_of
-from ttdjax.model.targets.base import AnyTarget, Direction, as_psi
+from ttdjax.model.targets.base import AnyTarget, as_psi
+from ttdjax.model.targets.places import Direction
 from ttdjax.units import format_quantity
 
 # Tracers store the carrier in float32.

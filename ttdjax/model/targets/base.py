@@ -1,7 +1,11 @@
-"""A target says what a beam aims at. A bare `psi = sin(AoD)` is one too."""
+"""What every kind of target must answer, and the functions that take any target.
+
+A bare `psi = sin(AoD)` is a target too. `as_object` wraps it, so that it answers like the others.
+"""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,15 +15,32 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ttdjax._runtime.fingerprint import is_key
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
-from ttdjax.errors import InputError, require_choice
-from ttdjax.model.antennas.arrays import as_angle
+from ttdjax.checks import Numbers, Values, as_finite, require
+from ttdjax.errors import InputError
 from ttdjax.model.system import System
-from ttdjax.numerics import band, safe
+from ttdjax.model.targets.waves import Wavefront, plane_wave
+from ttdjax.numerics import safe
+from ttdjax.subclassing import replaced
+
+# A batch of targets as a table: an array for each column's name.
+Columns = dict[str, Values]
+# A function that gives the steering toward one place, on all subcarriers or on those indexed.
+Toward = Callable[["Place", slice | Int[Array, " _"]], PyTree]
+
+# A sampler's `psi` may exceed 1 by a rounding error.
+_ROUNDING = 1e-6
 
 
 class Target(eqx.Module):
-    """This is a batch of targets. The shape of every array in it starts with `batch_shape`."""
+    """A batch of targets. The shape of every array in it starts with `batch_shape`.
+
+    A kind of target answers for itself through the methods below. Those of one beam are refused by
+    a link, which gives its `beams` instead.
+    """
+
+    # The names of the axes that one target's table has, after that over the targets.
+    table_axes: ClassVar[tuple[str, ...]] = ()
+    varies_over_band: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -36,6 +57,51 @@ class Target(eqx.Module):
 
         return jax.tree.map(take, self)
 
+    @property
+    def aims(self) -> "AnyTarget":
+        """The places that a beam aims at. Several for one beam lie along a new last batch axis."""
+        return self
+
+    @property
+    def parts(self) -> "tuple[AnyTarget, ...]":
+        """The targets inside this one that have angles of their own, such as its users."""
+        return ()
+
+    def with_parts(self, system: System, *parts: "AnyTarget") -> "Target":
+        """Return the same target with other `parts`."""
+        return self
+
+    def wavefront(self, system: System) -> Wavefront:
+        """Return the ideal delays of one beam, from which the closed forms start."""
+        raise self._not_a_beam()
+
+    def direction(self, system: System) -> Float[Array, "3"]:
+        """Return the unit vector toward one beam's aim, in the array's frame."""
+        raise self._not_a_beam()
+
+    def steering(self, system: System, toward: Toward) -> PyTree:
+        """Return one beam's steering, from a function that gives that of a place."""
+        raise self._not_a_beam()
+
+    def turned(self, angle: Float[Array, ""]) -> "AnyTarget":
+        """Return one beam with `angle` added to its azimuth."""
+        raise self._not_a_beam()
+
+    def columns(self, end: str = "aod") -> Columns:
+        """Return the table in which the batch is saved. `end` is `"aod"` or `"aoa"`."""
+        raise InputError(f"A {type(self).__name__} has no table. Save the targets that it holds.")
+
+    def check(self, system: System) -> None:
+        """Refuse a batch that does not fit the system's subcarriers."""
+
+    def check_drawn(self, whose: str) -> None:
+        """Refuse values out of range, which a sampler can make since it is traced unchecked."""
+        for part in self.parts:
+            as_object(part).check_drawn(whose)
+
+    def _not_a_beam(self) -> InputError:
+        return InputError(f"A {type(self).__name__} is not one beam. Give one of its beams.")
+
 
 AnyTarget = Target | Values
 # What a user may give as a target.
@@ -43,112 +109,66 @@ TargetLike = Target | Numbers
 
 
 class Link(Target):
-    """Several RF chains serve this target, and their precoders get an axis after the batch axes."""
+    """A target that several RF chains serve. Their precoders get an axis after the batch axes."""
 
     @property
     @abc.abstractmethod
     def beams(self) -> AnyTarget:
-        """This is what each RF chain aims at: batch shape `[..., chain]`."""
+        """What each RF chain aims at, with the batch shape `[..., chain]`."""
 
 
-class Direction(Target):
-    """This is a far-field direction in the scene, in radians.
-
-    Args:
-        azimuth: From +x toward +y.
-        zenith: From +z; the default is the horizon.
-    """
-
-    azimuth: Values
-    zenith: Values
-
-    def __init__(self, azimuth: Numbers, zenith: Numbers = np.pi / 2) -> None:
-        azimuth, zenith = as_angle("azimuth", azimuth), as_angle("zenith", zenith)
-        shape = common_shape(azimuth=azimuth.shape, zenith=zenith.shape)
-        self.azimuth, self.zenith = broadcast(azimuth, shape), broadcast(zenith, shape)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.azimuth.shape
-
-
-class Point(Target):
-    """This is a near-field point.
-
-    Args:
-        position: `[..., 3]` in metres from the array's centre, along the scene's axes.
-    """
-
-    position: Values
-
-    def __init__(self, position: Numbers) -> None:
-        self.position = as_finite("position", position)
-        if self.position.shape[-1:] != (3,):
-            raise InputError(f"position has shape {self.position.shape}; it must be [..., 3].")
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.position.shape[:-1]
-
-
-class FrequencyDependent(Target):
-    """This target differs across the band."""
+class Place(Target):
+    """A direction or a point, which is the same on every subcarrier."""
 
     @property
     @abc.abstractmethod
-    def aims(self) -> AnyTarget:
-        """These are the places that it aims at: batch shape `[..., aim]`."""
+    def bearing(self) -> Values:
+        """The azimuth of each concrete target, in radians."""
 
-    @abc.abstractmethod
-    def owners(self, system: System) -> Int[Array, " subcarrier"]:
-        """Return the index of each subcarrier's aim, for one target."""
+    def wavefront(self, system: System) -> Wavefront:
+        return plane_wave(system, self.direction(system))
 
-    def check(self, system: System) -> None:
-        """Refuse a batch that does not fit the system's subcarriers."""
+    def steering(self, system: System, toward: Toward) -> PyTree:
+        return toward(self, slice(None))
 
-    @abc.abstractmethod
-    def aimed_at(self, aims: AnyTarget) -> "FrequencyDependent":
-        """Return the same division of the band among other places."""
+    def directions(self, system: System) -> Float[Array, "*antenna 3"]:
+        """Return the unit vector from each antenna, or only one if all antennas share it."""
+        return self.direction(system)
+
+
+class _Psi(Place):
+    psi: Values
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self.aims)[:-1]
-
-
-class PerSubcarrier(FrequencyDependent):
-    """This gives each subcarrier a different target.
-
-    `JPTA` and `Refine` follow it; the closed forms aim at the middle subcarrier's target.
-
-    Args:
-        targets: `psi`, directions or points whose last batch axis runs over the subcarriers.
-    """
-
-    targets: AnyTarget
-
-    def __init__(self, targets: TargetLike) -> None:
-        self.targets = as_plain_target(targets, "targets")
-        if isinstance(targets, FrequencyDependent | Link) or not batch_shape(self.targets):
-            raise InputError("targets must be psi, directions or points, one for each subcarrier.")
+        return self.psi.shape
 
     @property
     def aims(self) -> AnyTarget:
-        return self.targets
+        return self.psi
 
-    def owners(self, system: System) -> Int[Array, " subcarrier"]:
-        if (count := batch_shape(self.targets)[-1]) != system.n_subcarriers:
-            raise InputError(
-                f"The target covers {count} subcarriers, but n_subcarriers = "
-                f"{system.n_subcarriers}. Build it for this system."
-            )
-        return jnp.arange(count)
+    @property
+    def bearing(self) -> Values:
+        return np.arcsin(self.psi)  # pyright: ignore[reportReturnType]
 
-    def aimed_at(self, aims: AnyTarget) -> "PerSubcarrier":
-        return PerSubcarrier(aims)
+    def direction(self, system: System) -> Float[Array, "3"]:
+        psi = jnp.asarray(self.psi, float)
+        return jnp.stack([safe.sqrt(1 - psi**2), psi, jnp.zeros_like(psi)])
+
+    def turned(self, angle: Float[Array, ""]) -> AnyTarget:
+        psi = jnp.asarray(self.psi, float)
+        return safe.clip(psi * jnp.cos(angle) + safe.sqrt(1 - psi**2) * jnp.sin(angle), -1, 1)
+
+    def columns(self, end: str = "aod") -> Columns:
+        return {"psi" if end == "aod" else "arrival_psi": self.psi}
+
+    def check_drawn(self, whose: str) -> None:
+        if abs(psi := extreme(self.psi)) > 1 + _ROUNDING:
+            as_psi(f"{whose} psi", psi)
 
 
 class WithData(Target):
-    """This is a target with data of your own: an interferer, weights, a PRNG key.
+    """A target with data of your own, such as an interferer, weights or a PRNG key.
 
     It serves wherever `target` does. A function of one target reads its share as `target.data`.
 
@@ -190,64 +210,39 @@ class WithData(Target):
     def batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self.target)
 
+    @property
+    def parts(self) -> tuple[AnyTarget, ...]:
+        return (self.target,)
 
-def swept_beam(
-    system: System, center: Numbers, width: Numbers, *, law: str = "angle"
-) -> PerSubcarrier:
-    """Return a beam whose AoD runs from `center - width / 2` to `center + width / 2` over the band.
-
-    Args:
-        system: Gives the band.
-        center: In radians.
-        width: In radians; a negative one sweeps the other way.
-        law: `"angle"` is linear in the AoD and the frequency. `"rainbow"` has `psi` linear in
-            `1 / f`, which evenly rising delays follow exactly, however wide the sweep.
-    """
-    require_choice("law", law, ("angle", "rainbow"))
-    center, width = jnp.broadcast_arrays(as_angle("center", center), as_angle("width", width))
-    count = system.n_subcarriers
-    position = jnp.broadcast_to(band.subcarriers(count), (*center.shape, count))
-    if law == "angle":
-        return PerSubcarrier(jnp.sin(center[..., None] + width[..., None] * position))
-    first, last = (jnp.sin(center + side * width)[..., None] for side in (-0.5, 0.5))
-    relative = system.bandwidth / system.carrier
-    progress = (position + 0.5) * (1 + relative / 2) / (1 + relative * position)
-    return PerSubcarrier(first + (last - first) * progress)
+    def with_parts(self, system: System, *parts: AnyTarget) -> "WithData":
+        return replaced(self, target=parts[0])
 
 
-def split_beam(system: System, angles: Numbers, shares: Numbers | None = None) -> PerSubcarrier:
-    """Send parts of the band, lowest first, to the AoDs `[..., part]`, in radians.
+def as_object(target: AnyTarget) -> Target:
+    """Return what answers for a target: itself without its data, or a wrapper of a bare `psi`."""
+    target = without_data(target)
+    return target if isinstance(target, Target) else _Psi(target)
 
-    `shares` has a positive number for each part, in any unit; `None` makes them equal.
-    """
-    angles, count = jnp.atleast_1d(as_angle("angles", angles)), system.n_subcarriers
-    if not 1 <= angles.shape[-1] <= count:
-        raise InputError(f"angles has {angles.shape[-1]} parts; give 1 to {count}.")
-    if shares is None:
-        return PerSubcarrier(jnp.sin(angles)[..., np.arange(count) * angles.shape[-1] // count])
-    shares = as_finite("shares", shares)
-    if shares.shape != angles.shape[-1:]:
-        raise InputError(
-            f"shares has shape {shares.shape}. Give one for each of {angles.shape[-1]} angles."
-        )
-    enough = "must be positive, and large enough for one subcarrier"
-    require("shares", shares, lambda x: (x > 0) & (x * count >= x.sum() * (1 - 1e-9)), enough)
-    return PerSubcarrier(jnp.sin(angles)[..., band.parts(jnp.asarray(shares, float), count, 1e-3)])
+
+def is_place(target: AnyTarget) -> bool:
+    """Tell whether it is `psi`, a direction or a point."""
+    return isinstance(as_object(target), Place)
+
+
+def with_data_of(original: AnyTarget, target: AnyTarget) -> AnyTarget:
+    """Return `target` with the data of `original`, if that has any."""
+    return replaced(original, target=target) if isinstance(original, WithData) else target
 
 
 def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
     """Return one target with `angle` added to its azimuth (for a bare `psi`, to its AoD)."""
-    target = without_data(target)
-    if isinstance(target, FrequencyDependent):
-        return target.aimed_at(jax.vmap(turned, (0, None))(target.aims, angle))
-    if isinstance(target, Direction):
-        return Direction(target.azimuth + angle, target.zenith)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    if isinstance(target, Point):
-        x, y, z = jnp.asarray(target.position, float)
-        return Point(jnp.stack([x * cos - y * sin, x * sin + y * cos, z]))
-    psi = jnp.asarray(target, float)
-    return safe.clip(psi * cos + safe.sqrt(1 - psi**2) * sin, -1, 1)
+    return as_object(target).turned(angle)
+
+
+def extreme(values: Values) -> float:
+    """Return the finite value of the largest size, or 0."""
+    flat = np.nan_to_num(np.ravel(np.asarray(values)), posinf=0, neginf=0)
+    return float(flat[abs(flat).argmax()])
 
 
 def as_target(target: object, name: str = "psi") -> AnyTarget:

@@ -1,4 +1,4 @@
-"""One RF chain serves several users, each on a part of the band."""
+"""Several users on one RF chain, each on a part of the band."""
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,14 @@ from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
 from ttdjax.model.channels.channel import Channel, strongest_departure
 from ttdjax.model.system import System
+from ttdjax.model.targets.across_band import FrequencyDependent
 from ttdjax.model.targets.base import (
     AnyTarget,
-    FrequencyDependent,
-    Link,
     TargetLike,
     as_plain_target,
     batch_shape,
     broadcast,
+    is_place,
 )
 from ttdjax.numerics import band
 from ttdjax.subclassing import replaced
@@ -27,7 +27,7 @@ _PLACE = 0.499
 
 
 class SubBands(FrequencyDependent):
-    """These users share one RF chain, each on its own run of subcarriers.
+    """Users who share one RF chain, each on its own run of subcarriers.
 
     Refine it for `objectives.fair_gain`: the default, the mean gain, starves a small user. `JPTA`
     follows all users too. The closed forms and a `Codebook` aim at the middle subcarrier's.
@@ -50,7 +50,7 @@ class SubBands(FrequencyDependent):
 
     def __init__(self, users: TargetLike, shares: Numbers | None = None) -> None:
         self.users = as_plain_target(users, "users")
-        is_plain = isinstance(users, Channel) or not isinstance(users, Link | FrequencyDependent)
+        is_plain = isinstance(users, Channel) or is_place(self.users)
         if not is_plain or not all((shape := batch_shape(self.users))[-1:] or [0]):
             raise InputError(
                 "users must be psi, directions, points or channels, whose last batch axis runs "
@@ -78,6 +78,13 @@ class SubBands(FrequencyDependent):
     @property
     def aims(self) -> AnyTarget:
         return strongest_departure(self.users) if isinstance(self.users, Channel) else self.users
+
+    @property
+    def parts(self) -> tuple[AnyTarget, ...]:
+        return (self.users,)
+
+    def with_parts(self, system: System, *parts: AnyTarget) -> "SubBands":
+        return replaced(self, users=parts[0])
 
     def owners(self, system: System) -> Int[Array, " subcarrier"]:
         return band.parts(jnp.asarray(self.shares, float), system.n_subcarriers, _PLACE)

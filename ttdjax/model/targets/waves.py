@@ -1,0 +1,59 @@
+"""Plane and spherical waves, as the ideal delay of each antenna."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttdjax._runtime.compiling import at_either_precision
+from ttdjax.model.antennas.arrays import Layout
+from ttdjax.model.system import System, layout_of
+from ttdjax.numerics import safe
+from ttdjax.numerics.turns import wrap, wrapped_product
+
+
+class Wavefront(NamedTuple):
+    """One target's ideal delays in carrier cycles, `f_c tau`, less that of the first antenna.
+
+    Attributes:
+        subarray: The mean over each subarray.
+        element: The rest; one row where all subarrays see the same.
+        turns: The fractional part of their sum, kept apart because float32 would lose it.
+    """
+
+    subarray: Float[Array, "*chain ttd"]
+    element: Float[Array, "*chain #ttd element"]
+    turns: Float[Array, "*chain ttd element"]
+
+    @property
+    def cycles(self) -> Float[Array, "*chain ttd element"]:
+        return self.subarray[..., None] + self.element
+
+
+@at_either_precision
+@jax.jit
+def plane_wave(system: System, direction: Float[Array, "3"]) -> Wavefront:
+    """Return the ideal delays toward a unit vector in the array's frame."""
+    spanned = [1] if system.array.is_linear else [0, 1, 2]
+
+    def project(positions: Float[Array, "*shape 3"]) -> tuple[Array, Array]:
+        axes = [(positions[..., axis], direction[axis]) for axis in spanned]
+        cycles = [offset * cosine for offset, cosine in axes]
+        turns = [wrapped_product(offset, cosine) for offset, cosine in axes]
+        return sum(cycles[1:], cycles[0]), sum(turns[1:], turns[0])
+
+    (first, first_turns), (within, within_turns) = map(project, layout_of(system))
+    middle = within.mean(axis=1)
+    return Wavefront(first + middle, within - middle[:, None], first_turns[:, None] + within_turns)
+
+
+def spherical_wave(layout: Layout, from_center: Float[Array, "3"]) -> Wavefront:
+    """Return the ideal delays toward a point, given in wavelengths from the array's centre."""
+    positions = layout.positions
+    point = (from_center + positions.mean(axis=(0, 1)))[None, None]
+    # A difference of squares: subtracting two long distances would leave no digits.
+    distances = safe.sqrt(jnp.sum(point**2, -1)) + safe.sqrt(jnp.sum((point - positions) ** 2, -1))
+    cycles = safe.divide(jnp.sum((2 * point - positions) * positions, axis=-1), distances)
+    subarray = cycles.mean(axis=1)
+    return Wavefront(subarray, cycles - subarray[:, None], wrap(cycles))
