@@ -1,4 +1,4 @@
-"""These helpers print modules in one line, with their numbers. Equinox would print only shapes."""
+"""Printing modules in one line, with their numbers. Equinox would print only shapes."""
 
 import dataclasses
 from typing import Any

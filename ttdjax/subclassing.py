@@ -1,4 +1,4 @@
-"""These helpers let a built-in class respect what a subclass changes."""
+"""Helpers that let a built-in class respect what a subclass changes."""
 
 import copy
 from typing import TypeVar

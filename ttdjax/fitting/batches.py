@@ -1,4 +1,4 @@
-"""This module hands out the targets to train on, and keeps others back."""
+"""The batches of targets to train on, and the targets that are held out."""
 
 import contextlib
 import inspect
@@ -20,14 +20,14 @@ _WATCHED, _HELD_OUT = 256, 1024
 
 
 class Batch(NamedTuple):
-    """These index some targets. Those that are not `real` only fill the last device."""
+    """The indices of some targets. Those that are not `real` only fill the last device."""
 
     indices: UInt32[np.ndarray | Array, " target"]
     real: Bool[np.ndarray | Array, " target"]
 
 
 class Batches:
-    """This numbers all targets, given or drawn, so that a batch is a list of indices.
+    """A numbering of all targets, given or drawn, so that a batch is a list of indices.
 
     Attributes:
         take: A function from indices to their targets.

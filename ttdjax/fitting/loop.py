@@ -1,4 +1,4 @@
-"""This is the loop that learns shared parameters."""
+"""The loop that learns shared parameters."""
 
 import contextlib
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _COMPARISONS = 25
 
 
 class Fit(NamedTuple):
-    """This is what `fit` learned.
+    """The result of `fit`.
 
     Attributes:
         parameters: The best that were seen, by their score on fixed training targets.

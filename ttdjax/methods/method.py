@@ -1,4 +1,4 @@
-"""This module says what a method is, and maps one over a batch."""
+"""What a method is, and how one is mapped over a batch."""
 
 import abc
 from collections.abc import Callable
@@ -26,7 +26,7 @@ MethodFunction = Callable[[System, Any], Precoder]
 
 
 class Designs(NamedTuple):
-    """This is a batch of precoders, with flags on those that `design` and studies should report.
+    """A batch of precoders, with flags on those that `design` and studies should report.
 
     Attributes:
         precoder: One for each target or, for links, for each RF chain.
@@ -42,7 +42,7 @@ class Designs(NamedTuple):
 
 
 class Method(eqx.Module):
-    """Subclass this for a method that has a table or takes a whole link. Else a function serves.
+    """The base of a method that has a table or takes a whole link. Otherwise a function serves.
 
     Attributes:
         whole_link: Set it in a subclass to get a `Channel` or `MultiUser` whole, and to return a
@@ -138,7 +138,7 @@ class _Prepared(Method):
 
 
 class Given(Method):
-    """These precoders were made elsewhere: one for all targets, or one for each."""
+    """Precoders that were made elsewhere: one for all targets, or one for each."""
 
     precoder: Precoder
 

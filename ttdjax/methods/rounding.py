@@ -1,4 +1,4 @@
-"""This module turns any precoder into one that the hardware can be set to."""
+"""Turning any precoder into one that the hardware can be set to."""
 
 import equinox as eqx
 import jax

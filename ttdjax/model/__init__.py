@@ -1,1 +1,1 @@
-"""This package describes the system, targets, precoders and channels, and the signal model."""
+"""Systems, precoders, targets and channels, and the signal model that joins them."""

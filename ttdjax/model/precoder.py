@@ -1,4 +1,4 @@
-"""A precoder holds the hardware's settings, and a residual holds them as a target sees them."""
+"""The hardware's settings, as they are (`Precoder`) and as a target sees them (`Residual`)."""
 
 from typing import Any, NamedTuple
 
@@ -32,9 +32,10 @@ _TOLERATED_SECONDS = 1.6e-14
 
 
 class Precoder(eqx.Module):
-    """In these settings, antenna `n` of TTD `m` sends `exp(j (phases[m, n] - 2 pi f delays[m]))`.
+    """The settings of the phase shifters and the TTDs.
 
-    Indexing selects along the batch axes.
+    Antenna `n` of TTD `m` sends `exp(j (phases[m, n] - 2 pi f delays[m]))`. Indexing
+    selects along the batch axes.
 
     Args:
         phases: `[..., n_ttd, antennas_per_ttd]` in radians.
@@ -61,7 +62,7 @@ class Precoder(eqx.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """This is the shape of the batch axes."""
+        """The shape of the batch axes."""
         return self.delays.shape[:-1]
 
     def __getitem__(self, index: Any) -> "Precoder":
@@ -76,7 +77,7 @@ class Precoder(eqx.Module):
 
 
 class Perturbed(Precoder):
-    """These settings have random errors, which must not change the codes that were `meant`."""
+    """Settings with random errors, which must not change the codes that were `meant`."""
 
     meant: Precoder
 
@@ -122,7 +123,7 @@ def check_precoder(system: System, precoder: object, what: str = "precoder") -> 
 
 
 class Residual(NamedTuple):
-    """This is a precoder relative to a wavefront. Its small numbers suit an optimiser.
+    """A precoder relative to a wavefront. Its small numbers suit an optimiser.
 
     Attributes:
         turns: The phase that is left at the carrier, `phases / 2 pi + f_c (tau - delays)`.

@@ -1,4 +1,4 @@
-"""A system describes the hardware and the band."""
+"""The description of the hardware and the band."""
 
 import dataclasses
 
@@ -30,10 +30,10 @@ _KINDS = {"t_max": "time", "delay_step": "time", "carrier": "frequency", "bandwi
 
 
 class System(eqx.Module):
-    """This is one RF chain's array, TTDs and phase shifters, and the band; by default the paper's.
+    """The antenna array, TTDs and phase shifters of one RF chain, and the OFDM band.
 
-    Counts are static. `t_max`, `carrier`, `bandwidth` and `delay_step` are leaves: `vmap` and
-    `grad` work over them.
+    The defaults are those of the paper. The counts are static, while `t_max`, `carrier`,
+    `bandwidth` and `delay_step` are leaves, so that `vmap` and `grad` work over them.
 
     Args:
         n_antennas: Transmit antennas, each with a phase shifter.
@@ -154,12 +154,12 @@ class System(eqx.Module):
 
     @property
     def antennas_per_ttd(self) -> int:
-        """This is the paper's N."""
+        """The number of antennas behind one TTD, which the paper calls N."""
         return self.n_antennas // self.n_ttd
 
     @property
     def frequencies(self) -> Float[Array, " subcarrier"]:
-        """These are the subcarriers, in Hz."""
+        """The frequencies of the subcarriers, in Hz."""
         return self.carrier + jnp.asarray(band.subcarriers(self.n_subcarriers)) * self.bandwidth
 
     def replace(self, **changes: object) -> "System":

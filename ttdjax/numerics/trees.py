@@ -1,4 +1,4 @@
-"""These helpers work on pytrees, most on those whose leaves share a first axis."""
+"""Helpers for pytrees, most of them for those whose leaves share a first axis."""
 
 import equinox as eqx
 import jax

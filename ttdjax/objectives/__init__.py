@@ -1,4 +1,4 @@
-"""These are the objectives that `Refine` maximises, and the means to write your own.
+"""The objectives that `Refine` maximises, and the means to write your own.
 
 An objective is any function `(system, precoder, target) -> scalar`. Those here also combine, with
 each other and with plain functions and numbers:

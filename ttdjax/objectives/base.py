@@ -1,4 +1,4 @@
-"""All objectives share their batching, their arithmetic and the way that they give hints."""
+"""The base of all objectives: their batching, their arithmetic and their hints."""
 
 import abc
 import functools
@@ -41,7 +41,7 @@ _NO_HINTS = Hints()
 
 
 class Objective(eqx.Module):
-    """This is a score to maximise. Subclass it where a plain function is hard to climb.
+    """A score to maximise. Subclass it where a plain function is hard to climb.
 
     Define `score`; for a score with kinks or steps, `smooth`; and for a quicker search, `hints`.
     Instances can be called on batches, combined by arithmetic, and used as constraints.
@@ -71,7 +71,7 @@ class Objective(eqx.Module):
 
     @property
     def hints(self) -> Hints:
-        """These guide the search. A further subclass with its own `score` keeps only the effort."""
+        """What guides the search. A subclass that redefines `score` inherits only the effort."""
         return _NO_HINTS if type(self).smooth is Objective.smooth else WORST_CASE
 
     def __call__(self, system: System, precoder: Precoder, target: TargetLike) -> Scores:
@@ -114,7 +114,7 @@ ObjectiveLike = Objective | Callable[[System, Precoder, Any], ArrayLike]
 
 
 class BeamObjective(Objective):
-    """This scores one beam. On a link it is the mean over the RF chains."""
+    """An objective for one beam. On a link, its score is the mean over the RF chains."""
 
     @abc.abstractmethod
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score: ...
@@ -166,7 +166,7 @@ def hints_of(objective: Objective) -> Hints:
 
 
 class Frozen(eqx.Module):
-    """This is what an objective computes at one moment, so that `jit` cannot keep it stale.
+    """What an objective computes at one moment, so that `jit` cannot keep it stale.
 
     Attributes:
         score: The exact value.
@@ -288,7 +288,7 @@ class _WeightedSum(Objective):
 
     @property
     def hints(self) -> Hints:
-        """A sum takes the effort of its hardest term, and claims what holds for all."""
+        """The effort of the term with the most steps, and the claims that every term makes."""
         each, weight = list(map(hints_of, self.terms)), self.weights[0]
         functions = [x.of_gain for x in each if x.of_gain is not None]
         is_scaled = len(each) == 1 and not is_traced(weight) and weight > 0

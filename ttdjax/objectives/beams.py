@@ -1,4 +1,4 @@
-"""These objectives score the gain toward the target."""
+"""Objectives that score the gain toward the target."""
 
 import equinox as eqx
 import jax
@@ -87,20 +87,20 @@ class _Frobenius(BeamObjective):
 
 
 mean_gain = _MeanGain()
-"""This is the mean of the gain over the subcarriers."""
+"""The mean of the gain over the subcarriers."""
 
 min_gain = _MinGain()
-"""This is the worst subcarrier's gain. `Refine` climbs a soft minimum that sharpens as it goes."""
+"""The worst subcarrier's gain. `Refine` climbs a soft minimum that sharpens as it goes."""
 
 frobenius = _Frobenius()
-"""This is minus the paper's (14a), the mean squared distance to the ideal analog precoder.
+"""Minus the paper's (14a), the mean squared distance to the ideal analog precoder.
 
 For `psi < 0` it is that of the mirrored problem, as in Remark 1.
 """
 
 
 class RobustGain(BeamObjective):
-    """This is the mean gain when the azimuth (for a bare `psi`, the AoD) is uncertain.
+    """The mean gain when the azimuth (for a bare `psi`, the AoD) is uncertain.
 
     Args:
         spread: The error is uniform within plus or minus this angle, in radians.

@@ -55,7 +55,7 @@ class _Ceiling(BeamObjective):
 
 
 class _Headroom(Objective):
-    """This is how far the gains lie below a ceiling. Each is climbed as a constraint of its own."""
+    """The distance of the gains below a ceiling. Each gain is climbed as its own constraint."""
 
     limit: _Ceiling
 
@@ -77,7 +77,7 @@ class _Headroom(Objective):
 
 
 class Null(_Ceiling):
-    """This penalises the largest excess of the gain over `ceiling` toward other targets.
+    """A penalty on the largest excess of the gain over `ceiling` toward other targets.
 
     Args:
         toward: One or more targets to spare.
@@ -95,7 +95,7 @@ class Null(_Ceiling):
 
 
 class Sidelobes(_Ceiling):
-    """This penalises the largest excess of any sidelobe over `ceiling`, across the band.
+    """A penalty on the largest excess of any sidelobe over `ceiling`, across the band.
 
     It covers every `psi` from -1 to 1 on the array's horizon, up to the very edge of the guard, and
     is true to 0.05 dB. For other cuts of a planar array, give `Null` the directions.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Hints(eqx.Module):
-    """This is what `Refine` is told of an objective. The defaults suit one that says nothing.
+    """What `Refine` is told of an objective. The defaults suit one that says nothing.
 
     Hints change how long a search takes and which optimum it finds, never how it is scored.
 

@@ -1,4 +1,4 @@
-"""These objectives score a whole link, so all its RF chains are refined together."""
+"""Objectives that score a whole link, so that all its RF chains are refined together."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, moment
 
 
 class Rate(Objective):
-    """This is the `achievable_rate` of a `Channel`, averaged if there are several SNRs."""
+    """The `achievable_rate` of a `Channel`, averaged if there are several SNRs."""
 
     snr: Values
     allocation: str = eqx.field(static=True)
@@ -45,7 +45,7 @@ class Rate(Objective):
 
 
 class SumRate(Objective):
-    """This is the `sum_rate` of a `MultiUser` or `SubBands`, averaged if there are several SNRs."""
+    """The `sum_rate` of a `MultiUser` or `SubBands`, averaged if there are several SNRs."""
 
     snr: Values
     scheme: str = eqx.field(static=True)

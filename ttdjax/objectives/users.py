@@ -1,4 +1,4 @@
-"""These objectives weigh the users of `SubBands` alike, whatever their shares of the band."""
+"""Objectives that weigh the users of `SubBands` alike, whatever their shares of the band."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -49,10 +49,10 @@ class _MinUserGain(Objective):
 
 
 fair_gain = _FairGain()
-"""This is the mean over the users of `SubBands` of each one's mean power gain in dB.
+"""The mean over the users of `SubBands` of each one's mean power gain in dB.
 
 A perfect beam has 0 dB. Add `10 log10(n_antennas)` for the gain over one antenna.
 """
 
 min_user_gain = _MinUserGain()
-"""This is the lowest of those gains, in dB."""
+"""The lowest of those gains, in dB."""

@@ -71,7 +71,7 @@ def design_both_ends(
 
 
 class BothEnds(eqx.Module):
-    """These are the prepared methods of the two ends. A `Refine` among them looks at the other.
+    """The prepared methods of the two ends. A `Refine` among them looks at the other.
 
     Attributes:
         sending: What designs the precoder at first.
@@ -156,7 +156,7 @@ class _SoFar(Method):
 
 
 class _End(eqx.Module):
-    """This is one end of a link. Its target's data holds the link and the other end's settings."""
+    """One end of a link. Its target's data holds the link and the other end's settings."""
 
     system: System
     other: System

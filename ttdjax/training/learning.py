@@ -88,7 +88,7 @@ def learn(
 
 
 class _Task(NamedTuple):
-    """This holds all that no pilot changes.
+    """All the data of the problem that no pilot changes.
 
     Attributes:
         toward: Each candidate's steering.

@@ -1,4 +1,4 @@
-"""An array says where the antennas are, and which TTD feeds which."""
+"""Antenna arrays: where the antennas are, and which TTD feeds which."""
 
 import abc
 from typing import NamedTuple
@@ -16,7 +16,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 class Layout(NamedTuple):
-    """These are positions in the array's frame, in carrier wavelengths from the first antenna.
+    """Positions in the array's frame, in carrier wavelengths from the first antenna.
 
     Antenna `n` of TTD `m` is at `subarrays[m] + elements[m, n]`. Where all subarrays are alike,
     `elements` has one row, and the far-field gain factors.
@@ -47,7 +47,7 @@ class AntennaArray(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        """This tells whether it is a uniform line, for which the paper's mirror rule is defined."""
+        """Whether the array is a uniform line, for which the paper's mirror rule is defined."""
         return False
 
     def to_local(self, vector: Float[Array, "3"]) -> Float[Array, "3"]:

@@ -1,4 +1,4 @@
-"""This pattern is a table by direction and frequency, for all antennas or for each."""
+"""A pattern given as a table by direction and frequency, for all antennas or for each."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ _SLACK = 1e-4
 
 
 class Table(Pattern):
-    """This interpolates a measured or simulated field, and never extrapolates it.
+    """A measured or simulated field, which is interpolated and never extrapolated.
 
     Args:
         field: `[antenna], azimuth, [zenith], [frequency]`, complex or real, whose square is the
@@ -86,7 +86,7 @@ class Table(Pattern):
 
     @property
     def n_antennas(self) -> int | None:
-        """This counts the embedded patterns; it is `None` if all antennas share one."""
+        """The number of embedded patterns, or `None` if all antennas share one."""
         n_axes = 1 + (self.zenith is not None) + (self.frequencies is not None)
         return len(self.field) if self.field.ndim > n_axes else None
 

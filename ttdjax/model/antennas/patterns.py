@@ -20,7 +20,7 @@ PatternFunction = Callable[[Array, Array, Array], ArrayLike]
 
 
 class Pattern(eqx.Module):
-    """This is what the signal model needs of a pattern."""
+    """What the signal model needs of a pattern."""
 
     @abc.abstractmethod
     def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
@@ -53,7 +53,7 @@ class Cosine(Pattern):
 
 
 class TR38901(Pattern):
-    r"""This is the element of 3GPP TR 38.901, table 7.3-1: 8 dBi, and 65 degrees wide either way.
+    r"""The element of 3GPP TR 38.901, table 7.3-1: 8 dBi, and 65 degrees wide either way.
 
     $$G = 8 - \min\Big(12 \Big(\frac{\theta - 90°}{65°}\Big)^2
     + 12 \Big(\frac{\phi}{65°}\Big)^2,\, 30\Big) \text{ dB}$$
@@ -66,7 +66,7 @@ class TR38901(Pattern):
 
 
 class _Function(Pattern):
-    """This is a user's function. `jit` knows it by what it computed when the system was built."""
+    """A user's function. `jit` knows it by what it computed when the system was built."""
 
     arrays: PyTree
     code: KeyedStatic = eqx.field(static=True)

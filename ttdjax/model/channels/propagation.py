@@ -1,4 +1,4 @@
-"""These functions give the spreading loss and the molecular absorption."""
+"""The spreading loss and the molecular absorption."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ Absorption = Callable[[Any], Any]
 
 
 class AbsorptionTable(eqx.Module):
-    """This interpolates molecular absorption linearly. Call it with frequencies in Hz for dB/km.
+    """A table of molecular absorption. Call it with frequencies in Hz to interpolate in dB/km.
 
     Args:
         frequencies: In Hz, in any order; they must cover the band.

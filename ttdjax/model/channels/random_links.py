@@ -1,4 +1,4 @@
-"""These functions draw random channels. Each is also a sampler for `studies.monte_carlo`.
+"""Random channels. Each function is also a sampler for `studies.monte_carlo`.
 
 All are drawn in float32, so that a seed means the same channels at either precision. They
 allow aliasing: a delay that is random over many symbols is as random once folded into one.

@@ -36,7 +36,7 @@ class Receiver(NamedTuple):
 
     @property
     def n_outputs(self) -> int:
-        """These reach the digital stage."""
+        """The number of signals that reach the digital stage."""
         return self.system.n_antennas if self.combiner is None else self.combiner.batch_shape[-1]
 
 

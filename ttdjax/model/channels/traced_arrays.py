@@ -1,4 +1,4 @@
-"""This module holds the arrays that a ray tracer used, and compares them with a system's."""
+"""The arrays that a ray tracer used, and their comparison with a system's array."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ _PATHS_CHECKED = 256
 
 
 class TracedArrays(NamedTuple):
-    """This is what a source shows of its arrays. What it does not show is `None`.
+    """What a source shows of its arrays. What it does not show is `None`.
 
     Attributes:
         orientation: Yaw, pitch and roll of the transmitter's array.

@@ -1,4 +1,4 @@
-"""This module holds ray-traced paths, whatever file they came from."""
+"""Ray-traced paths, whatever file they came from."""
 
 import dataclasses
 from typing import Any
@@ -23,7 +23,7 @@ _SAME_CARRIER = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths:
-    """These are one transmitter's paths, in float64, sorted by user and then strongest first.
+    """One transmitter's paths, in float64, sorted by user and then strongest first.
 
     Made by `ttdjax.io.read_paths`. What the source does not give is `None`.
 

@@ -19,7 +19,7 @@ _MOST_TTDS = 4096
 
 
 class OneChain(Wiring):
-    """This is one RF chain of a wiring that runs both ways."""
+    """One RF chain of a wiring that runs both ways."""
 
     wiring: Wiring
     is_mirrored: Bool[Array, "..."]
@@ -33,7 +33,7 @@ class OneChain(Wiring):
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """This is what a wiring's code computed when it was read. `jit` knows it by `digest`.
+    """What a wiring's code computed when it was read. `jit` knows it by `digest`.
 
     Attributes:
         structure: The wiring's class and static fields.

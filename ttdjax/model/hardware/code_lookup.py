@@ -1,4 +1,4 @@
-"""This module finds the codes that a precoder names, where the devices are real ones."""
+"""The codes that a precoder names, where the devices are real ones."""
 
 import jax
 import jax.numpy as jnp

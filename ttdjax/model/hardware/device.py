@@ -24,7 +24,7 @@ from ttdjax.subclassing import replaced
 
 
 class States(NamedTuple):
-    """These are a device's codes on one band. The first axis has one row if all devices share it.
+    """A device's codes on one band. The first axis has one row if all devices share it.
 
     Attributes:
         response: On the subcarriers.
@@ -68,7 +68,7 @@ def _apart(wanted: Array, own: Array) -> Array:
 
 
 class Device(eqx.Module):
-    """This is a measured phase shifter or TTD. Its magnitude and unwrapped phase are interpolated.
+    """A measured phase shifter or TTD. Its magnitude and unwrapped phase are interpolated.
 
     A precoder's phase names the code whose own phase at the carrier is nearest, and its delay the
     one whose group delay is.
@@ -120,7 +120,7 @@ class Device(eqx.Module):
 
     @property
     def n_devices(self) -> int | None:
-        """This counts the devices of a calibration; it is `None` if all share one table."""
+        """The number of devices in a calibration, or `None` if all share one table."""
         shape = (
             getattr(self.delays, "shape", ()) if self.response is None else self.response.shape[:-1]
         )

@@ -1,4 +1,4 @@
-"""This module alone knows which delays a system's devices can be set to."""
+"""The delays that a system's devices can be set to, for any wiring."""
 
 import abc
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _ROUNDS_PER_DEVICE, _MOST_ROUNDS = 6, 400
 
 
 class Network(eqx.Module):
-    """These are the devices of one chain, in any unit of time.
+    """The devices of one chain, in any unit of time.
 
     Attributes:
         ranges: Of each device; one number if all are alike.
@@ -46,7 +46,7 @@ class Network(eqx.Module):
     @property
     @abc.abstractmethod
     def reach(self) -> Any:
-        """This is the longest delay of any subarray."""
+        """The longest delay of any subarray."""
 
     @abc.abstractmethod
     def delays(self, settings: Settings) -> Delays:

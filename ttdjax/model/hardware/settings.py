@@ -1,4 +1,4 @@
-"""These functions give the settings of a precoder's delay devices, and their errors."""
+"""The settings of a precoder's delay devices, and their errors."""
 
 import equinox as eqx
 import jax
