@@ -108,7 +108,7 @@ def prepared(method: MethodLike, system: System) -> Method:
     result = method.prepare(system)
     checked = as_method(result, f"The result of {type(method).__name__}.prepare")
     if isinstance(result, Method | Precoder):
-        return _Prepared(checked, checked.whole_link)
+        return _Prepared(checked, checked.whole_link, is_batched=not has_own_call(checked))
     return _Prepared(result, method.whole_link)
 
 
@@ -123,18 +123,19 @@ def has_own_call(method: Method) -> bool:
 
 
 class _Prepared(Method):
+    """A method or function that is ready to design, with the way to call it settled once."""
+
     inner: Method | Callable[..., Any]
     takes_links: bool = eqx.field(static=True)
+    is_batched: bool = eqx.field(static=True, default=False, compare=False)
 
     def __call__(self, system: System, target: AnyTarget) -> Precoder:
         return self.inner(system, target)
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        if not isinstance(self.inner, Method):
-            return _design_each(self.inner, system, target, self.takes_links)
-        if has_own_call(self.inner):
-            return Method.design_batch(self.inner, system, target)
-        return self.inner.design_batch(system, target)
+        if self.is_batched and isinstance(self.inner, Method):
+            return self.inner.design_batch(system, target)
+        return _design_each(self.inner, system, target, self.takes_links)
 
 
 class Given(Method):
