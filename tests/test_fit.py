@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import lsq_linear
 
 import ttdjax as tj
 from tests.cases import SMALL
@@ -17,6 +18,7 @@ def near(value, psi):
     return -((value - psi) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [None, optax.sgd(0.1), optax.lbfgs(), optax.lookahead(optax.sgd(0.2), 2, 0.5)],
@@ -26,6 +28,20 @@ def test_any_optimizer_finds_the_mean(optimizer):
     found = tj.fit(near, 0.3, PSI, optimizer=optimizer, steps=150, held_out=0)
     assert abs(found.parameters - 0.5) < 2e-3 and found.score is None
     assert found.history.shape == (150,) and found.history[-1] == pytest.approx(-PSI.var(), 1e-3)
+
+
+@pytest.mark.parametrize("limits", [(0.0, 0.8), (0.0, None)], ids=str)
+def test_lbfgs_finds_the_optimum_within_the_limits(limits):
+    matrix = np.array([[3.0, 2.9, 0.0], [0.3, -0.2, 0.5], [0.0, 1.0, 1.0]], np.float32)
+    wanted = np.array([3.0, -1.0, 1.5], np.float32)
+
+    def score(x, psi):
+        return near(matrix @ x, wanted).sum()
+
+    settings = {"optimizer": optax.lbfgs(), "steps": 60, "limits": limits, "held_out": 0}
+    found = tj.fit(score, jnp.full(3, 0.5), PSI, **settings).parameters
+    expected = lsq_linear(matrix.astype(float), wanted, (0, limits[1] or np.inf)).x
+    np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 def test_a_pytree_of_any_sizes_within_its_limits():
@@ -52,6 +68,7 @@ def test_the_score_is_on_targets_that_it_never_saw():
     assert found.history[-1] > -1e-3
 
 
+@pytest.mark.slow
 def test_a_sampler_and_a_module():
     def sampler(key, system):
         return jax.random.uniform(key) * system.n_ttd / 4

@@ -77,6 +77,7 @@ def python_surface():
         only_returned = name in (
             "InputError",
             "Refinement",
+            "Maximum",
             "Fit",
             "io.Paths",
             "plot.Math",

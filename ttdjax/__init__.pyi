@@ -8,6 +8,7 @@ from .methods.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .methods.codebook import Codebook
 from .methods.design import design
 from .methods.jpta import JPTA
+from .methods.lag_search.method import LagSearch
 from .methods.method import Designs, Method
 from .methods.two_stage import TwoStage
 from .metrics.bands import user_gains
@@ -39,9 +40,11 @@ from .model.targets.base import WithData
 from .model.targets.places import Direction, Point
 from .model.targets.sub_bands import SubBands
 from .model.targets.wavefront import ideal_delays
+from .optimize.maximize import Maximum, maximize
 from .refine.band_order import order_bands
 from .refine.both_ends import design_both_ends
-from .refine.method import Refine, Refinement
+from .refine.method import Refine
+from .refine.search import Refinement
 
 __version__: str
 __all__ = [
@@ -60,8 +63,10 @@ __all__ = [
     "Direction",
     "Fit",
     "InputError",
+    "LagSearch",
     "LinearArray",
     "Losses",
+    "Maximum",
     "Method",
     "MultiUser",
     "PerSubcarrier",
@@ -100,6 +105,7 @@ __all__ = [
     "io",
     "itu_absorption",
     "matched",
+    "maximize",
     "multiuser_precoder",
     "near_field_users",
     "objectives",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -97,3 +98,40 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise InputError(
             f"The batch shapes do not broadcast: {listed}. Make them equal, or add axes of size 1."
         ) from None
+
+
+def require_scalar(value: Float[Array, "..."]) -> Float[Array, ""]:
+    """Refuse the value of an objective that is not one number."""
+    if value.shape:
+        raise InputError(
+            f"The objective returned {value.dtype} of shape {value.shape}, not a real scalar. "
+            "Reduce it to one float, with .mean() for instance."
+        )
+    return value
+
+
+def as_real(value: object) -> Float[Array, "..."]:
+    """Refuse a result that holds anything but floats."""
+    if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        kind = getattr(value, "dtype", f"a {type(value).__name__}")
+        raise InputError(
+            f"The objective or constraint returned {kind}, not a real scalar. Return floats; for "
+            "a constraint, the margin, such as `gain - 0.5` in place of `gain >= 0.5`."
+        )
+    return jnp.asarray(value).astype(float)
+
+
+def as_tuple(items: object) -> tuple:
+    """Return one thing, several or none as a tuple."""
+    if items is None:
+        return ()
+    return tuple(items) if isinstance(items, list | tuple) else (items,)
+
+
+def require_adam_settings(learning_rate: float, momentum: float) -> None:
+    """Refuse a step size or a momentum with which Adam cannot climb."""
+    if not (learning_rate > 0 and 0 <= momentum < 1):
+        raise InputError(
+            f"learning_rate = {learning_rate} must be above 0, and momentum = {momentum} from 0 "
+            "to below 1."
+        )

@@ -19,6 +19,7 @@ def test_compare_prints_only_json_with_the_reference_values(run):
         assert own["mean_gain_ci"] is None
 
 
+@pytest.mark.slow
 def test_compare_saves_never_overwrites_and_plots_again(run, tmp_path):
     command = f"compare {SMALL_FLAGS} --samples 1e2 --out out"
     table = run(command)
@@ -76,6 +77,7 @@ def test_design_writes_float64_values(run):
         )
 
 
+@pytest.mark.slow
 def test_objective_by_name_or_from_a_file(run, tmp_path):
     (tmp_path / "own.py").write_text(
         "import ttdjax as tj\nprint('hello')\ndef worst(*args): return tj.array_gain(*args).min()\n"
@@ -85,10 +87,14 @@ def test_objective_by_name_or_from_a_file(run, tmp_path):
         run(f"design {SMALL_FLAGS} --psi 1 --json --objective own.py:worst")["min_gain"]
         > plain + 0.02
     )
-    compared = run(f"compare {SMALL_FLAGS} --psi 1 --json --methods refine --objective min_gain")
-    assert compared["methods"]["refine"]["min_gain"] > plain + 0.02
+    methods = "--methods refine,gradient,lag_search --objective min_gain"
+    compared = run(f"compare {SMALL_FLAGS} --psi 1 --json {methods}")["methods"]
+    assert compared["refine"]["min_gain"] > plain + 0.02
+    textbook = tj.Refine(tj.objectives.min_gain, starts=1).solve(SMALL, 1.0).value
+    assert compared["gradient"]["min_gain"] == pytest.approx(textbook, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_rate_on_traced_paths_is_the_librarys(run, float64):
     command = f"rate {SMALL_FLAGS} --paths example --methods phase_only,closed_form --snr -10,0dB"
     command += " --allow-aliasing"
@@ -117,6 +123,7 @@ def test_absorption_costs_its_decibels(run, tmp_path):
     assert clear["digital_rate"][0] > 1
 
 
+@pytest.mark.slow
 def test_size_answers_the_engineers_question(run):
     found = run("size --json --n-antennas 720")
     assert (found["theorem_2"]["n_ttd"], found["exact"]["n_ttd"]) == (80, 72)
@@ -207,6 +214,7 @@ def test_no_count_is_rounded(run):
         assert f"{flag} = '2.5' must be a whole" in run(command, *file, flag, 2.5, status=2)
 
 
+@pytest.mark.slow
 def test_overwriting_leaves_no_figure_of_the_earlier_command(run, tmp_path):
     flags = f"{SMALL_FLAGS} --methods closed_form --out out"
     run(f"compare {flags} --samples 5")

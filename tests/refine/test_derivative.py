@@ -181,3 +181,16 @@ def test_the_derivative_by_the_step_is_the_trend_of_the_gain(method, wiring):
     expected = slope(gain, 3e-12, 1e-12)
     assert expected < 0
     np.testing.assert_allclose(jax.grad(gain)(3e-12), expected, 0.15)
+
+
+def test_on_a_grid_the_objectives_own_derivative_needs_no_optimum():
+    def slopes(system):
+        def both(psi):
+            method = tj.Refine(init=random_precoder(TINY), starts=1, steps=3)
+            precoder = tj.design(system, psi, method)
+            return jnp.stack([leak(system, precoder, psi), mean_gain(system, precoder, psi)])
+
+        return jax.jit(jax.jacrev(both))(0.9)
+
+    of_leak, of_objective = slopes(TINY.replace(phase_bits=3, delay_step=1e-12))
+    assert np.isnan(of_leak) and np.isfinite(of_objective)

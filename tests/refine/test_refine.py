@@ -89,6 +89,7 @@ def test_each_target_starts_from_its_own_given_precoder():
     np.testing.assert_allclose(result.history[:, 0], mean_gain(SMALL, given, psi), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_history_and_convergence():
     result = tj.Refine(min_gain).solve(SMALL, [0.9, 1.0])
     assert result.history.shape == (2, 200)
@@ -134,6 +135,7 @@ def test_an_optimizer_that_needs_more_is_told_what_it_gets():
         tj.design(SMALL, 0.9, tj.Refine(optimizer=demanding))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [None, optax.sgd(10.0), optax.adam(0.05), optax.lbfgs()], ids=range(4)
 )
@@ -182,6 +184,7 @@ def test_an_objective_is_traced_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_new_objective_reuses_the_program_of_the_starts(monkeypatch):
     psi, counts = np.array([0.9, 0.3, -1.0, 0.7, 0.95]), []
     for power in (2, 3):
@@ -189,7 +192,7 @@ def test_a_new_objective_reuses_the_program_of_the_starts(monkeypatch):
         with compilations() as seen:
             precoder = tj.design(SMALL, psi, method)
         counts.append(seen.count("jit(_announced)"))
-    assert counts[0] > 2 and counts[1] == 2  # One tries its likeness to the gain, and one climbs.
+    assert counts[0] > 1 and counts[1] == 1
     # Starts that are too many to hold are made block by block, in the program that climbs.
     monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.0006")
     with compilations() as seen:

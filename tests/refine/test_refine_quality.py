@@ -11,10 +11,8 @@ import pytest
 
 import ttdjax as tj
 from tests import literal
-from tests.cases import GAIN_ROWS, SMALL, assert_realisable, random_systems, read_rows, system_of
+from tests.cases import GAIN_ROWS, assert_realisable, random_systems, read_rows, system_of
 from ttdjax._runtime import compiling
-from ttdjax.objectives.base import Frozen
-from ttdjax.refine.likeness import follows_gain
 
 pytestmark = pytest.mark.slow
 
@@ -143,26 +141,6 @@ def test_your_own_mean_gain_equals_the_built_in():
     system, psi = tj.System(), np.linspace(-1, 1, 41)
     built_in, own = (tj.Refine(x).solve(system, psi) for x in (tj.objectives.mean_gain, own_mean))
     assert np.all(own.value >= built_in.value - 1e-3)
-    assert np.all(own.history[:, 20:] == own.history[:, -1:])
-
-
-@pytest.mark.parametrize(
-    ("objective", "follows"),
-    [
-        (lambda *x: 3 + jnp.log(own_mean(*x)), True),
-        (lambda *x: -own_mean(*x), False),
-        (lambda *x: jnp.log(tj.array_gain(*x)).mean(), False),
-        (lambda *x: jnp.minimum(tj.array_gain(*x), 0.8).mean(), False),
-        (lambda s, p, psi: own_mean(s, p, psi) - 1e8 * p.delays.mean(), False),
-    ],
-    ids=["transformed", "negated", "logarithm", "saturating", "cost_of_delay"],
-)
-def test_only_what_rises_with_the_mean_gain_is_hurried(objective, follows):
-    frozen = Frozen(objective, None, None)
-    assert (
-        jax.jit(lambda: follows_gain(frozen, SMALL, np.float32(0.9), tj.design(SMALL, 0.9)))()
-        == follows
-    )
 
 
 def test_the_value_rises_steadily_with_the_range():

@@ -57,6 +57,11 @@ def solved(psi):
     return found.value, found.history, found.feasible
 
 
+def maximum(wanted):
+    found = tj.maximize(lambda x: -((x - wanted) ** 2), [0.1, 0.2], (0, 1), lambda x: 0.5 - x)
+    return found.parameters, found.value
+
+
 def both_ends(psi):
     seen = tj.studies.AngleError(0.0)(jax.random.key(0), SYSTEM, true := channel(psi))
     precoder, combiner = tj.design_both_ends(SYSTEM, COARSE, seen)
@@ -89,6 +94,8 @@ CASES = {
     "refine": gain_of(tj.Refine(own_objective, **BRIEFLY)),
     "refine_link": gain_of(tj.Refine(objectives.Rate(1.0), steps=2, starts=5), aim=channel),
     "solve": solved,
+    "scan": gain_of(tj.Refine(own_objective, steps=3, starts=4, screening_steps=2)),
+    "maximize": jax.vmap(maximum),
     "targets": lambda psi: [
         gain_of(tj.Centered(), aim=lambda _, x=x: x)(psi)
         for x in (

@@ -52,7 +52,8 @@ def compare(
 
     Args:
         methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search
-            (the line-search form), two_stage, codebook or FILE.py:FUNCTION.
+            (the line-search form), two_stage, lag_search, gradient (plain ascent from the closed
+            form), codebook or FILE.py:FUNCTION.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
             FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).

@@ -69,8 +69,10 @@ def design(
             )
         names = (method or ("refine" if objective else "closed_form")).split(",")
         (name, chosen), *others = named_methods(names, objective)[0].items()
-        if objective and name != "refine":
-            raise InputError("An objective is for the method refine. Choose that, or leave it out.")
+        if objective and name not in ("refine", "gradient"):
+            raise InputError(
+                "An objective is for the method refine or gradient. Choose one, or leave it out."
+            )
         if others:
             raise InputError("design takes one method. To weigh several, use ttdjax compare.")
         if out is not None:

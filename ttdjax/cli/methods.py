@@ -1,4 +1,4 @@
-"""This module finds methods, designs and objectives by name."""
+"""Methods, designs and objectives by name."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,6 +20,8 @@ _BUILT_IN = {
     "jpta_search": lambda: tj.JPTA(update="line_search"),
     "two_stage": lambda: tj.TwoStage(),
     "alternating": lambda: tj.Alternating(),
+    "lag_search": lambda: tj.LagSearch(),
+    "gradient": lambda: tj.Refine(starts=1),
     "codebook": lambda: tj.Codebook(tj.Refine()),
 }
 USUAL_METHODS = "phase_only,dpp,closed_form,centered,jpta,refine"
@@ -29,7 +31,7 @@ _OBJECTIVES = ("mean_gain", "min_gain", "frobenius")
 def named_methods(
     names: Iterable[str], objective: str | None, folder: Path = Path(), **more_objectives: Any
 ) -> tuple[dict[str, Any], Any]:
-    """Return the methods, and the objective if one is named. `refine` maximises it."""
+    """Return the methods, and the objective if one is named. The refiners maximise it."""
     code, methods, sources = OwnCode(folder), {}, {}
     for source in map(str.strip, names):
         if names_code(source):
@@ -51,6 +53,8 @@ def named_methods(
         goal = known[objective.lower()]
     if sources.get("refine") == "refine":
         methods["refine"] = tj.Refine(goal)
+    if sources.get("gradient") == "gradient":
+        methods["gradient"] = tj.Refine(goal, starts=1)
     if sources.get("codebook") == "codebook" and objective not in more_objectives:
         methods["codebook"] = tj.Codebook(tj.Refine(goal))
     return methods, goal

@@ -59,7 +59,7 @@ def rate(
         snr: In dB, between one pair of antennas in free space at the carrier
             (default -20,-15,...,10).
         methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search,
-            two_stage, alternating, codebook or FILE.py:FUNCTION.
+            two_stage, alternating, lag_search, gradient, codebook or FILE.py:FUNCTION.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius,
             rate or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).

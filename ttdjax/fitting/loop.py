@@ -1,6 +1,7 @@
 """The loop that learns shared parameters."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +17,12 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.sharding import usable_devices
 from ttdjax._runtime.tracing import explaining_numpy
-from ttdjax.checks import as_count
+from ttdjax.checks import as_count, as_real, require_scalar
 from ttdjax.errors import InputError, warn
 from ttdjax.fitting.batches import Batch, Batches
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, TargetLike
-from ttdjax.objectives.base import Score, as_real, require_scalar
+from ttdjax.objectives.base import Score
 from ttdjax.optimize.optimizers import Optimizer, as_optimizer
 from ttdjax.optimize.space import Space, space_of, split, with_units_of_zeros
 from ttdjax.studies.progress import progress_line
@@ -97,13 +98,14 @@ def fit(
     devices = usable_devices()
     with jax.set_mesh(None):
         numbers, rest = split(parameters)
-        space = space_of(parameters, numbers, limits)
+        space = space_of([numbers], limits)
         batches = Batches(targets, system, held_out, as_count("seed", seed, 0), len(devices))
         with explaining_numpy("The sampler"):
             batches.check()
         # A new function each time, so that `jit` never keeps a score whose globals have changed.
         one = lambda own, target: require_scalar(as_real(score(eqx.combine(own, rest), target)))  # noqa: E731
-        task = _Task(one, batches.take, as_optimizer(optimizer, space.to_variables(numbers)))
+        task = _Task(one, batches.take, as_optimizer(optimizer, numbers))
+        space = dataclasses.replace(space, is_smooth=task.optimizer.searches_lines)
         mesh = Mesh(devices, ("target",)) if len(devices) > 1 else None
         with jax.set_mesh(mesh), explaining_numpy("The score"):
             best, history = _train(task, space, numbers, batches, steps, batch_size, report)
@@ -153,8 +155,8 @@ def _train(
             n_left_out += int(n_lost)
             if step == 0:
                 space = with_units_of_zeros(space, numbers, slopes, history[0])
-                state = task.optimizer.init(space.to_variables(numbers))
-            numbers, state = _update(task, space, numbers, state, value, slopes, batch)
+                state = (variables := space.to_variables(numbers)), task.optimizer.init(variables)
+            numbers, state = _update(task, space, state, value, slopes, batch)
             report(step + 1, steps)
     except KeyboardInterrupt:
         ending = "it was interrupted"
@@ -192,15 +194,12 @@ def _mean_slope(task: _Task, numbers: PyTree, batch: Batch) -> tuple[Score, PyTr
 def _update(
     task: _Task,
     space: Space,
-    numbers: PyTree,
     state: PyTree,
     value: Score,
     slopes: PyTree,
     batch: Batch,
 ) -> tuple[PyTree, PyTree]:
-    def loss(variables: PyTree) -> Score:
-        return -_mean_score(task, space.clip(space.to_numbers(variables)), batch)
-
-    at, downhill = space.to_variables(numbers), space.to_numbers(jax.tree.map(jnp.negative, slopes))
-    change, state = task.optimizer.update(at, state, -value, downhill, loss, jnp.zeros(()))
-    return space.clip(space.to_numbers(jax.tree.map(jnp.add, at, change))), state
+    """Return the next parameters, and the next state: the variables and the optimiser's own."""
+    score = lambda numbers: _mean_score(task, numbers, batch)  # noqa: E731
+    state = task.optimizer.step(space, state[0], state[1], score, value, slopes, jnp.zeros(()))
+    return space.clip(space.to_parameters(state[0])), state

@@ -228,6 +228,11 @@ def ideal_devices(system: System) -> System:
     return replaced(system, losses=None, phase_shifter=None, ttd=None)
 
 
+def without_codes(system: System) -> System:
+    """Return it with ideal devices of the same range in place of any measured ones."""
+    return replaced(system, phase_shifter=None, ttd=None)
+
+
 def has_codes(system: System) -> bool:
     """Tell whether the phase shifters or the TTDs are a `Device`."""
     return system.phase_shifter is not None or system.ttd is not None

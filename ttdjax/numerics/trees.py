@@ -11,6 +11,12 @@ def stack(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def unstack(tree: PyTree) -> list[PyTree]:
+    """Undo `stack`. A tree without leaves, such as `None`, gives an empty list."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(own) for own in zip(*map(jnp.unstack, leaves), strict=True)]
+
+
 def join(*trees: PyTree) -> PyTree:
     """Join them along the first axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)

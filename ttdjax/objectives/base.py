@@ -15,7 +15,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced, one_of
 from ttdjax._runtime.tracing import is_pure, pure, trace, with_gradient_rules
-from ttdjax.checks import Scalar, as_finite, common_shape
+from ttdjax.checks import Scalar, as_finite, as_real, common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.hardware.settings import warn_if_too_wide
@@ -30,14 +30,14 @@ from ttdjax.model.targets.base import (
     is_link,
 )
 from ttdjax.numerics.loops import varying, varying_axes
-from ttdjax.objectives.hints import WORST_CASE, Hints
+from ttdjax.objectives.hints import UNKNOWN, WORST_CASE, Hints
 from ttdjax.subclassing import redefines
 
 Score = Float[Array, ""]
 # An objective gives one number, and a constraint may give several.
 Scores = Float[Array, "..."]
 
-_NO_HINTS = Hints()
+_WITH_SURROGATE = WORST_CASE.replace(starts=UNKNOWN.starts)
 
 
 class Objective(eqx.Module):
@@ -72,7 +72,7 @@ class Objective(eqx.Module):
     @property
     def hints(self) -> Hints:
         """What guides the search. A subclass that redefines `score` inherits only the effort."""
-        return _NO_HINTS if type(self).smooth is Objective.smooth else WORST_CASE
+        return UNKNOWN if type(self).smooth is Objective.smooth else _WITH_SURROGATE
 
     def __call__(self, system: System, precoder: Precoder, target: TargetLike) -> Scores:
         check_system(system)
@@ -125,7 +125,7 @@ class BeamObjective(Objective):
 
     @property
     def hints(self) -> Hints:
-        return Hints(per_beam=True)
+        return UNKNOWN.replace(per_beam=True, scan=False)
 
 
 def each_beam(
@@ -155,11 +155,13 @@ def hints_of(objective: Objective) -> Hints:
         raise InputError(f"hints = {hints!r:.60} must be a ttdjax.objectives.Hints, or a property.")
     score, smooth = (redefines(objective, name, after="hints") for name in ("score", "smooth"))
     if score and not smooth and hints.has_surrogate:
-        return Hints(has_surrogate=False)
+        return UNKNOWN.replace(has_surrogate=False)
     if score or smooth:
         margins, surrogate = None if score else hints.margins, smooth or hints.has_surrogate
-        hints = hints.replace(per_beam=False, of_gain=None)
+        hints = hints.replace(per_beam=False, of_gain=None, scan=None)
         hints = hints.replace(margins=margins, has_surrogate=surrogate)
+    if hints.of_gain is not None and hints.scan is None:
+        hints = hints.replace(scan=False)
     if hints.has_surrogate is None:
         return hints.replace(has_surrogate=type(objective).smooth is not Objective.smooth)
     return hints
@@ -190,16 +192,6 @@ def freeze(objective: Objective, hints: Hints, system: System, target: PyTree) -
     return Frozen(score, None, None if hints.of_gain is None else _frozen(hints.of_gain, gain))
 
 
-def require_scalar(value: Scores) -> Score:
-    """Refuse the value of an objective that is not one number."""
-    if value.shape:
-        raise InputError(
-            f"The objective returned {value.dtype} of shape {value.shape}, not a real scalar. "
-            "Reduce it to one float, with .mean() for instance."
-        )
-    return value
-
-
 def _frozen(function: Callable[..., ArrayLike], *examples: object) -> Callable[..., Any]:
     if is_pure(function):
         return function
@@ -221,17 +213,6 @@ def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]
 @functools.cache
 def _precoder_like(shape: tuple[int, ...], dtype: jnp.dtype) -> Precoder:
     return jax.eval_shape(lambda: Precoder(jnp.zeros(shape, dtype), jnp.zeros(shape[:-1], dtype)))
-
-
-def as_real(value: object) -> Scores:
-    """Refuse a result that holds anything but floats."""
-    if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        kind = getattr(value, "dtype", f"a {type(value).__name__}")
-        raise InputError(
-            f"The objective or constraint returned {kind}, not a real scalar. Return floats; for "
-            "a constraint, the margin, such as `gain - 0.5` in place of `gain >= 0.5`."
-        )
-    return jnp.asarray(value).astype(float)
 
 
 def _as_term(term: ObjectiveLike | ArrayLike) -> Any:
@@ -260,7 +241,7 @@ class _One(BeamObjective):
 
     @property
     def hints(self) -> Hints:
-        return Hints(steps=1, per_beam=True, of_gain=jnp.ones_like)
+        return Hints(steps=1, starts=1, per_beam=True, of_gain=jnp.ones_like, scan=False)
 
 
 class _WeightedSum(Objective):
@@ -295,8 +276,10 @@ class _WeightedSum(Objective):
         total = lambda gain: self._total([f(gain) for f in functions])  # noqa: E731
         margins = each[0].margins if is_scaled else None
         return max(each, key=lambda x: (x.steps, x.lag_rounds)).replace(
+            starts=max(x.starts for x in each),
             per_beam=all(x.per_beam for x in each),
             has_surrogate=any(x.has_surrogate for x in each),
+            scan=False if all(x.scan is False for x in each) else None,
             of_gain=total if len(functions) == len(each) else None,
             snr=next((x.snr for x in each if x.snr is not None), None),
             margins=None if margins is None else _WeightedSum(self.weights, (margins,)),

@@ -51,7 +51,7 @@ def _itself(gain: Score) -> Score:
 
 # The starts are nearly optimal, so few short steps with little momentum arrive soonest.
 _QUICK = Hints(steps=14, starts=3, screening_steps=3, learning_rate=0.1, momentum=0.4)
-_MEAN_GAIN = _QUICK.replace(per_beam=True, has_surrogate=False, of_gain=_itself)
+_MEAN_GAIN = _QUICK.replace(per_beam=True, has_surrogate=False, of_gain=_itself, scan=False)
 
 
 class _MeanGain(BeamObjective):
@@ -66,7 +66,7 @@ class _MeanGain(BeamObjective):
 class _MinGain(BeamObjective):
     @property
     def hints(self) -> Hints:
-        return WORST_CASE.replace(per_beam=True)
+        return WORST_CASE.replace(per_beam=True, scan=False)
 
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
         return array_gain(system, precoder, beam).min()

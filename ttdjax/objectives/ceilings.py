@@ -51,7 +51,7 @@ class _Ceiling(BeamObjective):
 
     @property
     def hints(self) -> Hints:
-        return WORST_CASE.replace(per_beam=True, margins=_Headroom(self))
+        return WORST_CASE.replace(per_beam=True, scan=False, margins=_Headroom(self))
 
 
 class _Headroom(Objective):
@@ -61,7 +61,7 @@ class _Headroom(Objective):
 
     @property
     def hints(self) -> Hints:
-        return WORST_CASE.replace(per_beam=True)
+        return WORST_CASE.replace(per_beam=True, scan=False)
 
     @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:

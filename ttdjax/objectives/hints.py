@@ -1,4 +1,4 @@
-"""An objective tells the search about itself through one value."""
+"""The hints through which an objective tells the search about itself."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,33 +7,37 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from ttdjax.checks import count_field
-from ttdjax.errors import InputError
+from ttdjax.checks import count_field, require_adam_settings
 
 if TYPE_CHECKING:
     from ttdjax.objectives.base import Objective
 
 
 class Hints(eqx.Module):
-    """What `Refine` is told of an objective. The defaults suit one that says nothing.
+    """What an objective tells `Refine` about itself: the effort that it needs, and some claims.
 
-    Hints change how long a search takes and which optimum it finds, never how it is scored.
+    Hints change how long a search takes and which optimum it finds, but never how a design is
+    scored. The defaults are a moderate effort. A plain function, which gives no hints, gets more:
+    `starts=18, screening_steps=14, momentum=0.75`.
 
     Attributes:
         steps: The most steps that a climb takes.
         starts: The number of climbs.
-        screening_steps: The steps that every start takes before only the leader goes on. `None`
-            takes every start to the end.
+        screening_steps: The steps that every start takes before only the leader goes on, or with
+            more than six starts the best sixth. `None` takes every start to the end.
         early_stop: Whether a climb ends sooner once it has settled.
         learning_rate: The size of Adam's first steps, in radians.
         momentum: Adam's momentum.
-        lag_rounds: The rounds of each leg of the lag search, which finds most starts.
+        lag_rounds: The rounds in each stage of the lag search, which gives the starts of high gain.
         per_beam: Whether each RF chain of a link can be refined on its own, for its own beam.
         has_surrogate: Whether to climb `smooth` in place of `score`. `None` does if it is defined.
         of_gain: A function of one gain, if the score is its mean over the subcarriers. That mean is
             then climbed on a few frequencies, which is several times as fast.
         snr: If the score is a rate, its SNR. Starts then aim at the paths that are best there.
         margins: What to hold at or above 0 in its place when it is a constraint, such as a vector.
+        scan: Whether to score a beam in every direction, and start from the best. Set it to `False`
+            if the best beam is known to point at the target. `None` scans, except with
+            `of_gain`.
 
     Examples:
         >>> import ttdjax as tj
@@ -54,13 +58,10 @@ class Hints(eqx.Module):
     of_gain: Callable[[Array], ArrayLike] | None = None
     snr: ArrayLike | None = None
     margins: "Objective | None" = None
+    scan: bool | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        if not (self.learning_rate > 0 and 0 <= self.momentum < 1):
-            raise InputError(
-                f"learning_rate = {self.learning_rate} must be above 0, and momentum = "
-                f"{self.momentum} from 0 to below 1."
-            )
+        require_adam_settings(self.learning_rate, self.momentum)
 
     def replace(self, **changes: object) -> "Hints":
         """Return a copy with some fields changed."""
@@ -71,3 +72,5 @@ class Hints(eqx.Module):
 WORST_CASE = Hints(
     screening_steps=16, learning_rate=0.35, momentum=0.88, lag_rounds=4, has_surrogate=True
 )
+# An objective that says nothing may have its optimum anywhere, and kinks on the way there.
+UNKNOWN = Hints(starts=18, screening_steps=14, momentum=0.75)

@@ -17,7 +17,7 @@ from ttdjax.objectives.base import Objective, Score
 from ttdjax.objectives.hints import Hints
 
 # A rate rises slowly, and its first steps do not show which start will end highest.
-_RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, momentum=0.8)
+_RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, momentum=0.8, scan=False)
 
 
 class Rate(Objective):

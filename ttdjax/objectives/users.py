@@ -19,7 +19,7 @@ def _decibels(gains: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 # Two of these starts are searched for this very objective, so a short climb is enough.
-_FAIR = Hints(starts=7, steps=60)
+_FAIR = Hints(starts=7, steps=60, scan=False)
 
 
 class _FairGain(Objective):
@@ -35,7 +35,7 @@ class _FairGain(Objective):
 class _MinUserGain(Objective):
     @property
     def hints(self) -> Hints:
-        return WORST_CASE
+        return WORST_CASE.replace(scan=False)
 
     @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:

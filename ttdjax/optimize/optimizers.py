@@ -1,45 +1,70 @@
-"""An optimiser takes one step uphill. It is our Adam, or any from Optax."""
+"""One step uphill within limits, by Adam or by any Optax optimiser."""
 
 import abc
 import itertools
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import KeyedStatic, trace
 from ttdjax.errors import InputError
-from ttdjax.objectives.base import Score
-from ttdjax.refine.tuning import TUNING
+from ttdjax.optimize.space import Space
 
-# This is any pytree of arrays that an optimiser moves.
+Score = Float[Array, ""]
 Variables = PyTree
 Loss = Callable[[Variables], Score]
 
 # Optax has no way to ask which extra arguments an optimiser wants, so we offer these in turn.
 _OFFERS = (("value", "grad", "value_fn"), ("value", "grad", "value_fn", "obj_fn"), ("grad_fn",), ())
-_OWN_STEPS = (
+_LINE_SEARCHES = (
     optax.ScaleByLBFGSState,
     optax.ScaleByZoomLinesearchState,
     optax.ScaleByBacktrackingLinesearchState,
 )
+# A score may rise past the values that set its scale, and a Polyak step must then still go on.
+_LEAST_LOSS = 0.1
 
 
 class Optimizer(eqx.Module):
-    """This is what a climb needs of an optimiser."""
+    """The rule by which `maximize`, `fit` and `training.learn` change their variables.
 
-    # Whether its step shrinks as `progress` grows, so that a climb can hurry.
-    follows_progress: ClassVar[bool] = False
+    Attributes:
+        searches_lines: Whether it is a line search or a quasi-Newton method.
+    """
 
-    def owns_its_steps(self) -> bool:
-        """Tell whether it is a line search or quasi-Newton, which clipping would mislead."""
-        return False
+    searches_lines: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def step(
+        self,
+        space: Space,
+        variables: Variables,
+        state: PyTree,
+        score: Callable[[PyTree], Score],
+        value: Score,
+        slope: PyTree,
+        progress: Score,
+    ) -> tuple[Variables, PyTree]:
+        """Take one step uphill, and return the variables and the optimiser's next state.
+
+        Args:
+            space: The limits and units.
+            variables: Where the step begins.
+            state: From `init`, or from the last step.
+            score: The function of the parameters that is climbed. Only a line search calls it.
+            value: The score at these variables.
+            slope: Its gradient by the parameters.
+            progress: The share of the climb that is done, from 0 to 1.
+        """
+        (grad,) = jax.vjp(space.to_parameters, variables)[1](jax.tree.map(jnp.negative, slope))
+        loss = lambda x: -score(space.to_parameters(space.project(x)))  # noqa: E731
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count into floats.
+            change, state = self.update(variables, state, -value, grad, loss, progress)
+            return space.project(optax.apply_updates(variables, change)), state
 
     @abc.abstractmethod
     def init(self, variables: Variables) -> PyTree: ...
@@ -58,18 +83,15 @@ class Optimizer(eqx.Module):
 
 
 class Adam(Optimizer):
-    """This is Adam with a short memory, and a step that decays to nothing."""
+    """Adam with a step size that falls to zero along a cosine as the climb progresses."""
 
     learning_rate: float
     momentum: float
-    follows_progress: ClassVar[bool] = True
+    # Adam's b2. With the usual 0.999, the first steep slopes would slow all later steps.
+    memory: float = 0.95
 
     def init(self, variables: Variables) -> PyTree:
         return optax.scale_by_adam().init(variables)
-
-    def progress_at(self, rate: float) -> float:
-        """Return the progress from which the steps are no longer than `rate`."""
-        return math.acos(2 * min(rate / self.learning_rate, 1) - 1) / math.pi
 
     def update(
         self,
@@ -80,8 +102,7 @@ class Adam(Optimizer):
         loss: Loss,
         progress: Score,
     ) -> tuple[Variables, PyTree]:
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count into floats.
-            direction, state = optax.scale_by_adam(self.momentum, 0.9).update(grad, state)
+        direction, state = optax.scale_by_adam(self.momentum, self.memory).update(grad, state)
         rate = self.learning_rate * (1 + jnp.cos(jnp.pi * progress)) / 2
         return jax.tree.map(lambda x: -rate * x, direction), state
 
@@ -90,11 +111,7 @@ class _Optax(Optimizer):
     optimizer: KeyedStatic = eqx.field(static=True)
     extras: tuple[str, ...]
     looks_ahead: bool
-    searches_lines: bool = False
     needs_positive_loss: bool | Bool[Array, ""] = False
-
-    def owns_its_steps(self) -> bool:
-        return self.searches_lines
 
     def init(self, variables: Variables) -> PyTree:
         slow = variables if self.looks_ahead else None
@@ -109,20 +126,19 @@ class _Optax(Optimizer):
         loss: Loss,
         progress: Score,
     ) -> tuple[Variables, PyTree]:
-        positive = jnp.maximum(1 + value, TUNING.least_loss)
+        positive = jnp.maximum(1 + value, _LEAST_LOSS)
         value = jnp.where(self.needs_positive_loss, positive, value)
         offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
         offered["grad_fn"] = lambda variables, _: jax.grad(loss)(variables)
         (inner, slow), extras = state, {name: offered[name] for name in self.extras}
-        with jax.numpy_dtype_promotion("standard"):
-            parameters = _parameters(at, slow)
-            change, inner = self.optimizer.value.update(grad, inner, parameters, **extras)
+        change, inner = self.optimizer.value.update(grad, inner, _parameters(at, slow), **extras)
         if slow is None:
             return change, (inner, None)
         return change.fast, (inner, jax.tree.map(jnp.add, slow, change.slow))
 
 
-def as_optimizer(optimizer: Any, example: Variables) -> Optimizer:
+@jax.numpy_dtype_promotion("standard")
+def as_optimizer(optimizer: object, example: Variables) -> Optimizer:
     """Wrap an Optax optimiser as it wants to be called. `jit` knows it by the trace of one step."""
     if isinstance(optimizer, Optimizer):
         return optimizer
@@ -138,13 +154,13 @@ def as_optimizer(optimizer: Any, example: Variables) -> Optimizer:
         except (TypeError, ValueError, AttributeError) as error:
             errors.append(error)
             continue
-        parts = jax.tree.leaves(step.shapes, is_leaf=lambda part: isinstance(part, _OWN_STEPS))
+        parts = jax.tree.leaves(step.shapes, is_leaf=lambda part: isinstance(part, _LINE_SEARCHES))
         # A setting that is itself traced has no value to judge by.
         key = object() if is_traced(step) else step.fingerprint
-        searches_lines = any(isinstance(part, _OWN_STEPS) for part in parts)
+        searches_lines = any(isinstance(part, _LINE_SEARCHES) for part in parts)
         stops_at_zero = not searches_lines and _stops_at_zero(trial, example)
         keyed = KeyedStatic(key, optimizer)
-        return _Optax(keyed, extras, looks_ahead, searches_lines, stops_at_zero)
+        return _Optax(keyed, extras, looks_ahead, stops_at_zero, searches_lines=searches_lines)
     cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # With no extras, it names what it lacks.
     raise InputError(
         f"The optimizer cannot take a step: {cause:.200}. It gets the "

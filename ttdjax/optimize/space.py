@@ -1,100 +1,163 @@
-"""This module picks out the numbers that are learned, and gives each its limits and its unit."""
+"""The numbers of a pytree that an optimiser moves, with their limits and their units."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import require
 from ttdjax.errors import InputError
+from ttdjax.numerics import safe
+from ttdjax.numerics.trees import held
+
+Limits = tuple[PyTree, PyTree] | None
 
 # An array whose largest entry lies in this range, as a network's weights do, keeps its own unit.
 _ORDINARY = (1e-4, 1e2)
+# The smooth map onto a range is flat at a limit, so a start keeps this share away from it.
+_INSET = 0.005
 
 
-class Space(NamedTuple):
-    """Each field has an array for each learned one. An optimiser sees them divided by `units`."""
+class Space(eqx.Module):
+    """The map between parameters and the variables that an optimiser sees.
+
+    Attributes:
+        units: For each array of parameters, the change that is 1 in its variables.
+        low: The lower limits, which may be infinite.
+        high: The upper limits.
+        is_smooth: Whether a smooth map keeps the limits, in place of clipping after each step.
+            Clipping would mislead a line search, and spoil the curvature that L-BFGS stores.
+    """
 
     units: PyTree
     low: PyTree
     high: PyTree
+    is_smooth: bool = eqx.field(static=True, default=False)
 
-    def to_variables(self, numbers: PyTree) -> PyTree:
-        return jax.tree.map(jnp.divide, numbers, self.units)
+    def to_variables(self, parameters: PyTree) -> PyTree:
+        variables = jax.tree.map(jnp.divide, parameters, self.units)
+        return self._in_units(_unbounded, variables) if self.is_smooth else variables
 
-    def to_numbers(self, variables: PyTree) -> PyTree:
+    def to_parameters(self, variables: PyTree) -> PyTree:
+        variables = self._in_units(_bounded, variables) if self.is_smooth else variables
         return jax.tree.map(jnp.multiply, variables, self.units)
 
-    def clip(self, numbers: PyTree) -> PyTree:
-        return jax.tree.map(_clip, numbers, self.low, self.high)
+    def project(self, variables: PyTree) -> PyTree:
+        """Return the nearest variables whose parameters lie within the limits."""
+        return variables if self.is_smooth else self._in_units(jnp.clip, variables)
+
+    def clip(self, parameters: PyTree) -> PyTree:
+        """Return the nearest parameters within the limits, to the last digit."""
+        return _on_real_arrays(safe.clip, parameters, self.low, self.high)
+
+    def scattered(self, parameters: PyTree, size: float) -> PyTree:
+        """Add fixed noise of up to `size` units to every parameter, and keep the limits."""
+        rng = np.random.default_rng(0)
+        noisy = lambda x, unit: x + unit * rng.uniform(-size, size, x.shape).astype(x.dtype)  # noqa: E731
+        return self.clip(jax.tree.map(noisy, parameters, self.units))
+
+    def _in_units(self, function: Callable[..., Array], variables: PyTree) -> PyTree:
+        ends = (jax.tree.map(jnp.divide, end, self.units) for end in (self.low, self.high))
+        return _on_real_arrays(function, variables, *ends)
 
 
-def split(parameters: PyTree) -> tuple[PyTree, PyTree]:
-    """Return the learned arrays and the rest. A module's Python floats are its settings."""
+def split(parameters: PyTree, name: str = "parameters") -> tuple[PyTree, PyTree]:
+    """Return the arrays of floats, and the rest. A module's Python floats are its settings."""
     is_module = lambda x: isinstance(x, eqx.Module)  # noqa: E731
     as_array = lambda x: np.float64(x) if isinstance(x, float) else x  # noqa: E731
     whole = jax.tree.map(as_array, parameters, is_leaf=is_module)
     numbers, rest = eqx.partition(whole, eqx.is_inexact_array)
     if not jax.tree.leaves(numbers):
-        raise InputError(
-            f"parameters = {parameters!r:.60} holds no float to learn. Write 3 as 3.0."
-        )
+        raise InputError(f"{name} = {parameters!r:.60} holds no float to learn. Write 3 as 3.0.")
     for leaf in jax.tree.leaves(numbers):
         require("A parameter", leaf, np.isfinite, "is not finite. Start from another value")
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), numbers), rest
+    return jax.tree.map(lambda x: x if is_traced(x) else jnp.asarray(np.asarray(x)), numbers), rest
 
 
-def space_of(parameters: PyTree, numbers: PyTree, limits: tuple[PyTree, PyTree] | None) -> Space:
-    """Take the width of a number's limits as its unit or, without them, its size if that is odd."""
+def space_of(starts: list[PyTree], limits: Limits, units: PyTree = None) -> Space:
+    """Check the starts against the limits, and give each number a unit unless `units` has one.
+
+    The unit is the width of the number's limits. Without them it is 1, or the largest entry of the
+    array if that is tiny or huge.
+    """
     if not (limits is None or (isinstance(limits, tuple | list) and len(limits) == 2)):
         raise InputError(f"limits = {limits!r:.60} must be a pair (lowest, highest).")
-    low, high = (
-        _for_each_number(limit, end, parameters, numbers)
-        for limit, end in zip(limits or (None, None), (-np.inf, np.inf), strict=True)
-    )
+    given = zip((*(limits or (None, None)), units), (-np.inf, np.inf, np.nan), strict=True)
+    low, high, units = (_for_each_number(x, default, starts[0]) for x, default in given)
 
-    def unit(number: jax.Array, low: np.ndarray, high: np.ndarray) -> jax.Array:
-        inside = lambda x: (low <= x + 1e-6 * abs(x)) & (x - 1e-6 * abs(x) <= high)  # noqa: E731
-        require("A parameter", number.real, inside, "lies outside its limits. Start within them")
-        size, width = float(np.abs(number).max(initial=0)), high - low
-        size = size if size and not _ORDINARY[0] <= size <= _ORDINARY[1] else 1.0
-        return jnp.asarray(np.where(np.isfinite(width) & (width > 0), width, size), number.dtype)
+    def unit_of(unit: Array, low: Array, high: Array, *numbers: Array) -> Array:
+        require("A unit", unit, lambda x: np.isnan(x) | (x > 0), "must be above 0")
+        for number in () if is_traced(low, high, numbers) else numbers:
+            inside = lambda x: (low <= x + 1e-6 * abs(x)) & (x - 1e-6 * abs(x) <= high)  # noqa: E731
+            outside = "lies outside its limits. Start within them"
+            require("A parameter", np.real(number), inside, outside)
+        size, width = abs(jnp.stack(numbers)).max(initial=0), jnp.subtract(high, low)
+        size = jnp.where((size > 0) & ((size < _ORDINARY[0]) | (size > _ORDINARY[1])), size, 1)
+        usual = jnp.where(jnp.isfinite(width) & (width > 0), width, size)
+        return jnp.where(jnp.isnan(unit), usual, unit).astype(numbers[0].dtype)
 
-    return Space(jax.tree.map(unit, numbers, low, high), low, high)
+    return Space(held(jax.tree.map(unit_of, units, low, high, *starts)), low, high)
 
 
-def with_units_of_zeros(space: Space, numbers: PyTree, slopes: PyTree, score: float) -> Space:
-    """Let zeros without limits, such as delays, take the unit that their slope shows."""
+def with_units_of_zeros(
+    space: Space, parameters: PyTree, slopes: PyTree, score: ArrayLike
+) -> Space:
+    """Let an array of zeros without limits, such as delays, take the unit that its slope shows."""
 
-    def unit(unit: jax.Array, number: jax.Array, slope: jax.Array) -> jax.Array:
+    def unit_of(unit: Array, number: Array, slope: Array) -> Array:
         # A parabola of this slope would rise by the score within this distance.
-        size = 2 * abs(score) / max(float(np.abs(slope).max(initial=0)), 1e-30)
-        is_tiny = not np.any(number) and np.all(np.asarray(unit) == 1) and 0 < size < _ORDINARY[0]
-        return unit * size if is_tiny else unit
+        size = safe.divide(2 * abs(score), abs(slope).max(initial=0))
+        is_tiny = jnp.all(number == 0) & jnp.all(unit == 1) & (size > 0) & (size < _ORDINARY[0])
+        return unit * jnp.where(is_tiny, size, 1).astype(unit.dtype)
 
-    return space._replace(units=jax.tree.map(unit, space.units, numbers, slopes))
+    units = jax.tree.map(unit_of, space.units, parameters, slopes)
+    return Space(held(units), space.low, space.high, space.is_smooth)
 
 
-def _for_each_number(limit: PyTree, end: float, parameters: PyTree, numbers: PyTree) -> PyTree:
-    def spread(own: object, part: PyTree) -> PyTree:
-        value = np.asarray(end if own is None else own, float)
-        return jax.tree.map(lambda x: np.broadcast_to(value, x.shape), part)
+def _for_each_number(given: PyTree, default: float, numbers: PyTree) -> PyTree:
+    def spread(own: ArrayLike | None, part: PyTree) -> PyTree:
+        value, library = default if own is None else own, jnp if is_traced(own) else np
+        like = lambda x: library.asarray(value, jnp.finfo(x.dtype).dtype)  # noqa: E731
+        return jax.tree.map(lambda x: library.broadcast_to(like(x), x.shape), part)
 
     try:
-        if eqx.is_array_like(parameters):  # Its limits may be a list.
-            return spread(limit, numbers)
-        return jax.tree.map(spread, limit, numbers, is_leaf=lambda x: x is None)
+        if eqx.is_array(numbers):  # Its limits may be a list.
+            return spread(given, numbers)
+        return jax.tree.map(spread, given, numbers, is_leaf=lambda x: x is None)
     except (TypeError, ValueError):
         raise InputError(
-            f"The limit {limit!r:.60} does not fit the parameters. Give one number for all, or "
-            "the same structure with a number, an array or None in each place."
+            f"The limit or unit {given!r:.60} does not fit the parameters. Give one number for "
+            "all, or the same structure with a number, an array or None in each place."
         ) from None
 
 
-def _clip(number: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    if jnp.iscomplexobj(number):
-        return number
-    return jnp.clip(number, *(jnp.asarray(end, number.dtype) for end in (low, high)))
+def _on_real_arrays(function: Callable[..., Array], values: PyTree, *limits: PyTree) -> PyTree:
+    apply = lambda x, *ends: x if jnp.iscomplexobj(x) else function(x, *ends)  # noqa: E731
+    return jax.tree.map(apply, values, *limits)
+
+
+def _bounded(free: Float[Array, "..."], low: Array, high: Array) -> Float[Array, "..."]:
+    """Map the real line onto a range by a sine, or onto a half-line by a hyperbola."""
+    has_low, has_high, low, high = _finite_ends(low, high)
+    half, distance = (high - low) / 2, jnp.sqrt(free**2 + 1) - 1
+    between = low + half * (1 + jnp.sin(safe.divide(free, half)))
+    cases = [has_low & has_high, has_low, has_high]
+    return jnp.select(cases, [between, low + distance, high - distance], free)
+
+
+def _unbounded(value: Float[Array, "..."], low: Array, high: Array) -> Float[Array, "..."]:
+    has_low, has_high, low, high = _finite_ends(low, high)
+    half, distance = (high - low) / 2, jnp.where(has_low, value - low, high - value)
+    sine = jnp.clip(safe.divide(distance, half) - 1, _INSET - 1, 1 - _INSET)
+    beyond = jnp.sqrt((jnp.maximum(distance, _INSET) + 1) ** 2 - 1)
+    cases = [has_low & has_high, has_low | has_high]
+    return jnp.select(cases, [half * jnp.arcsin(sine), beyond], value)
+
+
+def _finite_ends(low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)

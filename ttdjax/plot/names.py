@@ -49,6 +49,8 @@ _OTHERS = {
     "two_stage": "Two-stage",
     "alternating": "Alternating",
     "codebook": "Codebook",
+    "lag_search": "Lag search",
+    "gradient": "Gradient ascent",
 }
 # Results hold 0 where these are continuous.
 GRIDS = ("phase_bits", "delay_step")

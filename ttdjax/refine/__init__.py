@@ -1,1 +1,1 @@
-"""The search behind `Refine` finds starts, races climbs from them, and fits the hardware's grid."""
+"""`Refine`, which makes starts, calls `maximize` on phases and delays, and rounds."""

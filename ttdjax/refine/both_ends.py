@@ -1,4 +1,6 @@
-"""One method designs the precoder and the combiner. `Refine` improves each for the other."""
+"""The design of a precoder and a combiner, which `Refine` improves in turn."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -6,6 +8,7 @@ import jax.numpy as jnp
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import pure
+from ttdjax.checks import as_tuple
 from ttdjax.errors import require_choice
 from ttdjax.methods.alternating import Alternating
 from ttdjax.methods.closed_forms import ClosedForm
@@ -16,17 +19,25 @@ from ttdjax.model.channels.channel import check_target, map_channels
 from ttdjax.model.channels.receiver import heard_by, one_receivers_channel, split_receiver
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
-from ttdjax.model.targets.base import AnyTarget, TargetLike, WithData, as_target, without_data
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    TargetLike,
+    WithData,
+    as_target,
+    with_data_of,
+    without_data,
+)
 from ttdjax.numerics import loops
 from ttdjax.objectives.base import Objective, Score, Scores, hints_of
 from ttdjax.objectives.hints import Hints
-from ttdjax.refine.method import Refine, as_tuple, goals_of
-from ttdjax.refine.tuning import TUNING
+from ttdjax.refine.method import Refine, goals_of
 from ttdjax.subclassing import replaced
 
 # A system alone takes the transmitter's method. With `None` it is fully digital.
 Receiving = System | tuple[System, MethodLike | None]
 _THEOREM_1 = ClosedForm()
+# The two ends of a link are refined in turn. Further rounds add under 0.1% to a rate.
+_ROUNDS = 2
 
 
 def design_both_ends(
@@ -100,7 +111,7 @@ class BothEnds(eqx.Module):
         target = map_channels(lambda x: replaced(x, n_receive=receiver.n_antennas), target)
         sent, heard = fitted(system, self.sending.design_batch(system, target), rounding), None
         if self.hearing is not None:
-            seen = WithData(uplink, target.data) if isinstance(target, WithData) else uplink
+            seen = with_data_of(target, uplink)
             heard = fitted(receiver, self.hearing.design_batch(receiver, seen), rounding)
 
         def improved(both: tuple[Designs, Designs | None], _: None = None) -> tuple[tuple, None]:
@@ -119,8 +130,8 @@ class BothEnds(eqx.Module):
             return improved(both)[0]
         if is_traced(target, jax.device_put(0)):  # In a loop, each search is compiled once.
             both = _flagged_by_link(sent), heard and _flagged_by_link(heard)
-            return loops.scan(improved, both, length=TUNING.rounds_of_both_ends)[0]
-        for _ in range(TUNING.rounds_of_both_ends):
+            return loops.scan(improved, both, length=_ROUNDS)[0]
+        for _ in range(_ROUNDS):
             both = improved(both)[0]
         return both
 
@@ -147,12 +158,22 @@ def _stages(method: Method, system: System) -> tuple[Method, Refine | None]:
     return prepared(first, system), replaced(method, init=(_SoFar(), *others)).prepare(system)
 
 
+class _BothSides(NamedTuple):
+    """The data of the target for which one end is refined: the link, and each end's settings."""
+
+    link: AnyTarget
+    own: Precoder
+    other: Precoder | None
+
+
 class _SoFar(Method):
+    """The start of one end's refinement: the settings that this end already has."""
+
     whole_link = True
 
     @pure
     def __call__(self, system: System, target: WithData) -> Precoder:
-        return target.data["own"]
+        return target.data.own
 
 
 class _End(eqx.Module):
@@ -168,7 +189,7 @@ class _End(eqx.Module):
         objective, *constraints = (
             _FromOneEnd(x, self.other, self.sends) for x, _ in goals_of(method)
         )
-        data = {"link": link, "own": own.precoder, "other": other and other.precoder}
+        data = _BothSides(link, own.precoder, other and other.precoder)
         step = prepared(
             replaced(method, objective=objective, constraints=tuple(constraints)), self.system
         )
@@ -200,7 +221,7 @@ class _FromOneEnd(Objective):
         self, system: System, precoder: Precoder, target: AnyTarget
     ) -> tuple[System, Precoder, AnyTarget]:
         assert isinstance(target, WithData)
-        link, other = target.data["link"], target.data["other"]
+        link, _, other = target.data
         if self.sends:
             return system, precoder, heard_by(link, self.other, other)
         return self.other, other, heard_by(link, system, precoder)

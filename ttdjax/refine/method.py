@@ -1,5 +1,6 @@
-"""`Refine` turns its settings into a plan."""
+"""`Refine` checks its settings, turns them into a plan, and maps that over a batch."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -7,87 +8,61 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ttdjax import objectives
-from ttdjax._runtime.jaxprs import is_traced
-from ttdjax.checks import count_field
+from ttdjax._runtime.compiling import Effort, compiled
+from ttdjax._runtime.memory import memory_limit
+from ttdjax.checks import as_tuple, count_field
 from ttdjax.errors import InputError
-from ttdjax.methods.closed_forms import Centered, ClosedForm
+from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
 from ttdjax.methods.jpta import JPTA
+from ttdjax.methods.lag_search.method import count_nodes
 from ttdjax.methods.method import (
     Designs,
-    Flags,
     Method,
     MethodLike,
     as_method,
     example_of,
+    for_each,
     prepared,
     prepared_part,
 )
+from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.channels.channel import check_target
+from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, check_system, has_codes, ideal_devices
-from ttdjax.model.targets.across_band import FrequencyDependent
-from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
+from ttdjax.model.system import System, check_system, has_codes, without_codes
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    TargetLike,
+    as_object,
+    as_target,
+)
 from ttdjax.numerics.loops import varying, varying_axes
 from ttdjax.objectives.base import Objective, ObjectiveLike, as_objective, freeze, hints_of
-from ttdjax.objectives.hints import Hints
-from ttdjax.optimize.optimizers import Adam, as_optimizer
-from ttdjax.refine import coded, stages
-from ttdjax.refine.derivative import differentiable_search, has_derivative
-from ttdjax.refine.problem import Plan
-from ttdjax.refine.seeds import Seeding, Seeds
-from ttdjax.refine.starts import is_tied
-from ttdjax.refine.tuning import TUNING
+from ttdjax.objectives.hints import UNKNOWN, Hints
+from ttdjax.optimize.optimizers import as_optimizer
+from ttdjax.refine.search import Plan, Refinement, refine
+from ttdjax.refine.starts import StartMaker, Starts
 from ttdjax.refine.variables import Variables
 from ttdjax.subclassing import replaced
 
-# Multipliers can follow only short steps.
-_CONSTRAINED = Hints(starts=8, screening_steps=12, learning_rate=0.1, momentum=0.8)
-# Where the lag search cannot choose the delays, even a short climb is long.
-_TIED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
+# The lag search knows no losses and no chained TTDs, so there even a short climb must be long.
+_COUPLED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
+# The scan of directions gives every third start, and at most this many.
+_MOST_SCANNED = 4
 _LINE_SEARCH = JPTA(update="line_search")
 
 
-class Refinement(eqx.Module):
-    """This is what `Refine.solve` found for each target.
-
-    Attributes:
-        precoder: What `design` returns.
-        value: The objective there.
-        history: `[..., steps]`: the objective after each step of the best climb, before rounding.
-            A climb that settled early repeats its last value.
-        converged: Whether it moved, over the last quarter of those steps, by less than 0.1% of
-            the gap between a good and a random design. A decaying step size settles a climb too,
-            so this does not prove an optimum.
-        finite: False where no climb stayed finite; the precoder is then an unrefined start.
-        feasible: Whether the precoder, as rounded, meets every constraint.
-        violation: How far the worst constraint is below 0, in its own units; 0 where feasible.
-    """
-
-    precoder: Precoder
-    value: Float[Array, "..."]
-    history: Float[Array, "... steps"]
-    converged: Bool[Array, "..."]
-    finite: Bool[Array, "..."]
-    feasible: Bool[Array, "..."]
-    violation: Float[Array, "..."]
-
-
-def as_tuple(items: object) -> tuple:
-    """Return one thing, several or none as a tuple."""
-    if items is None:
-        return ()
-    return tuple(items) if isinstance(items, list | tuple) else (items,)
-
-
 class Refine(Method):
-    """Maximise an objective by gradient ascent from several starts, under constraints if any.
+    """Gradient ascent on any objective, from several starts and under constraints if there are any.
 
-    The result is never below an initialiser that meets the constraints. On finite hardware it also
-    searches the grid, and returns settings that need no more rounding.
+    It makes starts, gives them to `maximize`, and rounds the result. That result is never below an
+    `init` that meets the constraints. On finite hardware it also searches the grid, and returns
+    settings that need no more rounding. `Refine(starts=1)` is the textbook method: one projected
+    gradient ascent from `init`, with no other start.
 
     Attributes:
         objective: An `Objective`, or a function `(system, precoder, target) -> scalar` of one
@@ -102,8 +77,8 @@ class Refine(Method):
         n_nodes: Frequencies on which starts are searched and a mean over the band is climbed.
             `None` chooses them from the aperture and the band, or takes all where those are traced.
         nodes_per_lobe: For that choice, the nodes for each `1 / B` of delay; `None` is 1.5.
-        screening_steps: The steps that every start takes before only the leader goes on. With as
-            many as `steps`, every start goes to the end.
+        screening_steps: The steps that every start takes before only the leader goes on, or with
+            more than six starts the best sixth. With as many as `steps`, all go to the end.
         early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
         large_steps: Whether that optimiser starts with larger steps, which suit a long climb.
         polish: Whether Newton's method takes the best climb to the very optimum. Set it where the
@@ -168,8 +143,9 @@ class Refine(Method):
 
     def solve(self, system: System, target: TargetLike) -> Refinement:
         """Do as `design` does, and add the objective's value, history and feasibility."""
-        target = _checked(system, target)
-        result, designs = _solve(self, system, target, keeps_history=True)
+        check_system(system)
+        check_target(system, target := as_target(target))
+        result, designs = _solve(self, system, target, keep_history=True)
         report(system, designs)
         return result
 
@@ -179,14 +155,19 @@ class Refine(Method):
         It has none where the search did not reach an optimum, or where that is degenerate. The
         derivative is NaN there. Beside a `Device`, that of a continuous part is only approximate.
         """
-        target = _checked(system, target)
-        if has_codes(system):
-            is_coded = (system.phase_shifter or system.phase_bits) and (
-                system.ttd or system.delay_step
-            )
-            return _solve(self, system, target, False)[0].finite & bool(is_coded)
-        plan, seeding, target, own = _planned(self, system, target, keeps_history=False)
-        return stages.run(has_derivative, plan, seeding, system, target, own)[0]
+        check_system(system)
+        check_target(system, target := as_target(target))
+        method = replaced(self, n_nodes=self.n_nodes or count_nodes(system, self.nodes_per_lobe))
+
+        def solved(carrier: Array) -> tuple[Array, Bool[Array, "..."]]:
+            result = _solve(method, replaced(system, carrier=carrier), target, False)[0]
+            return result.precoder.phases, result.finite
+
+        carrier = jnp.asarray(system.carrier, float)
+        _, change, finite = jax.jvp(solved, (carrier,), (0 * carrier,), has_aux=True)
+        is_coded = (system.phase_shifter or system.phase_bits) and (system.ttd or system.delay_step)
+        is_defined = jnp.isfinite(change).all(axis=range(finite.ndim, change.ndim))
+        return finite & is_defined & (bool(is_coded) or not has_codes(system))
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.solve(system, target).precoder
@@ -195,86 +176,11 @@ class Refine(Method):
         """Choose the nodes while the band has values, and prepare the starts' methods."""
         inits = tuple(prepared_part(self, init, system) for init in as_tuple(self.init))
         init = inits if isinstance(self.init, list | tuple) else inits[0]
-        sizes = {"n_nodes": _n_nodes(self, system), "_line_search": _LINE_SEARCH.prepare(system)}
-        return replaced(self, init=init, **sizes)
+        n_nodes = self.n_nodes or count_nodes(system, self.nodes_per_lobe)
+        return replaced(self, init=init, n_nodes=n_nodes, _line_search=_LINE_SEARCH.prepare(system))
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        return _solve(self, system, target, keeps_history=False)[1]
-
-
-def _checked(system: System, target: TargetLike) -> AnyTarget:
-    check_system(system)
-    check_target(system, target := as_target(target))
-    return target
-
-
-def _solve(
-    method: Refine, system: System, target: AnyTarget, keeps_history: bool
-) -> tuple[Refinement, Designs]:
-    plan, seeding, target, own = _planned(method, system, target, keeps_history)
-    if has_codes(system):
-        # The climb is for ideal devices of the same range. Its result starts the search of codes.
-        ideal = replaced(ideal_devices(system), losses=system.losses)
-        climbed = replaced(method, init=Centered(), search_sweeps=0)
-        first, designs = _solve(climbed, ideal, target, keeps_history)
-        given = (first.precoder, *(x.precoder for x in own))
-        precoder, value, violation, finite = stages.run_on_codes(
-            coded.search, plan, system, target, given
-        )
-        flags, clipped = (first.converged, finite, violation == 0), designs.clipped
-        result = Refinement(precoder, value, first.history, *flags, violation)
-    else:
-        result, clipped = stages.run(_solved, plan, seeding, system, target, own)
-    return result, Designs(result.precoder, *_faults(result.finite, result.feasible, clipped))
-
-
-@jax.jit
-def _faults(finite: Array, feasible: Array, clipped: Flags) -> tuple[Flags, Flags, Flags]:
-    return ~finite, clipped, finite & ~feasible
-
-
-def _solved(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Refinement:
-    found = differentiable_search(plan, system, target, seeds)
-    flags = (found.converged, found.finite, found.violation == 0)
-    return Refinement(found.precoder, found.value, found.history, *flags, found.violation)
-
-
-def _planned(
-    method: Refine, system: System, target: AnyTarget, keeps_history: bool
-) -> tuple[Plan, Seeding, AnyTarget, list[Designs]]:
-    """Freeze the user's functions, fill in the defaults, and design the user's own starts."""
-    own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
-    goals = goals_of(method)
-    whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
-    example, n_nodes = example_of(system, target, whole_link), _n_nodes(method, system)
-    objective, *constraints = (freeze(*goal, *example) for goal in goals)
-    if more := varying_axes(own, objective, constraints) - varying_axes(system, target):
-        # Inside `shard_map`, every function must be frozen for a design that varies as all do.
-        return _planned(method, system, varying(target, more), keeps_history)
-    optimizer = Adam(hints.learning_rate, hints.momentum)
-    if method.optimizer is not None:
-        phases = jnp.zeros((system.n_ttd, system.antennas_per_ttd))
-        optimizer = as_optimizer(method.optimizer, Variables(phases, phases[:, 0]))
-    plan = Plan(
-        objective=objective,
-        constraints=tuple(constraints),
-        optimizer=optimizer,
-        steps=hints.steps,
-        screening_steps=hints.screening_steps,
-        early_stop=hints.early_stop,
-        large_steps=bool(method.large_steps),
-        search_sweeps=method.search_sweeps,
-        polishes=bool(method.polish),
-        n_nodes=n_nodes,
-        n_own_starts=len(own),
-        keeps_history=keeps_history,
-        whole_link=whole_link,
-    )
-    n_extra = hints.starts - 1 if method.starts is None else method.starts - len(own)
-    moves = isinstance(without_data(target), FrequencyDependent)
-    line_search = method._line_search.prepare(system) if moves else None
-    seeding = Seeding(n_extra, n_nodes, hints.lag_rounds, goals[0][1].snr, line_search)
-    return plan, seeding, target, own
+        return _solve(self, system, target, keep_history=False)[1]
 
 
 def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
@@ -283,24 +189,107 @@ def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
     return [(x, hints_of(x)) for x in map(as_objective, (method.objective, *constraints))]
 
 
+def _solve(
+    method: Refine, system: System, target: AnyTarget, keep_history: bool
+) -> tuple[Refinement, Designs]:
+    own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
+    plan, maker = _planned(method, system, target, keep_history)
+    if more := varying_axes(own, plan.goals) - varying_axes(system, target):
+        # Inside `shard_map`, every function must be frozen for a design that varies as all do.
+        plan, maker = _planned(method, system, target := varying(target, more), keep_history)
+    # A program of their own serves every later objective, if the starts of the batch fit in memory.
+    n_bytes = 16 * own[0].precoder.phases.size * (maker.count + 2 * len(own) + 4)
+    fits = n_bytes <= memory_limit() / 16
+    starts = _make_starts(maker, system, target, plan.whole_link, own) if fits else None
+    return _refine_batch(plan, None if fits else maker, system, target, starts, own)
+
+
+def _planned(
+    method: Refine, system: System, target: AnyTarget, keep_history: bool
+) -> tuple[Plan, StartMaker]:
+    """Freeze the user's functions, and fill in the settings that were left to the hints."""
+    goals = goals_of(method)
+    whole_link, hints = not all(x.per_beam for _, x in goals), _effort(method, system, goals[0][1])
+
+    def frozen(system: System) -> tuple:
+        return tuple(freeze(*goal, *example_of(system, target, whole_link)) for goal in goals)
+
+    climbed, optimizer = frozen(without_codes(system)), None
+    if method.optimizer is not None:
+        phases = jnp.zeros((system.n_ttd, system.antennas_per_ttd))
+        optimizer = as_optimizer(method.optimizer, Variables(phases, phases[:, 0]))
+    names = ("steps", "screening_steps", "early_stop", "learning_rate", "momentum")
+    ascent = {name: getattr(hints, name) for name in names}
+    ascent |= {"polish": bool(method.polish), "keep_history": keep_history}
+    count = (
+        hints.starts - 1 if method.starts is None else method.starts - len(as_tuple(method.init))
+    )
+    scans = any(x.scan is not False for _, x in goals)
+    n_scanned = min((count + 1) // 3, _MOST_SCANNED) if scans and count > 2 else 0
+    n_nodes = method.n_nodes or count_nodes(system, method.nodes_per_lobe)
+    real = frozen(system) if has_codes(system) else climbed
+    plan = Plan(
+        climbed, real, optimizer, ascent, n_scanned, n_nodes, method.search_sweeps, whole_link
+    )
+    moves = as_object(target).varies_over_band
+    line_search = method._line_search.prepare(system) if moves else None
+    return plan, StartMaker(
+        count - n_scanned, n_nodes, hints.lag_rounds, goals[0][1].snr, line_search
+    )
+
+
 def _effort(method: Refine, system: System, hints: Hints) -> Hints:
     """Return how hard to search: as hinted, unless the problem or the user says otherwise."""
-    hints = _CONSTRAINED if method.constraints else hints
-    hints = _TIED if is_tied(system) and hints.steps < _SHORT_CLIMB else hints
+    if method.constraints:
+        # The objective's hints say nothing of where the constraints allow a design.
+        hints = UNKNOWN
+    elif hints.steps < _SHORT_CLIMB and (system.losses or not network_of(system).is_parallel):
+        hints = _COUPLED
     names = ("steps", "screening_steps", "early_stop")
     changes = {name: x for name in names if (x := getattr(method, name)) is not None}
     if method.large_steps:
-        rate = min(TUNING.large_step_factor * hints.learning_rate, TUNING.largest_step)
-        changes |= {"learning_rate": rate, "momentum": TUNING.large_step_momentum}
-    return hints.replace(**changes) if changes else hints
+        changes |= {"learning_rate": min(3 * hints.learning_rate, 0.6), "momentum": 0.8}
+    return hints.replace(**changes)
 
 
-def _n_nodes(method: Refine, system: System) -> int:
-    """Choose enough nodes for any `t_max` and target, so that neither compiles anew."""
-    if method.n_nodes or is_traced(system.bandwidth, system.carrier, system.array):
-        return method.n_nodes or system.n_subcarriers
-    relative_bandwidth = float(system.bandwidth) / float(system.carrier)
-    lobes = system.array.extent(system.n_antennas, system.carrier) * relative_bandwidth
-    needed = (method.nodes_per_lobe or TUNING.nodes_per_lobe) * lobes + 4
-    # Half of a multiple of 32 fills the SIMD lanes: 32 nodes are faster than 24.
-    return min(32 * math.ceil(needed / 32), system.n_subcarriers)
+@functools.partial(compiled, effort=Effort.RUNS_BRIEFLY)
+def _make_starts(
+    maker: StartMaker, system: System, target: AnyTarget, whole_link: bool, own: list[Designs]
+) -> Starts:
+    return for_each(maker, system, target, whole_link, _in_range(system, own)[0])
+
+
+@compiled
+def _refine_batch(
+    plan: Plan,
+    maker: StartMaker | None,
+    system: System,
+    target: AnyTarget,
+    starts: Starts | None,
+    own: list[Designs],
+) -> tuple[Refinement, Designs]:
+    """Refine each target from its `starts`, or from those that the `maker` makes block by block."""
+
+    def one(
+        plan: Plan,
+        maker: StartMaker,
+        system: System,
+        target: AnyTarget,
+        starts: Starts | None,
+        own: tuple[Precoder, ...],
+    ) -> Refinement:
+        return refine(plan, system, target, starts or maker(system, target, own), own)
+
+    given, clipped = _in_range(system, own)
+    result = for_each(eqx.Partial(one, plan, maker), system, target, plan.whole_link, starts, given)
+    return result, Designs(
+        result.precoder, ~result.finite, clipped, result.finite & ~result.feasible
+    )
+
+
+def _in_range(system: System, own: list[Designs]) -> tuple[tuple[Precoder, ...], Array]:
+    """Shift the user's starts into the range, and flag the targets where one had to be clipped."""
+    shifted = [shifted_into_range(system, designs) for designs in own]
+    clipped = functools.reduce(jnp.logical_or, (x.clipped for x in shifted))
+    # A TTD's table need not begin at 0, so it is `realize` that shifts delays to its codes.
+    return tuple(x.precoder for x in (own if system.ttd else shifted)), jnp.asarray(clipped)

@@ -1,122 +1,270 @@
-"""To refine one target, the search races the starts, fits the hardware, and keeps the best."""
+"""The refinement of one target: gather the starts, call `maximize`, and round."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ttdjax.methods.rounding import is_finite
-from ttdjax.model.precoder import Precoder, Residual, to_residual
-from ttdjax.model.system import System, is_quantized
-from ttdjax.model.targets.base import AnyTarget, is_link
+from ttdjax._runtime.batching import map_starts
+from ttdjax.checks import require_scalar
+from ttdjax.methods.closed_forms import Centered
+from ttdjax.methods.lag_search.dense import code_search
+from ttdjax.methods.rounding import is_finite, realize
+from ttdjax.metrics.gain import array_gain
+from ttdjax.metrics.response import gain_on_nodes
+from ttdjax.model.hardware.network import network_of, vmap_chains
+from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
+from ttdjax.model.system import (
+    System,
+    has_codes,
+    is_quantized,
+    on_band,
+    without_codes,
+    without_grids,
+)
+from ttdjax.model.targets.base import AnyTarget, beams_of, is_link, without_data
+from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.model.targets.wavefront import wavefronts
-from ttdjax.numerics.trees import join, pick, stack
-from ttdjax.objectives.base import Score, Scores
-from ttdjax.optimize.optimizers import Adam
-from ttdjax.refine.climb import Climb, Climber, Schedule
-from ttdjax.refine.merit import Scales, is_usable, worst
-from ttdjax.refine.problem import Plan, Problem
-from ttdjax.refine.repair import repaired
-from ttdjax.refine.seeds import CENTERED, INITIAL, Seeds
-from ttdjax.refine.starts import is_tied, searched_counts
-from ttdjax.refine.tuning import TUNING
+from ttdjax.numerics import safe
+from ttdjax.numerics.trees import held, pick, stack, unstack
+from ttdjax.objectives.base import Frozen, Score, Scores
+from ttdjax.optimize.maximize import maximize
+from ttdjax.optimize.optimizers import Optimizer
+from ttdjax.optimize.problem import Evaluation, Scales
+from ttdjax.refine.rerouting import rerouted
+from ttdjax.refine.rounding import coordinate_search, rounded, unrounded
+from ttdjax.refine.scan import scanned_starts
+from ttdjax.refine.starts import Starts
+from ttdjax.refine.variables import Variables, limits_of, units_of
 
 
-class Optimum(NamedTuple):
-    """This is the best design, and what its derivatives need."""
+class Refinement(eqx.Module):
+    """What `Refine.solve` found for each target.
+
+    Attributes:
+        precoder: The design, as `design` returns it.
+        value: The objective at that design.
+        history: `[..., steps]`: the objective after each step of the best climb, before rounding.
+            A climb that settled early repeats its last value.
+        converged: Whether the objective moved, over the last quarter of those steps, by less than
+            0.1% of the gap between a good and a random design. A decaying step size settles a climb
+            too, so this does not prove an optimum.
+        finite: False where no climb stayed finite. The precoder is then an unrefined start.
+        feasible: Whether the precoder, as rounded, meets every constraint.
+        violation: How far the worst constraint is below 0, in its own units; 0 where feasible.
+    """
 
     precoder: Precoder
-    unrounded: Residual
-    value: Score
-    violation: Score
-    history: Float[Array, " _"]
-    converged: Bool[Array, ""]
-    finite: Bool[Array, ""]
-    scales: Scales
-    multipliers: tuple[Scores, ...]
+    value: Float[Array, "..."]
+    history: Float[Array, "... steps"]
+    converged: Bool[Array, "..."]
+    finite: Bool[Array, "..."]
+    feasible: Bool[Array, "..."]
+    violation: Float[Array, "..."]
 
 
-def search(plan: Plan, system: System, target: AnyTarget, seeds: Seeds) -> Optimum:
-    """Return the best design found, by the exact objective on what the hardware can be set to."""
-    problem = Problem(plan, system, target, wavefronts(system, target))
-    probes, eligible = _probes(plan, seeds)
-    climb = problem.climb(probes)
-    winner = _winner(problem, climb, seeds)
-    if plan.constraints:
-        found = stack([repaired(problem, climb, winner)])
-    else:
-        found = problem.fitted(climb, winner)
+class Plan(eqx.Module):
+    """The settings of `Refine`, with its functions frozen and its defaults filled in.
 
-    # Those found come first, so that they win where the objective's offset has swamped its digits.
-    designs, n_found = join(found, probes), len(found.delays)
-    verdicts = problem.judge(designs)
-    scales = Scales.of(pick(verdicts, slice(n_found, None)))
-    usable = jax.vmap(lambda x, verdict: is_finite(x).all() & is_usable(verdict))(designs, verdicts)
-    finite = usable[:n_found].any()
-    best = scales.best(verdicts, usable & np.array([True] * n_found + eligible))
-    best = jnp.where(finite, best, n_found + INITIAL)
-    recent = winner.history[-max(2, plan.steps // 4 + 1) :]
-    moved = jnp.ptp(recent) if plan.keeps_history and plan.steps > 1 else jnp.inf
-    precoder = pick(designs, best)
-    unrounded = to_residual(system, problem.front, precoder)
+    Attributes:
+        goals: The objective and then each constraint, for the system without its measured devices.
+        real_goals: The same for the system as it is.
+        ascent: The arguments for `maximize` that set the effort.
+        n_scanned: The number of starts that the scan of directions gives.
+    """
+
+    goals: tuple[Frozen, ...]
+    real_goals: tuple[Frozen, ...]
+    optimizer: Optimizer | None
+    ascent: dict[str, float | bool | None]
+    n_scanned: int
+    n_nodes: int
+    search_sweeps: int
+    whole_link: bool
+
+
+def refine(
+    plan: Plan, system: System, target: AnyTarget, starts: Starts, own: tuple[Precoder, ...]
+) -> Refinement:
+    """Refine one target. On measured devices, the climb is for ideal ones of the same range."""
+    ideal, smooth = without_codes(system), without_grids(system)
+    front = wavefronts(system, target)
+
+    def goal_of(frozen: Frozen, hardware: System) -> _Goal:
+        settings = lambda x: realize(hardware, x.precoder(ideal, front))  # noqa: E731
+        climbed = _climbed(frozen, ideal, target, plan.n_nodes)
+        return _Goal(
+            lambda x: frozen.score(ideal, settings(x), target),
+            lambda x, *y: climbed(x.residual(ideal), *y),
+        )
+
+    # The constraints are judged after rounding, so that `maximize` aims far enough inside them.
+    score, constraints = goal_of(plan.goals[0], smooth), [goal_of(x, ideal) for x in plan.goals[1:]]
+    per_second = 1 / units_of(ideal, by_curvature=True)[1]
+    found = maximize(
+        score,
+        _all_starts(*held((plan, ideal, target, starts))),
+        limits_of(ideal),
+        constraints,
+        plan.optimizer,
+        candidates=unstack(starts.rivals),
+        units=units_of(ideal, plan.optimizer is not None and plan.optimizer.searches_lines),
+        score_range=plan.optimizer and _range_of_the_gain(*held((plan, ideal, target, starts.own))),
+        outputs=lambda x: (
+            jax.lax.collapse(x.phases, x.phases.ndim - 2),
+            network_of(ideal).delays(x.delays) * per_second,
+        ),
+        **plan.ascent,  # pyright: ignore[reportArgumentType]
+    )
+    value, finite, violation = found.value, found.finite, found.violation
+    best = realize(smooth, held(found.parameters.precoder(ideal, front)))
     if is_quantized(system):
-        unrounded = climb.box.to_residual(winner.variables)
-    return Optimum(
-        precoder,
-        unrounded,
-        verdicts.value[best],
-        worst(tuple(-margin[best] for margin in verdicts.margins)),
-        winner.history,
-        jnp.asarray(moved <= TUNING.settled * scales.value),
-        finite,
-        climb.merit.scales,
-        winner.multipliers,
+        optimum = found.parameters.residual(system)
+        best = _best_settings(*held((plan, system, target, optimum, starts, own)))
+    variables = rerouted(found.parameters, *held((plan.goals[0], ideal, target, best)))
+    precoder = realize(smooth, variables.precoder(ideal, front))
+    if is_quantized(system):
+        precoder, evaluation = _with_derivatives(plan, system, target, best, precoder, value)
+        value, violation = evaluation.value, evaluation.violation
+        finite = (finite | has_codes(system)) & is_finite(precoder).all() & evaluation.is_finite
+    return Refinement(
+        precoder, value, found.history, found.converged, finite, violation == 0, violation
     )
 
 
-def _winner(problem: Problem, climb: Climb, seeds: Seeds) -> Climber:
-    plan, starts, is_alone = problem.plan, seeds.starts, len(seeds.starts.delays) == 1
-    if plan.screening_steps is not None and plan.screening_steps < plan.steps and not is_alone:
-        return climb.race(*_scheduled(problem, seeds, plan.screening_steps), plan.screening_steps)
-    ends = climb.each(starts, plan.large_steps)
-    if is_alone:
-        return pick(ends, 0)
-    unrounded = jax.vmap(lambda x: problem.precoder(climb.box.to_residual(x), problem.continuous))
-    return pick(ends, climb.merit.scales.best(problem.judge(unrounded(ends.variables))))
+class _Goal(NamedTuple):
+    """An objective or a constraint in the form that `maximize` takes."""
+
+    exact: Callable[[Variables], Scores]
+    smooth: Callable[[Variables, Score], Scores]
+
+    def __call__(self, variables: Variables) -> Scores:
+        return self.exact(variables)
 
 
-def _scheduled(problem: Problem, seeds: Seeds, steps: int) -> tuple[Residual, Schedule]:
-    """Give each start of a race as many steps, and as long ones, as it needs to settle."""
-    plan, starts, count = problem.plan, seeds.starts, len(seeds.starts.delays)
-    final = jnp.full((), min(TUNING.screening_credit * steps / plan.steps, 0.5), float)
-    is_searched = not (is_link(problem.target) or is_tied(problem.system))
-    if not (is_searched and plan.is_smooth and isinstance(plan.optimizer, Adam)):
-        return starts, Schedule(np.full(count, steps), jnp.zeros(count), final, plan.steps)
-    n_own = plan.n_own_starts
-    n_high, n_even = searched_counts(count - n_own)
-    order = np.r_[:n_high, count - n_own : count, n_high : count - n_own]
-    starts, n_first = pick(starts, order), n_high + n_own
-    # All but the shaped starts lie near an optimum, from which long steps would throw them.
-    late = plan.optimizer.progress_at(TUNING.fine_step)
-    begins = np.where(np.arange(count) < n_first + n_even, late, 0.0)
-    taken = np.ceil((1 - begins) * steps).astype(int)
-    schedule = Schedule(taken, jnp.array(begins, float), final, plan.steps)
-    until = min(int(taken[0]) + TUNING.polishing_steps, plan.steps)
-    short = Schedule(
-        taken * (np.arange(count) < n_first), schedule.begins, schedule.begins[0], until
-    )
-    return starts, jax.tree.map(lambda *both: jnp.where(seeds.follows_gain, *both), short, schedule)
+def _climbed(
+    goal: Frozen, system: System, target: AnyTarget, n_nodes: int
+) -> Callable[[Residual, Score], Scores]:
+    """Return the fastest or smoothest form of a goal, as a function of design and progress."""
+    is_one_beam = not is_link(target) and not isinstance(without_data(target), SubBands)
+    if (of_gain := goal.of_gain) is not None and is_one_beam:
+        gains, shares = gain_on_nodes(system, target, n_nodes)
+        return lambda at, _: jnp.sum(jax.vmap(of_gain)(gains(at)) * shares)
+    front = wavefronts(system, target)
+
+    def climbed(at: Residual, progress: Score) -> Scores:
+        precoder = from_residual(system, front, at.delays / system.carrier, at.turns)
+        if goal.smooth is None:
+            return goal.score(system, precoder, target)
+        return goal.smooth(system, precoder, target, progress)
+
+    return climbed
 
 
-def _probes(plan: Plan, seeds: Seeds) -> tuple[Precoder, list[bool]]:
-    """Return designs that show the objective's range, and which of them may be returned."""
-    eligible = [True] * len(seeds.given.delays)
-    eligible[CENTERED] = plan.n_own_starts < len(seeds.starts.delays)
-    if not (plan.keeps_history or plan.constraints or not plan.optimizer.follows_progress):
-        return seeds.given, eligible
-    centered = pick(seeds.given, CENTERED)
+def _evaluated(
+    goals: tuple[Frozen, ...], system: System, target: AnyTarget, precoder: Precoder
+) -> Evaluation:
+    value, *margins = (goal.score(system, precoder, target) for goal in goals)
+    return Evaluation(require_scalar(value), tuple(margins))
+
+
+def _all_starts(plan: Plan, system: System, target: AnyTarget, starts: Starts) -> list[Variables]:
+    """List the user's starts, the searched ones, and the peaks of the scan."""
+    found, front = [*unstack(starts.own), *unstack(starts.searched)], wavefronts(system, target)
+    if not plan.n_scanned:
+        return found
+
+    def evaluate(variables: Variables) -> Evaluation:
+        return _evaluated(plan.goals, system, target, variables.precoder(system, front))
+
+    return found + unstack(scanned_starts(system, front, evaluate, plan.n_scanned))
+
+
+def _range_of_the_gain(
+    plan: Plan, system: System, target: AnyTarget, own: Variables
+) -> tuple[Score, Score]:
+    """Return the objective's values that stand for gains of 0 and 1, by good and random designs.
+
+    A user's optimiser then takes the same steps on any objective as on the mean gain.
+    """
+    front, centered = wavefronts(system, target), Centered().design_batch(system, target).precoder
     noise = np.random.default_rng(0).uniform(0, 2 * np.pi, centered.phases.shape)
-    scattered = Precoder(centered.phases + noise, centered.delays)
-    return join(seeds.given, stack([scattered])), [*eligible, False]
+    designs = [centered, Precoder(centered.phases + noise, centered.delays)]
+    designs = stack(designs + [x.precoder(system, front) for x in unstack(own)])
+    values = Scales.of(map_starts(partial(_evaluated, plan.goals[:1], system, target), designs))
+    gains = Scales.of(
+        Evaluation(map_starts(lambda x: array_gain(system, x, target).mean(), designs), ())
+    )
+    bad = (values.offset - gains.offset) * values.value
+    return bad, bad + values.value / gains.value
+
+
+def _best_settings(
+    plan: Plan,
+    system: System,
+    target: AnyTarget,
+    optimum: Residual,
+    starts: Starts,
+    own: tuple[Precoder, ...],
+) -> Precoder:
+    """Round the optimum and each rival, search the hardware's settings, and return the best."""
+    front, sampled, is_constrained = (
+        wavefronts(system, target),
+        on_band(system),
+        len(plan.goals) > 1,
+    )
+    evaluate = partial(_evaluated, plan.real_goals, system, target)
+    rivals = unstack(starts.rivals)
+    unset = [from_residual(system, front, optimum.delays / system.carrier, optimum.turns), *own]
+    designs = [realize(system, x) for x in (*unset, *(x.precoder(system, front) for x in rivals))]
+    designs.append(realize(system, own[0], "nearest"))
+    if has_codes(system) and rivals:
+        search = partial(vmap_chains, code_search) if is_link(target) else code_search
+        designs.append(search(sampled, beams_of(target), designs[0]))
+    evaluations = map_starts(evaluate, designs := stack(designs))
+    scales = Scales.of(evaluations)
+    usable = is_finite(designs).reshape(len(evaluations.value), -1).all(axis=1)
+    best = pick(designs, scales.best(evaluations, usable))
+    if not plan.search_sweeps:
+        return best
+
+    judge = evaluate
+    if has_codes(system):
+        optimum = unrounded(system, front, best)
+    elif not is_constrained:
+        climbed = _climbed(plan.goals[0], system, target, plan.n_nodes)
+        judge = lambda x: Evaluation(climbed(to_residual(system, front, x), jnp.ones(())), ())  # noqa: E731
+    best_of = lambda trials: scales.best(jax.vmap(judge)(trials))  # noqa: E731
+    searched = coordinate_search(
+        sampled, front, best_of, optimum, plan.search_sweeps, is_constrained
+    )
+    both = stack([searched, best])
+    return pick(both, scales.best(map_starts(evaluate, both)))
+
+
+def _with_derivatives(
+    plan: Plan, system: System, target: AnyTarget, best: Precoder, optimum: Precoder, value: Score
+) -> tuple[Precoder, Evaluation]:
+    """Give the best settings, and their value, the derivatives of what they were rounded from."""
+    if has_codes(system):
+        # The codes stay. A continuous phase follows the wavefront and its TTD, as at an optimum.
+        front = wavefronts(system, target)
+        following = Residual(
+            held(unrounded(system, front, best).turns), best.delays * system.carrier
+        )
+        best = jax.tree.map(safe.straight_through, rounded(system, front, following), best)
+        return best, _evaluated(plan.real_goals, system, target, best)
+    if system.delay_step is not None:  # The rounding errors grow with the step, as in `design`.
+        growth = safe.growing_with(system.delay_step, best.delays - optimum.delays)
+        turned = 2 * jnp.pi * held(system.carrier) * growth[..., None]
+        best = Precoder(best.phases + turned, best.delays + growth)
+    evaluation = _evaluated(held(plan.goals), held(system), held(target), best)
+    best, value = jax.tree.map(
+        lambda x, y: x + (y - held(y)), (best, evaluation.value), (optimum, value)
+    )
+    return best, evaluation._replace(value=value)

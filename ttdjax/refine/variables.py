@@ -1,65 +1,63 @@
-"""This module says what an optimiser moves, and keeps the devices' settings in their ranges."""
+"""The parameters that `Refine` gives to `maximize`, with their limits and their units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ttdjax.model.hardware.network import Network, network_of
-from ttdjax.model.precoder import Residual
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.precoder import Precoder, Residual, from_residual
 from ttdjax.model.system import System
-from ttdjax.numerics import safe
-from ttdjax.refine.tuning import TUNING
+from ttdjax.model.targets.waves import Wavefront
+
+# The steps of devices that share a subarray add up, so they are taken this much smaller.
+_CHAINED = 2.0
 
 
 class Variables(NamedTuple):
-    """These are residual phases in radians, and each device's setting in a unit to match."""
+    """A design as the phases that it leaves at the carrier, and each delay device's setting.
+
+    These residual phases count from the target's own. A change of a delay then leaves the carrier
+    alone, which makes the problem well conditioned.
+
+    Attributes:
+        phases: In radians.
+        delays: In seconds.
+    """
 
     phases: Float[Array, "*chain ttd element"]
     delays: Float[Array, "*chain device"]
 
+    @classmethod
+    def of(cls, system: System, residual: Residual) -> "Variables":
+        settings = network_of(system).settings(residual.delays / system.carrier)
+        return cls(2 * jnp.pi * residual.turns, settings)
 
-class Box(NamedTuple):
-    """This keeps the ranges, by projection or by the map `half (1 + sin(u / half))`."""
+    def residual(self, system: System) -> Residual:
+        delays = network_of(system).delays(self.delays)
+        return Residual(self.phases / (2 * jnp.pi), delays * system.carrier)
 
-    system: System
-    smooth: bool
+    def precoder(self, system: System, front: Wavefront) -> Precoder:
+        delays = network_of(system).delays(self.delays)
+        return from_residual(system, front, delays, self.phases / (2 * jnp.pi))
 
-    @property
-    def network(self) -> Network:
-        return network_of(self.system, self.system.carrier)
 
-    @property
-    def per_cycle(self) -> Any:
-        """A delay of one cycle turns the phase across the band by this many radians (RMS)."""
-        # The steps of devices that share a subarray add up.
-        factor = 2 * np.pi / 12**0.5 * (1 if self.network.is_parallel else TUNING.chained)
-        # A delay moves all phases of its subarray. Adam normalises that away; L-BFGS does not.
-        factor *= self.system.antennas_per_ttd**0.5 if self.smooth else 1
-        return self.system.bandwidth / self.system.carrier * factor
+def limits_of(system: System) -> tuple[tuple, tuple]:
+    """Return the limits of the variables: none for a phase, and its range for each device."""
+    return _by_part(None, 0.0), _by_part(None, network_of(system).ranges)
 
-    def to_variables(self, residual: Residual) -> Variables:
-        settings = self.network.settings(residual.delays)
-        half = self._half(settings)
-        centered = settings * self.per_cycle - half
-        if self.smooth:
-            sine = jnp.clip(safe.divide(centered, half), -TUNING.inside, TUNING.inside)
-            centered = half * jnp.arcsin(sine)
-        return Variables(2 * jnp.pi * residual.turns, centered)
 
-    def to_residual(self, variables: Variables) -> Residual:
-        centered, half = variables.delays, self._half(variables.delays)
-        if self.smooth:
-            centered = half * jnp.sin(safe.divide(centered, half))
-        delays = self.network.delays((centered + half) * (1 / self.per_cycle))
-        return Residual(variables.phases / (2 * jnp.pi), delays)
+def units_of(system: System, by_curvature: bool = False) -> tuple:
+    """Return a radian, and the delay that turns the phase across the band by one radian (RMS).
 
-    def project(self, variables: Variables) -> Variables:
-        if self.smooth:
-            return variables
-        half = self._half(variables.delays)
-        return variables._replace(delays=jnp.clip(variables.delays, -half, half))
+    A delay moves all phases of its subarray, and so the gain curves more along it. Adam normalises
+    that away. A quasi-Newton method does not, and takes the units `by_curvature`.
+    """
+    per_second = 2 * np.pi / 12**0.5 * system.bandwidth
+    per_second *= 1 if network_of(system).is_parallel else _CHAINED
+    return _by_part(1.0, 1 / per_second / (system.antennas_per_ttd**0.5 if by_curvature else 1))
 
-    def _half(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.network.ranges / 2 * self.per_cycle, like.shape)
+
+def _by_part(phases: ArrayLike | None, delays: ArrayLike) -> tuple:
+    return Variables._make((phases, delays))

@@ -154,4 +154,4 @@ def _one_snr(snr: ArrayLike) -> Scalar:
 
 
 def _with_data_of(true: TargetLike, found: AnyTarget) -> AnyTarget:
-    return with_data_of(true, found)
+    return with_data_of(as_target(true), found)

@@ -1,10 +1,10 @@
 """Where no rainbow exists, pilots are learned: by climbing the gain that training ends with."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, PyTree
 
 from ttdjax._runtime.compiling import compiled
@@ -22,14 +22,16 @@ from ttdjax.model.targets.base import AnyTarget, TargetLike, batch_shape
 from ttdjax.numerics import loops, safe
 from ttdjax.numerics.trees import held, join, pick, stack
 from ttdjax.numerics.turns import phasor
-from ttdjax.refine.variables import Box, Variables
+from ttdjax.optimize.optimizers import Adam
+from ttdjax.optimize.space import space_of
+from ttdjax.refine.variables import Variables, limits_of, units_of
 from ttdjax.training.coordinates import as_candidates
 from ttdjax.training.pilots import swept_sectors
 from ttdjax.training.samples import checked_pilots, noise
 from ttdjax.training.table import standardized
 
-# Adam's first steps, in radians.
-_LEARNING_RATE = 0.15
+# The first steps are in radians. The long memories average the noise of the draws.
+_ADAM = Adam(learning_rate=0.15, momentum=0.9, memory=0.99)
 # A softmax stands for the choice of a candidate. It sharpens, in units of the correlations' noise.
 _SOFT, _SHARP = 2.7, 5.4
 # The logarithm of the gain plus this gives a say to the users that no pilot reaches yet.
@@ -148,38 +150,36 @@ def _learn(
     start: Precoder,
     snr: Array,
 ) -> Precoder:
-    task, box = _Task.of(on_band(system), candidates, snr), Box(system, smooth=False)
-    adam = optax.scale_by_adam(b2=0.99)
+    task = _Task.of(on_band(system), candidates, snr)
+    first = Variables.of(system, task.residual(start))
+    space = space_of([first], limits_of(system), units_of(system))
 
-    def loss(variables: Variables, key: PRNGKeyArray, sharpness: Array) -> Array:
-        at = box.to_residual(variables)
+    def score(parameters: Variables, key: PRNGKeyArray, sharpness: Array) -> Array:
+        at = parameters.residual(system)
         # The value is that of the true devices, and the slope that of ideal ones.
         turns, delays = jax.tree.map(jnp.subtract, at, held(at))
         moved = turns[..., None] - delays[..., None, None] * band_offsets(system)[None, None, None]
         sent = task.sent(task.precoders(held(at))) * phasor(moved)
-        return -jnp.log(task.gains(key, sent, sharpness, _TRAINED_ON) + _FLOOR).mean()
+        return jnp.log(task.gains(key, sent, sharpness, _TRAINED_ON) + _FLOOR).mean()
 
     def step(
         state: tuple[Variables, PyTree], own: tuple[PRNGKeyArray, Array]
     ) -> tuple[tuple, None]:
         (variables, memory), (key, progress) = state, own
-        slopes = jax.grad(loss)(variables, key, _SOFT + (_SHARP - _SOFT) * progress)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count with floats.
-            slopes, memory = adam.update(slopes, memory)
-        size = _LEARNING_RATE * jnp.cos(jnp.pi / 2 * progress) ** 2
-        moved = jax.tree.map(lambda x, slope: x - size * slope, variables, slopes)
-        return (box.project(moved), memory), None
+        sampled = partial(score, key=key, sharpness=_SOFT + (_SHARP - _SOFT) * progress)
+        value, slope = jax.value_and_grad(sampled)(space.to_parameters(variables))
+        return _ADAM.step(space, variables, memory, sampled, value, slope, progress), None
 
     def judged(pilots: Precoder) -> Array:
         return task.gains(judging, task.sent(pilots), 100 * _SHARP, _JUDGED_ON).mean()
 
     def leg(state: tuple[Variables, PyTree], schedule: PyTree) -> tuple[tuple, Precoder]:
         state = loops.scan(step, state, schedule)[0]
-        return state, task.precoders(box.to_residual(state[0]))
+        return state, task.precoders(space.to_parameters(state[0]).residual(system))
 
-    first, (judging, training) = box.to_variables(task.residual(start)), jax.random.split(key)
+    first, (judging, training) = space.to_variables(first), jax.random.split(key)
     shape = (n_legs := min(_LEGS, steps), steps // n_legs)
     progress = jnp.linspace(0, 1, shape[0] * shape[1], endpoint=False).reshape(shape)
     schedule = jax.random.split(training, shape), progress
-    rivals = join(stack([start]), loops.scan(leg, (first, adam.init(first)), schedule)[1])
+    rivals = join(stack([start]), loops.scan(leg, (first, _ADAM.init(first)), schedule)[1])
     return pick(rivals, jnp.argmax(jnp.nan_to_num(jax.lax.map(judged, rivals))))

@@ -1,4 +1,4 @@
-"""The lag search finds designs of high gain, also where the delay range is far too short.
+"""The fast form of the lag search, for a steering that is a pure delay.
 
 An antenna's lag is its ideal delay less its TTD's. The mean gain is the largest
 `Re mean_k conj(a_k) A_k` over unit phasors `a`. For given `a`, an antenna at lag `l` adds at most
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ttdjax._runtime.batching import map_starts
 from ttdjax.model.hardware.network import Network, network_of
@@ -26,13 +26,25 @@ from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.trees import join, pick
 from ttdjax.numerics.turns import cos_sin, wrap
-from ttdjax.refine.tuning import TUNING
 
 _BLOCK = 32
+# A population holds this many designs, which fills the SIMD lanes.
+_WIDTH = 8
+# New designs enter in each screening stage, and the best then settle in the final stages.
+_SCREENING_STAGES, _FINAL_STAGES = 7, 3
+# The best designs of one population are much alike. Beyond this many, each gets a population of
+# its own, which starts from fewer kinds and so takes more rounds in each stage.
+_MOST_PER_POPULATION, _LONG_ROUNDS = 3, 9
+# Designs whose gains differ by less than this share are duplicates.
+_DUPLICATE = 1e-3
+# In the search for flat designs, a frequency of average gain has a quarter of a null's weight.
+_FLATNESS = 3.0
+# The work grows with the square of the nodes, and more than these find no better lags.
+_AMPLE_NODES = 256
 
 
 class _Population(NamedTuple):
-    """This holds each TTD's cell, and the two parts of an antenna's phasor at each cell."""
+    """Some designs: each TTD's cell, and the two parts of an antenna's phasor at each cell."""
 
     cells: Float[Array, "start ttd"]
     real: Float[Array, "start cell"]
@@ -40,7 +52,7 @@ class _Population(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """These are lags across the aperture. All lengths are in cells.
+    """A grid of lags across the aperture. All lengths are in cells.
 
     Attributes:
         step: One cell, in cycles.
@@ -69,63 +81,47 @@ class _Grid(NamedTuple):
         return np.arange(len(self.to_band), dtype=self.to_band.dtype)
 
 
-def search(
-    system: System,
-    front: Wavefront,
-    n_nodes: int,
-    rounds: int,
-    n_high: int,
-    n_even: int,
-    wants_even: Bool[Array, ""] | bool,
+def factored_search(
+    system: System, front: Wavefront, n_nodes: int, rounds: int, n_high: int, n_flat: int
 ) -> Residual:
-    """Return `n_high` designs of high mean gain, and then `n_even` that leave no deep dip.
-
-    The latter are void if no target of the block `wants_even` ones.
-    """
-    # The leaders of one race are much alike. Many designs take a race each: longer and broader.
-    is_quick = n_high <= TUNING.most_per_race
-    per_race, rounds = (n_high, rounds) if is_quick else (1, TUNING.long_rounds)
-    evenness = np.repeat([0.0, TUNING.evenness], [n_high // per_race, -(-n_even // per_race)])
-    # A traced band brings every subcarrier, and the work grows with their square.
-    n_nodes = min(n_nodes, max(TUNING.ample_nodes, system.n_antennas // 8))
+    """Return `n_high` designs of high mean gain, and then `n_flat` that leave no deep dip."""
+    is_quick = n_high <= _MOST_PER_POPULATION
+    kept, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
+    flatness = np.repeat([0.0, _FLATNESS], [n_high // kept, -(-n_flat // kept)])
+    # A traced band brings every subcarrier as a node.
+    n_nodes = min(n_nodes, max(_AMPLE_NODES, system.n_antennas // 8))
     grid = _grid(system, front, n_nodes, broad=not is_quick)
-    heats, n_legs, width = TUNING.heats, TUNING.heats + TUNING.finals, TUNING.race_width
-    count = len(evenness) * heats * width
+    count = len(flatness) * _SCREENING_STAGES * _WIDTH
+    starts = partial(_starts, system, grid, count, not is_quick)
 
-    def race(rows: Int[Array, "heat start"], evenness: Array | None) -> _Population:
-        """Run the heats and the finals as one loop, which is compiled once."""
-        heat = partial(_starts, system, grid, count, not is_quick)
-        # To a quick search, even designs are rough guesses. A worst case needs them settled.
-        is_even = jnp.asarray(evenness is not None and evenness > 0)
-        length = jnp.where(is_even, 1 if rounds <= 2 else rounds, rounds)
-        n_run = jnp.where(is_even & (safe.batch_max(jnp.asarray(wants_even, int)) == 0), 0, n_legs)
+    def evolved(rows: Int[Array, "stage start"], flatness: Array | None) -> _Population:
+        """Run all stages as one loop, which is compiled once."""
 
-        def leg(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
-            (leaders, records), is_heat = state, index < heats
-            entrants = loops.cond(is_heat, lambda: heat(rows[index]), lambda: leaders)
-            ends, gains = loops.repeat(
-                length, rounds, lambda _, x: _round(grid, x[0], evenness), (entrants, records)
-            )
-            records = jnp.append(gains, jnp.where(is_heat, records, -1))
-            best = jax.lax.top_k(_without_twins(records), width)[1]
+        def stage(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
+            (leaders, records), is_screening = state, index < _SCREENING_STAGES
+            entrants = loops.cond(is_screening, lambda: starts(rows[index]), lambda: leaders)
+            improve = lambda _, x: _round(grid, x[0], flatness)  # noqa: E731
+            ends, gains = loops.fori_loop(0, rounds, improve, (entrants, records))
+            records = jnp.append(gains, jnp.where(is_screening, records, -1))
+            best = jax.lax.top_k(_without_duplicates(records), _WIDTH)[1]
             return pick((join(ends, leaders), records), best)
 
-        nobody = jax.tree.map(jnp.zeros_like, heat(rows[0])), jnp.full(width, -1, float)
-        return pick(loops.repeat(n_run, n_legs, leg, nobody)[0], slice(per_race))
+        placeholder = jax.tree.map(jnp.zeros_like, starts(rows[0])), jnp.full(_WIDTH, -1, float)
+        n_stages = _SCREENING_STAGES + _FINAL_STAGES
+        return pick(loops.fori_loop(0, n_stages, stage, placeholder)[0], slice(kept))
 
-    rows = jnp.arange(count).reshape(-1, heats, width)
-    races = rows, band.as_constant(evenness) if n_even else None
-    found = map_starts(race, *races)
-    chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_even], found)
+    rows = jnp.arange(count).reshape(-1, _SCREENING_STAGES, _WIDTH)
+    found = map_starts(evolved, rows, band.as_constant(flatness) if n_flat else None)
+    chosen = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: n_high + n_flat], found)
     return jax.vmap(lambda one: _design(grid, front, *one))(chosen)
 
 
-def _without_twins(gains: Float[Array, " start"]) -> Float[Array, " start"]:
+def _without_duplicates(gains: Float[Array, " start"]) -> Float[Array, " start"]:
     """Demote all but one of the designs whose gains are all but equal, since they are the same."""
     order = np.arange(len(gains))
     gap = gains[None] - gains[:, None]
     ahead = (gap > 0) | ((gap == 0) & (order[None] < order[:, None]))
-    return jnp.where((ahead & (gap < TUNING.twins * gains[None])).any(axis=1), gains / 2, gains)
+    return jnp.where((ahead & (gap < _DUPLICATE * gains[None])).any(axis=1), gains / 2, gains)
 
 
 def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary: Array) -> Residual:
@@ -206,15 +202,15 @@ def _starts(
     needed, per_span = grid.span / (grid.reach + grid.span / system.n_ttd), 1 / grid.span
     n_runs = jnp.round(0.6 * needed + how_many * (0.4 * needed + 1))
     if broad:
-        # A race keeps to one kind, so that none crowds out the rest. Every other one fills its
-        # runs from one end, and leaves a short one at the other.
-        race = index // (TUNING.heats * TUNING.race_width)
-        whole = jnp.round(0.6 * needed + draws[0, race[:, 0]] * (0.4 * needed + 4))
-        n_runs = jnp.where(race % 2 == 0, whole, needed * (0.9 + how_many / 4))
+        # A population keeps to one kind, so that none crowds out the rest. Every other one fills
+        # its runs from one end, and leaves a short one at the other.
+        population = index // (_SCREENING_STAGES * _WIDTH)
+        whole = jnp.round(0.6 * needed + draws[0, population[:, 0]] * (0.4 * needed + 4))
+        n_runs = jnp.where(population % 2 == 0, whole, needed * (0.9 + how_many / 4))
     n_runs = jnp.clip(n_runs, 1, system.n_ttd)
     # Half of the starts move their cuts, but not much further than the range falls short.
     movable = jnp.clip(1.5 * n_runs * (1 - grid.reach * per_span), 0, 1)
-    shift = jnp.where(index % TUNING.race_width < TUNING.race_width // 2, 0, wrap(shift) * movable)
+    shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
 
     def run_at(cells: Float[Array | np.ndarray, " n"]) -> Float[Array, "start n"]:
@@ -238,20 +234,20 @@ def _starts(
 
 
 def _round(
-    grid: _Grid, population: _Population, evenness: Array | None
+    grid: _Grid, population: _Population, flatness: Array | None
 ) -> tuple[_Population, Float[Array, " start"]]:
     """Return the next lags and phasors, and a measure of the gain that they reach."""
     count = len(grid.cells)
     nearest = (population.cells + 0.5).astype(int)
     occupied = jax.vmap(lambda own: jnp.zeros(count).at[own].add(1))(nearest)
     antennas = _smoothed(occupied, grid.spread)
-    phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], evenness)
+    phasors, heights, weakest = _best_phasors(grid, antennas, population[1:], flatness)
     if grid.network.is_parallel:
         cells, gains = _best_cells(grid, heights)
     else:
         cells, gains = population.cells, (antennas * heights).sum(axis=1)
-    if evenness is not None:
-        gains = jnp.where(evenness > 0, weakest, gains)
+    if flatness is not None:
+        gains = jnp.where(flatness > 0, weakest, gains)
     return _Population(cells, *phasors), gains
 
 
@@ -269,16 +265,16 @@ def _best_phasors(
     grid: _Grid,
     antennas: Float[Array, "start cell"],
     phasors: tuple[Array, Array],
-    evenness: Array | None,
+    flatness: Array | None,
 ) -> tuple[tuple[Array, Array], Float[Array, "start cell"], Float[Array, " start"]]:
     """Return `conj(h) / |h|` and `|h|` for the response of these phasors, and its lowest gain."""
     sums = (safe.matmul(part * antennas, grid.to_band) for part in phasors)
     (cos_re, sin_re), (cos_im, sin_im) = (jnp.split(x, 2, axis=1) for x in sums)
     above_re, above_im, high = _unit(cos_re - sin_im, cos_im + sin_re)
     below_re, below_im, low = _unit(cos_re + sin_im, cos_im - sin_re)
-    if evenness is not None:
+    if flatness is not None:
         level = (high + low).mean(axis=1, keepdims=True) / 2 + 1e-9
-        above, below = (level / (level + evenness * gain) for gain in (high, low))
+        above, below = (level / (level + flatness * gain) for gain in (high, low))
         above_re, above_im = above * above_re, above * above_im
         below_re, below_im = below * below_re, below * below_im
     parts = ([above_re + below_re, above_im - below_im], [above_im + below_im, below_re - above_re])

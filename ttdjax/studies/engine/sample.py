@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, UInt32
 
+from ttdjax.checks import require_scalar
 from ttdjax.errors import InputError
 from ttdjax.methods.design import FAULTS
 from ttdjax.methods.method import Given
@@ -17,7 +18,7 @@ from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of
 from ttdjax.model.targets.wavefront import local_direction
-from ttdjax.objectives.base import ObjectiveLike, Score, as_objective, require_scalar
+from ttdjax.objectives.base import ObjectiveLike, Score, as_objective
 from ttdjax.studies.engine.arguments import requires
 from ttdjax.studies.metric import Metric, MetricFunction
 from ttdjax.studies.sampling import ERRORS, RECEIVE_ERRORS, sample_key

@@ -1,0 +1,222 @@
+"""Projected gradient ascent from several starts, by successive halving."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from ttdjax._runtime.batching import map_starts
+from ttdjax.numerics import loops
+from ttdjax.numerics.trees import join, pick, stack
+from ttdjax.optimize.optimizers import Adam, Optimizer, Score
+from ttdjax.optimize.problem import ByConstraint, Evaluation, Problem, Scales, augmented_lagrangian
+
+# A symmetric start is often a stationary point, so each climb begins this many units beside it.
+_NUDGE = 5e-4
+# After the screening, one climb in so many goes on.
+_STARTS_PER_FINALIST = 6
+# The final round begins at this progress, where the steps are shorter and a surrogate is sharper.
+_RESTART = 0.25
+# A step stalls if it gains less than this share of the steepest slope so far,
+_WORTHWHILE = 1e-6
+# and if its own slope is below this share of that, which at a kink it is not.
+_GENTLE = 0.3
+# Each stall adds this to the progress, so that a climb that ends early still decays its steps.
+_HURRY = 0.015
+# A climb aims this far inside the scaled constraints, so that it ends within them.
+_SLACK = 1e-3
+# A result that misses a constraint is climbed again, up to so many times and from this progress.
+_REPAIRS, _REPAIR_FROM = 5, 0.6
+# Each repair aims further inside, by this multiple of what was missed.
+_OVERSHOOT = 1.5
+
+
+class Settings(eqx.Module):
+    """Settings of the gradient ascent. They are the arguments of `maximize` with these names."""
+
+    optimizer: Optimizer
+    steps: int
+    screening_steps: int | None
+    early_stop: bool
+    keep_history: bool
+    score_range: tuple[ArrayLike, ArrayLike] | None
+
+
+class Climber(NamedTuple):
+    """The state of the climb from one start.
+
+    Attributes:
+        slacks: How far inside each scaled constraint the climb aims.
+        step: The steps taken so far, in all rounds.
+        progress: The share of this round that is done.
+        record: The highest merit so far or, if the merit changes from step to step, the latest.
+        best: The variables that had it.
+        steepest: The largest sum of the slopes so far.
+    """
+
+    variables: PyTree
+    state: PyTree
+    multipliers: ByConstraint
+    slacks: ByConstraint
+    step: Int[Array, ""]
+    progress: Score
+    record: Score
+    best: PyTree
+    steepest: Score
+    history: Float[Array, " _"]
+
+
+class Optimum(NamedTuple):
+    """The best parameters, with the climb that led and the scales that it used.
+
+    Attributes:
+        finite: Whether any climb stayed finite.
+    """
+
+    parameters: PyTree
+    evaluation: Evaluation
+    finite: Bool[Array, ""]
+    climber: Climber
+    scales: Scales
+
+
+def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -> Optimum:
+    """Climb from the first `n_starts` of the given points, and return the best of all."""
+    # The given points are good and the scattered one is bad, so together they show the scales.
+    scattered = problem.space.scattered(pick(given, 0), math.pi)
+    probes = problem.evaluate_each(join(given, stack([scattered])))
+    scales = Scales.of(probes)
+    if settings.score_range is not None:
+        bad, good = (jnp.asarray(x, float) for x in settings.score_range)
+        scales = scales._replace(value=good - bad, offset=bad / (good - bad))
+    ascent = _Ascent(problem, settings, scales)
+    finalists = ascent.halve(jax.vmap(ascent.begin)(pick(given, slice(n_starts))))
+    ends = map_starts(ascent.result, finalists)
+    leader = pick(ends, scales.best(ends.evaluation, ends.finite))
+    leader = ascent.repair(leader) if problem.constraints else leader
+
+    # The climb comes first, so that it wins where an offset of the score has swamped its digits.
+    parameters, evaluations = join(stack([leader[:2]]), (given, pick(probes, slice(-1))))
+    best = jnp.where(leader.finite, scales.best(evaluations), 1)
+    return leader._replace(parameters=pick(parameters, best), evaluation=pick(evaluations, best))
+
+
+class _Ascent(NamedTuple):
+    problem: Problem
+    settings: Settings
+    scales: Scales
+
+    def begin(self, start: PyTree) -> Climber:
+        space, settings, zero = self.problem.space, self.settings, jnp.zeros(())
+        # A parameter at a limit stays there: leaving it would cost in the first order.
+        nudged = lambda x, y, low, high: jnp.where((low < x) & (x < high), y, x)  # noqa: E731
+        beside = jax.tree.map(nudged, start, space.scattered(start, _NUDGE), space.low, space.high)
+        variables = space.to_variables(beside)
+        margins = jax.eval_shape(self.problem.smooth, start, zero).margins
+        return Climber(
+            variables,
+            settings.optimizer.init(variables),
+            multipliers=tuple(jnp.zeros(x.shape) for x in margins),
+            slacks=tuple(jnp.full_like(x, _SLACK) for x in self.scales.margins),
+            step=jnp.zeros((), int),
+            progress=zero,
+            record=zero - jnp.inf,
+            best=variables,
+            steepest=zero,
+            history=jnp.zeros(settings.steps if settings.keep_history else 0),
+        )
+
+    def halve(self, climbers: Climber) -> Climber:
+        """Take all climbs through the screening, and then the best few to their end."""
+        count, steps = len(climbers.step), self.settings.steps
+        screening = self.settings.screening_steps or steps
+        if count > 1 and screening < steps:
+            climbers = map_starts(lambda x: self.climb(x, screening), climbers)
+            records = jnp.where(jnp.isfinite(climbers.record), climbers.record, -jnp.inf)
+            best = jax.lax.top_k(records, math.ceil(count / _STARTS_PER_FINALIST))[1]
+            climbers = _restarted(pick(climbers, best), _RESTART)
+            steps -= screening
+        return map_starts(lambda x: self.climb(x, steps), climbers)
+
+    def climb(self, climber: Climber, length: int) -> Climber:
+        """Take up to `length` steps, over which the progress reaches 1."""
+
+        def goes_on(now: Climber) -> Bool[Array, ""]:
+            return (now.step - climber.step < length) & (now.progress < 1)
+
+        return loops.while_loop(goes_on, lambda x: self._step(x, climber.step + length), climber)
+
+    def result(self, climber: Climber) -> Optimum:
+        space = self.problem.space
+        evaluation = self.problem.evaluate(
+            parameters := space.clip(space.to_parameters(climber.best))
+        )
+        leaves = jax.tree.leaves((evaluation, climber.variables))
+        finite = jnp.stack([jnp.isfinite(x).all() for x in leaves]).all()
+        return Optimum(parameters, evaluation, finite, climber, self.scales)
+
+    def repair(self, found: Optimum) -> Optimum:
+        """Repeat the end of a climb further inside each constraint that it missed."""
+        length = math.ceil((1 - _REPAIR_FROM) * self.settings.steps)
+
+        def attempt(state: tuple[Array, Optimum, Optimum]) -> tuple[Array, Optimum, Optimum]:
+            count, last, best = state
+            margins = self.scales.scaled(last.evaluation).margins
+            further = lambda slack, margin: slack + _OVERSHOOT * jax.nn.relu(-margin)  # noqa: E731
+            slacks = jax.tree.map(further, last.climber.slacks, margins)
+            climber = _restarted(last.climber, _REPAIR_FROM)._replace(slacks=slacks)
+            both = stack([last := self.result(self.climb(climber, length)), best])
+            return count + 1, last, pick(both, self.scales.best(both.evaluation))
+
+        def misses(state: tuple[Array, Optimum, Optimum]) -> Bool[Array, ""]:
+            return (state[0] < _REPAIRS) & (state[1].evaluation.violation > 0)
+
+        return loops.while_loop(misses, attempt, (jnp.zeros((), int), found, found))[2]
+
+    def _step(self, climber: Climber, until: Int[Array, ""]) -> Climber:
+        (problem, settings, scales), space = self, self.problem.space
+        before, state, multipliers, slacks, step, progress, record, best, steepest, history = (
+            climber
+        )
+
+        def merit_of(parameters: PyTree) -> tuple[Score, ByConstraint]:
+            scaled = scales.scaled(problem.smooth(parameters, progress))
+            return augmented_lagrangian(scaled, multipliers, slacks)
+
+        parameters = space.to_parameters(before)
+        (merit, updated), slope = jax.value_and_grad(merit_of, has_aux=True)(parameters)
+        after, state = settings.optimizer.step(
+            space, before, state, lambda x: merit_of(x)[0], merit, slope, progress
+        )
+        if settings.keep_history:
+            value = problem.score.exact(space.to_parameters(after))
+            history = jnp.where(jnp.arange(settings.steps) >= step, value, history)
+        progress += (1 - progress) / (until - step).astype(float)
+        # Where the merit itself changes from step to step, a stall shows nothing.
+        if settings.early_stop and problem.is_steady and isinstance(settings.optimizer, Adam):
+            size = _free_slope(problem, before, slope)
+            steepest = jnp.maximum(steepest, size)
+            stalls = (merit <= record + _WORTHWHILE * steepest) & (size <= _GENTLE * steepest)
+            progress += jnp.where(stalls, _HURRY, 0)
+        is_record = (merit >= record) | (not problem.is_steady)
+        record, best = jax.tree.map(partial(jnp.where, is_record), (merit, before), (record, best))
+        return Climber(
+            after, state, updated, slacks, step + 1, progress, record, best, steepest, history
+        )
+
+
+def _restarted(climber: Climber, progress: float) -> Climber:
+    return climber._replace(
+        variables=climber.best, progress=jnp.full_like(climber.progress, progress)
+    )
+
+
+def _free_slope(problem: Problem, variables: PyTree, slope: PyTree) -> Score:
+    """Return the sum of the slopes along which the limits let the variables move."""
+    moved = jax.tree.map(lambda x, g, unit: x + g * unit, variables, slope, problem.space.units)
+    moves = jax.tree.map(lambda x, y: abs(x - y).sum(), problem.space.project(moved), variables)
+    return jnp.stack([x.astype(float) for x in jax.tree.leaves(moves)]).sum()

@@ -1,0 +1,230 @@
+"""`maximize` checks a problem, runs the ascent, and gives the result its derivatives."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ttdjax._runtime.compiling import compiled
+from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import Traced, trace, with_gradient_rules
+from ttdjax.checks import (
+    as_count,
+    as_real,
+    as_tuple,
+    require,
+    require_adam_settings,
+    require_scalar,
+)
+from ttdjax.errors import InputError, warn
+from ttdjax.numerics.loops import varying, varying_axes
+from ttdjax.numerics.trees import held, pick, stack
+from ttdjax.optimize.ascent import Settings, ascend
+from ttdjax.optimize.derivative import differentiable, polished
+from ttdjax.optimize.optimizers import Adam, Optimizer, Score, as_optimizer
+from ttdjax.optimize.problem import Goal, Problem
+from ttdjax.optimize.space import Limits, space_of, split, with_units_of_zeros
+
+# The parameters are whatever pytree the user gives.
+Function = Callable[[Any], ArrayLike]
+
+_STEPS = 500
+# A climb has converged if its score moved by less than this share of the score's range.
+_SETTLED = 1e-3
+
+
+class Maximum(eqx.Module):
+    """The result of `maximize`.
+
+    Attributes:
+        parameters: The best that were found, with the structure of a start.
+        value: Their score.
+        history: `[steps]`: the score after each step of the best climb. A climb that settled early
+            repeats its last value.
+        converged: Whether the score moved, over the last quarter of those steps, by less than 0.1%
+            of the gap between a good and a random point. A decaying step size settles a climb too,
+            so this does not prove an optimum.
+        finite: False if no climb stayed finite. The parameters are then the first start.
+        feasible: Whether the parameters meet every constraint.
+        violation: How far the worst constraint is below 0, in its own units; 0 if feasible.
+    """
+
+    parameters: Any
+    value: Float[Array, "..."]
+    history: Float[Array, "... steps"]
+    converged: Bool[Array, "..."]
+    finite: Bool[Array, "..."]
+    feasible: Bool[Array, "..."]
+    violation: Float[Array, "..."]
+
+
+def maximize(
+    score: Function,
+    starts: Sequence[PyTree],
+    limits: Limits = None,
+    constraints: Function | Sequence[Function] = (),
+    optimizer: optax.GradientTransformation | Optimizer | None = None,
+    steps: int | None = None,
+    *,
+    candidates: Sequence[PyTree] = (),
+    units: PyTree = None,
+    score_range: tuple[ArrayLike, ArrayLike] | None = None,
+    learning_rate: float = 0.1,
+    momentum: float = 0.8,
+    screening_steps: int | None = 20,
+    early_stop: bool = True,
+    polish: bool = False,
+    keep_history: bool = True,
+    outputs: Callable[[Any], PyTree] | None = None,
+) -> Maximum:
+    r"""Maximise a function of any pytree by projected gradient ascent from several starts.
+
+    $$\max_x \; \text{score}(x) \quad \text{subject to} \quad
+    \text{low} \le x \le \text{high}, \quad c_i(x) \ge 0$$
+
+    The result is a local optimum, and is never worse than a start. The function works under `jit`,
+    `vmap` and sharding, and the result has a [first derivative](derivatives.md#through-refine)
+    by whatever the score, the constraints and the limits depend on.
+    [The optimiser](maximize.md) explains the method and how to choose its settings.
+
+    Args:
+        score: A function from the parameters to one number. Its scale and offset do not matter. If
+            it has a method `smooth(x, progress)`, that is climbed in its place, while `progress`
+            goes from 0 to 1. The same holds for a constraint.
+        starts: A list of pytrees of one structure. Their real arrays and floats are the parameters.
+        limits: `(lowest, highest)`. Each is one number for all, or like a start, or `None`.
+        constraints: Functions of the parameters, which may return arrays. A constraint is met where
+            all its entries are at least 0. Constraints need no weights.
+        optimizer: An Optax optimiser; `None` is Adam with a cosine decay.
+        steps: The most steps that the climb from one start takes; `None` is 500.
+        candidates: Further points that the result must not be worse than. They are not climbed.
+        units: The change of each parameter that the optimiser sees as 1, given like a limit. `None`
+            takes the width of the limits. Without limits it takes 1, but an array of tiny or huge
+            numbers gets the size of its largest entry, and zeros get a unit from their slope.
+        score_range: A bad and a good score, which the optimiser sees as 0 and 1. `None` takes the
+            lowest and the highest among the starts and a random point.
+        learning_rate: The size of the default optimiser's first steps, in those units.
+        momentum: That optimiser's momentum.
+        screening_steps: The steps that every start takes before only the best sixth go on. `None`
+            takes every start to the end.
+        early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
+        polish: Whether Newton's method takes the result to the very optimum. Set it where you
+            differentiate the parameters.
+        keep_history: Whether to evaluate the score after each step. Without that, `history` is
+            empty and `converged` is false.
+        outputs: For derivatives only, where different parameters mean the same thing: a linear
+            function from the parameters to the arrays that you use, in units near 1.
+
+    Examples:
+        >>> import jax.numpy as jnp, ttdjax as tj
+        >>> def area(sides):
+        ...     return sides[0] * sides[1]
+        >>> def fence_left(sides):
+        ...     return 8 - sides[0] - 2 * sides[1]
+        >>> found = tj.maximize(area, [jnp.ones(2)], limits=(0, 3), constraints=[fence_left])
+        >>> print(f"{found.parameters[0]:.1f} by {found.parameters[1]:.1f}", found.feasible)
+        3.0 by 2.5 True
+    """
+    steps = as_count("steps", _STEPS if steps is None else steps)
+    if screening_steps is not None:
+        screening_steps = as_count("screening_steps", screening_steps)
+    require_adam_settings(learning_rate, momentum)
+    if score_range is not None:
+        require(
+            "The width of score_range",
+            jnp.subtract(score_range[1], score_range[0]),
+            lambda x: x > 0,
+            "must be above 0",
+        )
+    numbers, rest = _checked_starts(starts, candidates)
+    space, example = space_of(numbers, limits, units), numbers[0]
+    rule = as_optimizer(Adam(learning_rate, momentum) if optimizer is None else optimizer, example)
+    space = dataclasses.replace(space, is_smooth=rule.searches_lines)
+
+    def traced(function: Callable[..., ArrayLike], *more: Score) -> Traced:
+        call = lambda x, *more: as_real(function(eqx.combine(x, rest), *more))  # noqa: E731
+        return with_gradient_rules(trace("The score or constraint", call, example, *more))
+
+    def goal_of(function: Function, name: str) -> Goal:
+        if not callable(function):
+            raise InputError(f"{name} = {function!r:.60} must be a function of the parameters.")
+        smooth = getattr(function, "smooth", None)
+        return Goal(traced(function), smooth and traced(smooth, jnp.zeros(())))
+
+    goal = goal_of(score, "score")
+    require_scalar(goal.exact.shapes)
+    limited = tuple(goal_of(x, f"constraints[{i}]") for i, x in enumerate(as_tuple(constraints)))
+    sharpens = goal.surrogate is not None and goal.surrogate.reads(len(jax.tree.leaves(example)), 1)
+    linear = outputs and trace("outputs", lambda x: outputs(eqx.combine(x, rest)), example)
+    problem = Problem(goal, limited, space, not (limited or sharpens), linear)
+    settings = Settings(
+        rule, steps, screening_steps, bool(early_stop), bool(keep_history), score_range
+    )
+    found = _maximum(problem, settings, stack(numbers), len(starts), bool(polish), units is None)
+    _report(found)
+    return dataclasses.replace(found, parameters=eqx.combine(found.parameters, rest))
+
+
+def _checked_starts(
+    starts: Sequence[PyTree], candidates: Sequence[PyTree]
+) -> tuple[list[PyTree], PyTree]:
+    """Return the parameters of each start and candidate, and what else the first one holds."""
+    if not isinstance(starts, list) or not starts:
+        raise InputError(f"starts = {starts!r:.60} must be a list. For one start, write [start].")
+    starts = [*starts, *candidates]
+    numbers, rests = zip(*(split(x, f"starts[{i}]") for i, x in enumerate(starts)), strict=True)
+    kinds = [(jax.tree.structure(x), [y.shape for y in jax.tree.leaves(x)]) for x in numbers]
+    for index, kind in enumerate(kinds):
+        if kind != kinds[0]:
+            raise InputError(
+                f"starts[{index}] = {starts[index]!r:.60} differs from starts[0] in its structure, "
+                "its shapes or its floats. Give all starts alike, and write 3 as 3.0."
+            )
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(numbers))):
+        raise InputError("A start is complex. Give its real and imaginary parts, or its phases.")
+    return list(numbers), rests[0]
+
+
+@compiled
+def _maximum(
+    problem: Problem,
+    settings: Settings,
+    starts: PyTree,
+    n_starts: int,
+    polish: bool,
+    finds_units: bool,
+) -> Maximum:
+    fixed, settings, starts = held((problem, settings, starts))
+    if finds_units:
+        value, slopes = jax.value_and_grad(fixed.score.exact)(pick(starts, 0))
+        space = with_units_of_zeros(problem.space, starts, slopes, value)
+        problem = dataclasses.replace(problem, space=space)
+        fixed = held(problem)
+    found = ascend(fixed, settings, varying(starts, varying_axes(problem, starts)), n_starts)
+    found = polished(fixed, found) if polish else found
+    recent = found.climber.history[-(settings.steps // 4 + 2) :]
+    moved = jnp.ptp(recent) if len(recent) > 1 else jnp.inf
+    converged, violation = moved <= _SETTLED * found.scales.value, found.evaluation.violation
+    flags = converged, found.finite, violation == 0
+    return Maximum(*differentiable(problem, found), found.climber.history, *flags, violation)
+
+
+def _report(found: Maximum) -> None:
+    """Raise or warn of a fault, unless the result is traced."""
+    if is_traced(found.finite, found.violation):
+        return
+    if not found.finite:
+        raise InputError(
+            "The score, a constraint or a gradient is not finite (NaN or infinite) from every "
+            "start. Look for a logarithm, root or division at zero, or set limits that avoid it."
+        )
+    if not found.feasible:
+        warn(
+            f"The constraints are not met: the worst is {found.violation:.3g} below 0. Loosen "
+            "them, or give more starts or more steps."
+        )

@@ -1,0 +1,139 @@
+"""Rounding a refined design to finite hardware, by a coordinate search over its settings."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ttdjax.methods.rounding import realize
+from ttdjax.model.hardware.code_lookup import shifter_states, ttd_states
+from ttdjax.model.hardware.network import network_of
+from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
+from ttdjax.model.system import System, has_codes
+from ttdjax.model.targets.waves import Wavefront
+from ttdjax.numerics import band, loops
+from ttdjax.numerics.trees import pick
+from ttdjax.numerics.turns import wrap, wrapped_product
+
+# Offsets of these shares of a step try the different ways in which rounding can fall.
+_OFFSETS = (0.0, 0.2, -0.2, 0.4, -0.4)
+# Above this many bits, moving one phase shifter gains less than it costs.
+_COARSE_BITS = 3
+# A device tries its own code and the nearest ones, so many in all.
+_NEAREST_CODES = 5
+# Beside a device with codes, a continuous phase or delay tries steps of so many carrier cycles.
+_CONTINUOUS_PHASE, _CONTINUOUS_DELAY = 1 / 64, 1 / 4
+
+# A function from a design and the index of a run of antennas to the changes to try. The first is 0.
+Moves = Callable[[Residual, Array], Float[Array, " move"]]
+
+
+def rounded(system: System, front: Wavefront, design: Residual) -> Precoder:
+    """Return the nearest settings, whose phases make up for what each TTD does to the carrier."""
+    delays = design.delays / system.carrier
+    if (states := ttd_states(system)) is None:
+        delays = network_of(system).round(delays)
+    else:
+        delays = states.delays_of(states.nearest_in_delay(delays))
+    turns = design.turns - _beyond_a_delay(system, delays)
+    return realize(system, from_residual(system, front, delays, turns), "nearest")
+
+
+def unrounded(system: System, front: Wavefront, precoder: Precoder) -> Residual:
+    """Return the design that `rounded` takes to these settings."""
+    found = to_residual(system, front, precoder)
+    return found._replace(turns=found.turns + _beyond_a_delay(system, precoder.delays))
+
+
+def coordinate_search(
+    system: System,
+    front: Wavefront,
+    best_of: Callable[[Precoder], Array],
+    start: Residual,
+    sweeps: int,
+    is_constrained: bool,
+) -> Precoder:
+    """Move the unrounded design wherever that improves the rounded one.
+
+    A sweep tries offsets common to a chain, which change only the rounding errors. It then tries
+    each TTD's neighbouring delays, with offsets of its phases. On coarse or measured hardware, and
+    under constraints, it also tries each antenna's neighbouring phases.
+
+    Args:
+        system: The hardware and the band.
+        front: The wavefront from which the residual phases count.
+        best_of: A function that indexes the best of a batch of precoders.
+        start: The design before rounding.
+        sweeps: The number of passes.
+        is_constrained: Whether the design has constraints to meet.
+    """
+    shape, bits, step = start.turns.shape, system.phase_bits, system.delay_step
+    shifters, ttds = shifter_states(system), ttd_states(system)
+    one_by_one = is_constrained or has_codes(system) or (bits or 0) <= _COARSE_BITS
+    offsets, stay = band.as_constant(np.array(_OFFSETS)), jnp.zeros(1)
+    phase_offsets = offsets * 0.5**bits if bits else stay
+    delay_offsets = stay if step is None else offsets * step * system.carrier
+
+    def other_phases(design: Residual, index: Array) -> Float[Array, " move"]:
+        if shifters is None:
+            return jnp.array([0.0, 1.0, -1.0][: 2 ** (bits or 2)]) * (
+                0.5**bits if bits else _CONTINUOUS_PHASE
+            )
+        own = rounded(system, front, design).phases.ravel()[index] / (2 * jnp.pi)
+        return _nearest(wrap(shifters.turns[index % len(shifters.turns)] - own))
+
+    def other_delays(design: Residual, index: Array) -> Float[Array, " move"]:
+        if ttds is not None:
+            own = design.delays.ravel()[index]
+            return _nearest(ttds.delays[index % len(ttds.delays)] * system.carrier - own)
+        if step is None and shifters is None:
+            return stay
+        return jnp.array([0.0, 1.0, -1.0]) * (
+            _CONTINUOUS_DELAY if step is None else step * system.carrier
+        )
+
+    def visit(design: Residual, size: int, phases: Moves, delays: Moves) -> Residual:
+        """Give each run of `size` antennas in turn its best move of phase and delay."""
+        runs = (jnp.arange(math.prod(shape)) // size).reshape(shape)
+
+        def improve(run: Array, design: Residual) -> Residual:
+            def moved(turns: Float[Array, ""], cycles: Float[Array, ""]) -> Residual:
+                delays = design.delays + jnp.where((runs == run)[..., 0], cycles, 0)
+                delays = network_of(system, system.carrier).clip(delays) if ttds is None else delays
+                return Residual(design.turns + jnp.where(runs == run, turns, 0), delays)
+
+            pairs = jnp.meshgrid(phases(design, run), delays(design, run))
+            trials = jax.vmap(moved)(*map(jnp.ravel, pairs))
+            return pick(trials, best_of(jax.vmap(lambda x: rounded(system, front, x))(trials)))
+
+        return loops.fori_loop(0, math.prod(shape) // size, improve, design)
+
+    def sweep(_: Array, design: Residual) -> Residual:
+        if bits or step is not None:
+            design = visit(
+                design, system.n_antennas, lambda *_: phase_offsets, lambda *_: delay_offsets
+            )
+        shared = phase_offsets if one_by_one or system.antennas_per_ttd > 1 else stay
+        design = visit(design, system.antennas_per_ttd, lambda *_: shared, other_delays)
+        if one_by_one and (bits or has_codes(system)):
+            design = visit(design, 1, other_phases, lambda *_: stay)
+        return design
+
+    return rounded(system, front, loops.fori_loop(0, sweeps, sweep, start))
+
+
+def _nearest(changes: Float[Array, " code"]) -> Float[Array, " move"]:
+    return changes[jax.lax.top_k(-abs(changes), min(_NEAREST_CODES, len(changes)))[1]]
+
+
+def _beyond_a_delay(
+    system: System, delays: Float[Array, "*chain ttd"]
+) -> Float[Array, "*chain ttd 1"]:
+    """Return the turns by which each TTD's phase at the carrier differs from a pure delay's."""
+    if (states := ttd_states(system)) is None:
+        return jnp.zeros((*delays.shape, 1))
+    own = states.turns_of(states.nearest_in_delay(delays))
+    return (own + wrapped_product(system.carrier, delays))[..., None]
