@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Many tests start Python anew, which is slow without cached bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs paper studies bench
+.PHONY: demo test test-all lint docs paper studies bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/ttdjax compare
 
-# Many tests start Python anew, which is slow without cached bytecode.
 test: $(VENV)/.has-test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.has-test
+	$(PYTEST) $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -24,7 +28,7 @@ paper: $(VENV)/.has-test
 	$(BIN)/python -m experiments.paper
 
 studies: $(VENV)/.has-test
-	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality beams wirings peers learned learned_lines both_ends training sub_bands; do \
+	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality own_objectives beams wirings peers learned learned_lines both_ends training sub_bands; do \
 		$(BIN)/python -m experiments.$$study; done
 
 bench: $(VENV)/.has-bench

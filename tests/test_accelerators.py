@@ -94,6 +94,7 @@ def test_scratch_stays_within_the_budget(name, backend, limit, budget, monkeypat
     assert compiled.memory_analysis().temp_size_in_bytes < budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_export_for_cuda_without_the_host(name, backend, monkeypatch):
@@ -116,6 +117,7 @@ def test_large_matrices_reach_cusolver_in_bounded_stacks(backend):
     assert stacks and all(int(size) <= 2048 for size in stacks)
 
 
+@pytest.mark.slow
 def test_a_card_is_filled_and_waits_for_few_rounds(monkeypatch):
     def rounds(name, count=4096):
         return benchmark.serial_rounds(*benchmark.programs(count)[name])
@@ -143,6 +145,7 @@ def test_rounds_are_counted_through_nested_loops_and_calls():
     assert benchmark.serial_rounds(nested, 0) == 5 * (1 + 7) + 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", [lambda *x: jnp.log(tj.array_gain(*x)).mean(), "rate"])
 def test_starts_side_by_side_find_the_same(objective, monkeypatch):
     target = np.array([0.9, -0.7, 1.0])
@@ -156,6 +159,7 @@ def test_starts_side_by_side_find_the_same(objective, monkeypatch):
     np.testing.assert_allclose(together, in_turn, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_exported_refinement_designs_the_same():
     psi = jnp.array([0.9, -0.4])
     exported = jax.export.export(jax.jit(lambda x: tj.design(SMALL, x, METHODS["refine"])))(psi)
@@ -165,6 +169,7 @@ def test_an_exported_refinement_designs_the_same():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 def test_a_study_of_slow_designs_has_small_chunks_and_lowers_for_cuda(backend, monkeypatch):
     from ttdjax.studies.engine import compiled

@@ -18,6 +18,7 @@ def best_over_phases(system, lags, levels):
     return abs(terms @ np.exp(2j * np.pi * turns.T)).mean(axis=1).max() / system.n_antennas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_exhaustive_search_of_a_tiny_system_stays_just_below(seed, float64):
     """Three antennas anywhere, each with its own device."""

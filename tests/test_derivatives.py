@@ -150,6 +150,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CASES))
 def test_first_and_second_derivative(name, float64, monkeypatch):
     # Two links run in a loop, as many would. There JAX treats rules for derivatives differently.
@@ -187,6 +188,7 @@ def test_the_table_has_every_public_function():
     assert not {name for name in functions - covered if not name.startswith(on_the_host)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", STREAMS.values(), ids=STREAMS)
 def test_derivatives_stay_finite_at_repeated_singular_values(options, precision):
     system = BASE.replace(n_subcarriers=1)

@@ -25,6 +25,7 @@ def namespace(source, **names):
     return names
 
 
+@pytest.mark.slow
 def test_a_loop_over_a_global_computes_each_value_and_compiles_once():
     script = namespace(
         "def metric(system, precoder, psi): return snr * psi\n"
@@ -48,6 +49,7 @@ def test_a_loop_over_a_global_computes_each_value_and_compiles_once():
     assert not seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -77,6 +79,7 @@ def test_an_objective_follows_its_arrays_without_compiling(source):
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_sum_of_objectives_and_a_schedule_follow_their_globals():
     script = namespace("def bonus(*_): return amount\ndef schedule(step): return rate")
     total, psi = tj.objectives.mean_gain + script["bonus"], np.array([0.8, 0.9])
@@ -130,6 +133,7 @@ def test_a_checkpoint_is_refused_just_when_the_computation_changed(
         run(x=after)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_tells_optimizers_apart(tmp_path):
     def run(every):
         method = tj.Refine(optimizer=optax.MultiSteps(optax.adam(0.1), every), steps=4, starts=1)
@@ -201,6 +205,7 @@ def test_numpy_code_is_told_what_to_do(call):
             call(function)
 
 
+@pytest.mark.slow
 def test_delays_that_float32_cannot_hold_are_reported():
     def channel(delay):
         return tj.Channel(

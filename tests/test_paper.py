@@ -12,6 +12,7 @@ def claims():
     return paper_table.claims()
 
 
+@pytest.mark.slow
 def test_every_row_of_the_table(claims):
     expected = [
         pytest.approx([32 / 129]),

@@ -30,6 +30,7 @@ class Diagonal(tj.wiring.Wiring):
         return np.eye(n_ttd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wiring", [Renamed(), Diagonal()], ids=["subclass", "own"])
 def test_parallel_by_another_name_is_parallel(wiring):
     for method in (tj.ClosedForm(), tj.DPP(), tj.JPTA()):
@@ -37,6 +38,7 @@ def test_parallel_by_another_name_is_parallel(wiring):
         np.testing.assert_array_equal(found, gains(SMALL, method))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["ranges", "passes"])
 def test_a_new_system_reads_a_wirings_globals_again(part):
     setting = {"ranges": 1.0, "passes": 1.0}
@@ -65,6 +67,7 @@ def test_a_system_survives_copying_and_surgery():
         np.testing.assert_allclose(gains(system, tj.Centered()), gains(serial, tj.Centered()))
 
 
+@pytest.mark.slow
 def test_a_multiple_or_a_subclass_of_a_rate_is_refined_alike():
     class Same(objectives.Rate):
         pass

@@ -47,6 +47,7 @@ def test_a_channels_rate_counts_all_its_paths(float64):
     np.testing.assert_allclose(*(tj.user_gains(SYSTEM, precoder, x) for x in (users, strongest)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "follows"),
     [
@@ -90,6 +91,7 @@ def test_refine_reaches_the_best_known(index):
     assert found.mean() > cases[index]["best_known_mean_db"] - 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 6])
 def test_the_order_is_the_best_of_all_or_of_its_swaps(count):
     rng = np.random.default_rng(0)

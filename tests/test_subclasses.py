@@ -16,6 +16,7 @@ def without_delays(precoder):
     return tj.Precoder(precoder.phases, 0 * precoder.delays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parent", "fields"),
     [

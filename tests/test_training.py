@@ -72,6 +72,7 @@ def test_samples_are_the_response_in_unit_noise(float64):
     )
 
 
+@pytest.mark.slow
 def test_the_bound_is_the_inverse_of_the_literal_information(precision):
     pilots, step = training.rainbow(SYSTEM, 2), 1e-6
     mean, later = clean(pilots, np.sin(0.4)), np.arange(32)
@@ -160,6 +161,7 @@ def test_learning_gains_on_coarse_hardware(parts):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phases", [True, False])
 def test_a_plain_sweep_also_finds_a_user_between_its_beams(phases):
     users, sweep = (
@@ -169,6 +171,7 @@ def test_a_plain_sweep_also_finds_a_user_between_its_beams(phases):
     assert np.mean(abs(sweep(KEY, SYSTEM, users) - users)) < 0.002
 
 
+@pytest.mark.slow
 def test_training_is_the_estimate_of_a_sweep(monkeypatch):
     made, tabulate = [], training.in_studies.tabulate
     monkeypatch.setattr(training.in_studies, "tabulate", lambda *x: made.append(1) or tabulate(*x))

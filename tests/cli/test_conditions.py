@@ -12,6 +12,7 @@ RATE = f"rate {SMALL_FLAGS} --methods centered --samples 4 --snr 0"
 PHONE = "--receiver n-antennas=16 --receiver t-max=9ps --receiver rows=2"
 
 
+@pytest.mark.slow
 def test_a_receiver_and_its_quantiles(run):
     found = run(f"{RATE} {PHONE} --quantiles 25% --keep-samples --json --out out")
     phone = SMALL.replace(n_antennas=16, t_max=9e-12, array=tj.PlanarArray(2))
@@ -62,6 +63,7 @@ def test_wrong_flags(run, flags, message):
     assert message in run(f"{RATE} {flags}", status=2)
 
 
+@pytest.mark.slow
 def test_train_gives_the_error_the_gain_and_the_rate(run):
     flags = f"train {SMALL_FLAGS} --samples 20 --n-pilots 4 --snr -30,30 --estimator grid"
     found = run(f"{flags} --json --out out")

@@ -30,6 +30,7 @@ def interrupted(run, monkeypatch):
     assert [path.name for path in Path("out").iterdir()] == ["checkpoint.npz"]
 
 
+@pytest.mark.slow
 def test_a_finished_run_removes_only_its_own_drafts_and_figures(run):
     run(f"compare {SMALL_FLAGS} --methods closed_form --aod 10deg --out out")
     own = [".notes.draft.md", ".paper.draft.tex.swp", ".a.0123abcd.draft.md", "rate.png"]
@@ -43,6 +44,7 @@ def test_a_finished_run_removes_only_its_own_drafts_and_figures(run):
     assert not any("checkpoint" in name for name in names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mine.csv", "out/results.csv", "out/mean_gain.png"])
 def test_a_checkpoint_is_no_leave_to_overwrite(name, run, interrupted):
     Path(name).write_text("mine")

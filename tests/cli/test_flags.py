@@ -52,6 +52,7 @@ def test_size_compares_the_wirings_and_knows_the_impossible(run):
     assert found["device"]["impossible"] and found["device"]["upper_bound"] < 0.88
 
 
+@pytest.mark.slow
 def test_link_flags(run, float64):
     command = f"rate {SMALL_FLAGS} --methods closed_form --snr 0 --json"
 
@@ -75,6 +76,7 @@ def test_link_flags(run, float64):
     assert run(f"{command} --paths example --n-users 4 --allow-aliasing")["n_targets"] == 5
 
 
+@pytest.mark.slow
 def test_the_bound_and_the_other_methods(run):
     found = run(
         f"compare {SMALL_FLAGS} --psi 1,0.2 --json --bound --methods jpta_search,two_stage --out o"
@@ -90,6 +92,7 @@ def test_the_bound_and_the_other_methods(run):
     assert tj.io.load_design("table.csv").batch_shape == (5,)
 
 
+@pytest.mark.slow
 def test_the_remaining_flags(run, tmp_path):
     planar = f"compare {SMALL_FLAGS} --json --methods phase_only --rows 4 --subarray-rows 2"
     level, raised = (run(f"{planar} --aod 0deg --zenith {x}deg --spacing 1") for x in (90, 60))
@@ -119,6 +122,7 @@ def test_the_remaining_flags(run, tmp_path):
     assert filled > equal
 
 
+@pytest.mark.slow
 def test_absorption_by_itu(run):
     pytest.importorskip("itur")
     command = f"rate {SMALL_FLAGS} --methods dpp --samples 3 --distance 100m --json --snr 0"

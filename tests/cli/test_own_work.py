@@ -125,6 +125,7 @@ def test_a_design_for_each_chain_of_each_exported_channel(run, float64):
     assert found["mine"]["rate"] == pytest.approx(found["closed_form"]["rate"])
 
 
+@pytest.mark.slow
 def test_a_few_targets_get_a_row_and_a_beam_each(run):
     table = run(
         f"compare {SMALL_FLAGS} --methods closed_form --aod 64deg,-20deg --out out --chunk-size 1"
@@ -148,6 +149,7 @@ def test_a_few_targets_get_a_row_and_a_beam_each(run):
     )
 
 
+@pytest.mark.slow
 def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
     folder = tmp_path / "cache" / "programs"
 
@@ -181,6 +183,7 @@ def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
     assert (gain, hits) == (first, 0) and "others can write" in said
 
 
+@pytest.mark.slow
 def test_a_second_run_of_the_default_methods_compiles_nothing(tmp_path):
     def programs():
         """Return how many were asked of the compiler, and how many the cache gave."""

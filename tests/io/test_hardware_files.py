@@ -206,6 +206,7 @@ def test_a_doubtful_file_is_refused_with_its_cause(function, name, text, message
         read(function, tmp_path / name, text)
 
 
+@pytest.mark.slow
 def test_every_command_takes_the_files(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ttd").mkdir()

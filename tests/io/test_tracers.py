@@ -31,6 +31,7 @@ def assert_same_canyon(paths):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [SIONNA, DEEPMIMO])
 def test_the_three_forms_give_the_same_gains_and_rates(source, precision):
     def scores(paths):

@@ -48,6 +48,7 @@ def test_a_prepared_table_serves_many_calls_and_only_its_system(monkeypatch):
         tj.design(SMALL.replace(t_max=9e-12), 0.5, table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "improve",
     [lambda x: tj.Refine(init=x, starts=1, steps=2), lambda x: tj.Alternating(1, init=x)],

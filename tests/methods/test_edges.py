@@ -21,6 +21,7 @@ EDGES = {
 MIRRORED = ("phase_only", "dpp", "closed_form", "centered")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edge", EDGES)
 @given(psi=st.floats(0, 1, width=32), t_max=st.floats(1e-14, 1e-10))
 @example(psi=0.0, t_max=0.0)
@@ -47,6 +48,7 @@ def test_empty_batch(name):
     assert tj.array_gain(SMALL, precoder, psi).shape == (2, 0, 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_vmap_over_systems_and_targets_equals_a_loop(name):
     def mean(t_max, bandwidth, psi):
@@ -89,6 +91,7 @@ def test_a_direct_call_in_a_loop_compiles_once(call):
     assert not seen and not eqx.tree_equal(first, second)
 
 
+@pytest.mark.slow
 def test_no_nan_arises_on_the_way():
     with jax.debug_nans(True), jax.disable_jit():
         for name in (*MIRRORED, "jpta"):

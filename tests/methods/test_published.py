@@ -64,6 +64,7 @@ def test_jpta_is_the_literal_algorithm_on_random_systems(float64):
     assert compared >= 5  # The others have nulls, across which unwrapping is not reproducible.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", read_rows("aod_average.csv"), ids=lambda r: f"{r['method']}-{r['n_antennas']:g}"
 )
@@ -116,6 +117,7 @@ def test_dpp_is_its_published_formula(n_ttd, float64):
         assert_same_phases(precoder.phases, -sign * np.pi * np.arange(per_ttd) * 0.83, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.parametrize("psi", [-0.9, 0.83])
 def test_gain_is_differentiable_through_the_formulas(name, psi, float64):
@@ -164,6 +166,7 @@ def test_a_users_function_is_a_method_and_is_fitted_to_the_hardware():
     assert_same_phases(precoder.phases, np.asarray(theorem.phases), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beam", "n_ttd", "line_search", "least_squares"),
     [("swept", 64, 0.930, 0.931), ("swept", 16, 0.728, 0.728), ("split", 64, 0.804, 0.805)],

@@ -72,6 +72,7 @@ def test_the_work_is_linear_in_the_paths():
     assert operations(48) < 10.5 * operations(5)
 
 
+@pytest.mark.slow
 def test_wmmse_is_the_literal_one_with_its_gradient(float64):
     users = tj.MultiUser(tj.random_channel(KEY, SMALL, 3, n_chains=1, n_receive=1))
     h = np.concatenate([literal.channel_matrix(SMALL, users.channels[u]) for u in range(3)], axis=1)
@@ -159,6 +160,7 @@ def test_paths_are_chosen_as_a_literal_greedy_search_would(float64):
         np.testing.assert_allclose(literal.channel_matrix(SMALL, chosen[index]), h)
 
 
+@pytest.mark.slow
 def test_alternating_is_the_literal_algorithm(float64):
     channel = tj.clustered_channel(KEY, SMALL)
     start = tj.design(SMALL, tj.choose_paths(SMALL, channel, 1.0))

@@ -51,6 +51,7 @@ def test_float32_rate_is_the_float64_one():
         np.testing.assert_allclose(single, rates(), rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
 def test_ideal_precoder_reaches_the_bound_and_no_method_exceeds_it(allocation, float64):
     channels = channel_of(0, (20,))
@@ -79,6 +80,7 @@ def test_masked_paths_equal_fewer_chains(allocation, float64):
     np.testing.assert_allclose(*rates, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
 def test_rate_and_gradient_stay_finite_on_degenerate_paths(allocation, precision):
     departure = [[0.5] * 4, [0.5, 0.5 + 1e-6, -0.2, -0.2], [0.1, 0.2, 0.3, 0.4], [0.0] * 4]
@@ -131,6 +133,7 @@ def test_user_rates_are_the_literal_ones(scheme, float64):
     np.testing.assert_allclose(analog @ digital, columns, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["zero_forcing", "regularized"])
 def test_coincident_and_missing_users_stay_finite(scheme):
     psi = [[0.5], [0.5], [-0.3], [0.0]]
@@ -145,6 +148,7 @@ def test_coincident_and_missing_users_stay_finite(scheme):
     assert rates[2] > 2 and rates[3] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_paths", "calls"), [(4, set()), (9, {"9x9x"})])
 def test_rates_make_no_batched_lapack_call(n_paths, calls):
     """Two of those at once can deadlock a CPU with two cores."""

@@ -57,6 +57,7 @@ def white(c):
     return np.linalg.qr(c)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centered", [False, True])
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_rates_are_those_of_the_literal_matrices(name, centered, float64):
@@ -125,6 +126,7 @@ def test_the_digital_stage_can_be_built_for_an_estimate(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [tj.DPP(), tj.JPTA(), tj.Codebook(tj.Centered()), tj.Alternating(init=tj.Centered())],

@@ -25,6 +25,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("system", "target"), CASES.values(), ids=CASES)
 def test_each_shortcut_is_the_dense_form(system, target, float64):
     toward, sent = steering(system, target), weights(system, random_precoder(system))

@@ -60,6 +60,7 @@ def test_spectrum_has_spreading_and_absorption(float64):
         tj.path_spectrum(SMALL, 500, tj.AbsorptionTable([290e9, 400e9], [1, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(importlib.util.find_spec("itur") is None, reason="needs the itu extra")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 def test_itu_absorption_matches_the_validation_examples(float64):

@@ -23,6 +23,7 @@ def test_line_has_the_papers_delays(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("custom", [False, True])
 @pytest.mark.parametrize("near", [False, True])
 def test_rotated_array_equals_the_literal_sum(custom, near, precision):
@@ -61,6 +62,7 @@ def test_signs_and_axes_agree_with_sionna(user, precision):
             assert abs(arrivals - arrivals.mean()).max() < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_one_row_equals_the_line_and_a_far_point_its_direction(name):
     method, azimuth = METHODS[name], -1.1

@@ -90,6 +90,7 @@ COMBINATIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", COMBINATIONS, ids=str)
 def test_gains_matrices_and_rates_are_the_literal_ones(parts):
     system = system_with(*parts)
@@ -215,6 +216,7 @@ def test_refine_reaches_the_best_known_codes():
         assert literal.gain(system, precoder, 0.8815007).mean() >= 0.99 * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [("function",), ("cosine", "coupling"), (None, "ttd"), ("cosine", "phase_shifter")],
@@ -228,6 +230,7 @@ def test_refine_beats_the_formula_for_any_objective(parts):
         np.testing.assert_allclose(objective(system, found.precoder, psi), found.value, 1e-5)
 
 
+@pytest.mark.slow
 def test_refine_serves_links_and_constraints_on_codes():
     system = system_with("cosine", "phase_shifter", "ttd")
     users = tj.MultiUser(tj.Channel([[0.6], [-0.3]], [[0.0], [0.0]], 1.0, n_receive=1, n_chains=1))
@@ -240,6 +243,7 @@ def test_refine_serves_links_and_constraints_on_codes():
     assert found.feasible and spared(system, found.precoder, 0).min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tj.Centered(), tj.Refine(starts=1)])
 def test_derivatives_by_lines_and_tables(method, float64):
     def gain(x):
@@ -266,6 +270,7 @@ def test_errors_come_on_top_of_the_codes():
     )
 
 
+@pytest.mark.slow
 def test_a_study_keeps_gains_above_one_and_resumes(tmp_path):
     def run(system):
         checkpoint = tj.io.Checkpoint(tmp_path / "run.npz")

@@ -37,6 +37,7 @@ def assert_settable(system, precoder):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equalize", [False, True])
 @pytest.mark.parametrize("wiring", [Parallel(), *WIRINGS.values(), SerialBothWays()], ids=repr)
 def test_gain_and_rate_are_those_of_the_devices(wiring, equalize, float64):
@@ -89,6 +90,7 @@ def test_patterns_matrices_and_swept_beams_show_each_chains_loss(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "edge"),
     [
@@ -166,6 +168,7 @@ def test_ranges_and_losses_have_their_derivatives(float64):
     np.testing.assert_allclose(jax.grad(mean)(at), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "count"), [((0, 0.25e-12), 16), ((2 * np.pi * 0.075, 0), 256)])
 def test_errors_cost_what_the_formula_says(errors, count):
     def power(system, precoder, psi):

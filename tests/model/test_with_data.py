@@ -10,6 +10,7 @@ from tests.cases import PUBLISHED, SMALL
 PSI = np.array([0.5, -0.8, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", [PSI, tj.Direction(PSI), tj.swept_beam(SMALL, PSI, 0.1)], ids=range(3)
 )
@@ -28,6 +29,7 @@ def test_data_changes_nothing_that_does_not_read_it(target):
         np.testing.assert_allclose(*map(function, both), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_target_spares_its_own_interferer():
     def quiet(system, precoder, target):
         return 0.02 - tj.array_gain(system, precoder, target.data)
@@ -41,6 +43,7 @@ def test_each_target_spares_its_own_interferer():
     assert np.all(result.value > 0.7)
 
 
+@pytest.mark.slow
 def test_a_link_gives_its_data_to_its_rate_and_to_each_chain():
     channels = tj.random_channel(jax.random.key(0), SMALL, 2, n_paths=2, n_chains=2)
     links = tj.WithData(channels, [1.0, 9.0])

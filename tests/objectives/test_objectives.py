@@ -96,6 +96,7 @@ def test_the_soft_minimum_is_its_formula_at_any_scale():
         assert weights @ values == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_stand_in_is_climbed_like_ours():
     class Worst(Objective):
         def score(self, system, precoder, target):
@@ -153,6 +154,7 @@ def test_robust_gain_turns_every_kind_of_target_alike():
         )
 
 
+@pytest.mark.slow
 def test_joint_refinement_raises_the_rate_above_refining_each_beam():
     channels = tj.random_channel(jax.random.key(0), SMALL, (3,), n_paths=5, n_chains=2, n_receive=2)
     rate, each = Rate(1.0), refined(mean_gain, channels)
@@ -164,6 +166,7 @@ def test_joint_refinement_raises_the_rate_above_refining_each_beam():
     )
 
 
+@pytest.mark.slow
 def test_sum_rate_is_an_objective_on_finite_hardware():
     system = SMALL.replace(phase_bits=4, delay_step=2e-12)
     users = tj.MultiUser(

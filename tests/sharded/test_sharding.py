@@ -10,9 +10,8 @@ import pytest
 from tests.cases import ROOT
 
 
-@pytest.mark.parametrize(
-    "part", ["stays_sharded", pytest.param("not stays_sharded", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["stays_sharded", "not stays_sharded"])
 def test_on_four_devices(part):
     cases = Path(__file__).with_name("on_four_devices.py")
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", str(cases), "-k", part]

@@ -61,6 +61,7 @@ def test_each_kind_of_target_is_turned_and_keeps_the_rest():
     assert (seen.beams != channel.departure).all() and (seen.link.arrival != channel.arrival).all()
 
 
+@pytest.mark.slow
 def test_every_rate_in_a_study_uses_the_receiver():
     channels = tj.random_channel(jax.random.key(0), SMALL, 6)
     metrics = {

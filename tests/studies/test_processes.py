@@ -139,6 +139,7 @@ def expected(tmp_path_factory):
     return saved(folder / "results.nc")
 
 
+@pytest.mark.slow
 def test_kill_in_mid_write_resumes_to_the_same_result(expected, tmp_path, capsys):
     with running(["-c", KILLED_IN_MID_WRITE, *LONG, "--out", tmp_path]) as (process,):
         assert process.wait(120) == -signal.SIGKILL
@@ -150,6 +151,7 @@ def test_kill_in_mid_write_resumes_to_the_same_result(expected, tmp_path, capsys
     assert not list(tmp_path.glob(".*")) and not (tmp_path / "checkpoint.npz").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_folder_serves_one_run_which_saves_when_stopped(number, tmp_path, capsys):
     endless = [*COMPARE, "--samples", "1e9", "--out", str(tmp_path)]
@@ -164,6 +166,7 @@ def test_a_folder_serves_one_run_which_saves_when_stopped(number, tmp_path, caps
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
 
 
+@pytest.mark.slow
 def test_sigterm_saves_the_checkpoint_of_a_script(tmp_path):
     with running(["-c", SCRIPT, tmp_path / "run.npz"]) as (process,):
         process.stdout.readline()
@@ -182,6 +185,7 @@ def test_a_long_design_says_so_and_ctrl_c_ends_it():
         assert process.wait(60) == 130
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_line_and_the_run_resumes(expected, tmp_path):
     with running(["-c", FULL_DISK, *LONG, "--out", tmp_path]) as (process,):
         errors = process.communicate(timeout=120)[1]
@@ -191,6 +195,7 @@ def test_a_full_disk_gives_one_line_and_the_run_resumes(expected, tmp_path):
     xr.testing.assert_identical(saved(tmp_path / "results.nc"), expected)
 
 
+@pytest.mark.slow
 def test_the_scheduler_gives_the_rank(expected):
     job = {
         "JOB_ID": "1",
@@ -207,6 +212,7 @@ def test_the_scheduler_gives_the_rank(expected):
     assert found == pytest.approx(expected.mean_gain.item(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_one_process_with_wrong_input_ends_both():
     # The timeout is longer than the test waits, so it cannot be what ends them.
     wrong = ("--positions", "coordination/nccl.csv")
@@ -234,6 +240,7 @@ def with_outage(tmp_path_factory):
     return saved(folder / "results.nc")
 
 
+@pytest.mark.slow
 def test_device_count_changes_nothing(with_outage, tmp_path):
     with running(["-m", "ttdjax", *OUTAGE, "--out", tmp_path], JAX_NUM_CPU_DEVICES="3") as (
         process,

@@ -18,6 +18,7 @@ PAIR = {"theorem": tj.ClosedForm(), "centered": tj.Centered()}
 TIMES = ["design_time", "compile_time"]
 
 
+@pytest.mark.slow
 def test_statistics_are_those_of_the_literal_gains(float64):
     psi = np.sin(np.random.default_rng(0).uniform(-1.5, 1.5, 101))
     results = tj.studies.monte_carlo(SMALL, PAIR, targets=psi, chunk_size=17)
@@ -54,6 +55,7 @@ def test_statistics_are_those_of_the_literal_gains(float64):
     np.testing.assert_allclose(results.gain_by_angle, binned.statistic)
 
 
+@pytest.mark.slow
 def test_draws_depend_only_on_seed_and_index():
     whole, chunked, other = (
         tj.studies.monte_carlo(SMALL, PAIR, 1001, seed=seed, chunk_size=size).drop_vars(TIMES)
@@ -80,6 +82,7 @@ def test_moments_stay_accurate_over_1e8_samples():
     assert total.std == pytest.approx(np.hypot(block.std(), 1e-3), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_own_sampler_method_and_metric():
     def sampler(key, system):
         return tj.random_channel(key, system, n_paths=2, n_chains=2)
@@ -124,6 +127,7 @@ def test_sweep_equals_single_runs_and_compiles_once_for_each_shape():
     assert results.t_max.units == "s"
 
 
+@pytest.mark.slow
 def test_sweep_sizes_the_refiner_for_its_widest_band():
     system = SMALL.replace(n_subcarriers=65)
     results = tj.studies.sweep(
@@ -242,6 +246,7 @@ def test_a_sample_that_fails_for_one_method_is_in_no_curve():
     np.testing.assert_array_equal(results.gain_cdf, alone.gain_cdf)
 
 
+@pytest.mark.slow
 def test_a_slow_first_chunk_makes_the_others_smaller(monkeypatch):
     monkeypatch.setattr(loop, "_SLOW_SECONDS", 1e-9)
     monkeypatch.setattr(batching, "_CHUNK_SECONDS", 1e-5)
@@ -284,6 +289,7 @@ def test_a_sampler_in_the_wrong_unit_is_refused(wrap, message):
         tj.studies.monte_carlo(SMALL, {"dpp": tj.DPP()}, 5, sampler=sampler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", ["passes", "sampler"])
 def test_an_edit_that_also_changes_the_gains_trace_is_refused(edit, tmp_path):
     def run(edited):
