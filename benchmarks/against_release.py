@@ -1,4 +1,4 @@
-"""This compares the code with the last release, in one run. It needs a git checkout.
+"""The code against the last release, in one run. Name cases to run only those. It needs git.
 
 Each case starts a fresh process for either side, so that its first call includes all compilation.
 The two then take turns call by call, so that a drifting machine treats them alike.
@@ -25,10 +25,12 @@ import ttdjax as tj
 from benchmarks.timing import verdict
 from tests.cases import ROOT
 
-RELEASE = "462a8b3"
+RELEASE = "42fa838"
 STARTS, CALLS = 3, 9
 # Times may differ by the noise, compilation by a quarter, and values by their last digits.
 SLOWEST, SLOWEST_COMPILE, LEAST_VALUE = 1.1, 1.25, 0.999
+# The search may take longer than in that release, since it now serves any objective.
+SLOWEST_SEARCH, SLOWEST_OWN = 1.5, 5.0
 
 # A case gives the call to time, and the value of its result.
 Case = tuple[Callable[[], PyTree], Callable[[PyTree], Array]]
@@ -88,7 +90,7 @@ def serve(case: str) -> None:
 
 def _in_turns(case: str, packages: tuple[Path, Path]) -> np.ndarray:
     """Return `[call, package, (seconds, value)]` from one fresh process for each package."""
-    command, pipe = [sys.executable, "-P", "-m", __spec__.name, case], subprocess.PIPE
+    command, pipe = [sys.executable, "-P", "-m", __spec__.name, "--serve", case], subprocess.PIPE
     with contextlib.ExitStack() as stack:
         pipes = []
         for package in packages:
@@ -132,21 +134,22 @@ def released() -> Iterator[Path]:
         yield Path(folder)
 
 
-def compare() -> None:
+def compare(*chosen: str) -> None:
     print(f"from {RELEASE} to this code: {STARTS} fresh processes each, with {CALLS} calls")
     with released() as folder:
         packages = folder, ROOT
-        for case in CASES:
+        for case in (x for x in CASES if not chosen or any(word in x for word in chosen)):
             found = np.array([_in_turns(case, packages) for _ in range(STARTS)])
             seconds = found[..., 0]
-            _show(f"{case} (ms)", seconds[:, 1:].reshape(-1, 2) * 1e3, most=SLOWEST)
+            most = SLOWEST_OWN if "own" in case else SLOWEST_SEARCH if "Refine" in case else SLOWEST
+            _show(f"{case} (ms)", seconds[:, 1:].reshape(-1, 2) * 1e3, most=most)
             _show("  first call (s)", seconds[:, 0], most=SLOWEST_COMPILE)
             _show("  value", found[:, 0, :, 1], least=LEAST_VALUE)
-        for name in ("compare", "rate"):
+        for name in () if chosen else ("compare", "rate"):
             seconds = np.array([[_command(name, x) for x in packages] for _ in range(STARTS)])
             _show(f"ttdjax {name} (s)", seconds[..., 0], most=SLOWEST_COMPILE)
             print("    again (s): {:.3g} to {:.3g}".format(*np.median(seconds[..., 1], axis=0)))
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1]) if sys.argv[1:] else compare()
+    serve(sys.argv[2]) if sys.argv[1:2] == ["--serve"] else compare(*sys.argv[1:])

@@ -1,37 +1,49 @@
-"""An objective of your own, with no hints: its time, and how steadily its value rises."""
+"""An objective of your own, without and with hints: its time, and how steadily its value rises."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import ttdjax as tj
-from benchmarks.timing import measure, report, verdict
+from benchmarks.timing import measure, report
+from ttdjax.objectives import Hints, mean_gain
 
 COUNT = 400
-
-
-def own_mean(system: tj.System, precoder: tj.Precoder, psi: jax.Array) -> jax.Array:
-    return tj.array_gain(system, precoder, psi).mean()
 
 
 def bits(system: tj.System, precoder: tj.Precoder, psi: jax.Array) -> jax.Array:
     return jnp.log2(1 + 100 * tj.array_gain(system, precoder, psi) ** 2).mean()
 
 
+class Bits(tj.objectives.Objective):
+    """`bits` as an objective that subclasses give hints."""
+
+    def score(self, system: tj.System, precoder: tj.Precoder, target: Any) -> jax.Array:
+        return bits(system, precoder, target)
+
+
+def hinted(given: Hints) -> Bits:
+    return type("Hinted", (Bits,), {"hints": given})()
+
+
 def beside_the_built_in() -> None:
     print(f"Refine, {COUNT} AoDs, for each")
     system, psi = tj.System(), np.sin(np.pi * ((np.arange(COUNT) + 0.5) / COUNT - 0.5))
-    goals = {"mean_gain": tj.objectives.mean_gain, "your own mean": own_mean, "your own bits": bits}
-    goals["min_gain"] = tj.objectives.min_gain
+    quick = mean_gain.hints
+    goals = {
+        "mean_gain": mean_gain,
+        "min_gain": tj.objectives.min_gain,
+        "your own bits": bits,
+        "without the scan": hinted(Hints(scan=False)),
+        "with the effort of mean_gain": hinted(quick.replace(of_gain=None)),
+        "with of_gain too": hinted(quick.replace(of_gain=lambda g: jnp.log2(1 + 100 * g**2))),
+    }
     runs = [partial(tj.design, system, psi, tj.Refine(goal)) for goal in goals.values()]
-    timings = measure(COUNT, 11, *runs)
-    built_in, own = (tj.objectives.mean_gain(system, run(), psi) for run in runs[:2])
-    remark = verdict(timings[1].each / timings[0].each, most=2)
-    remark += f", at most {max((built_in - own).max(), 0):.4f} below it"
-    for name, timing in zip(goals, timings, strict=True):
-        report(name, timing, remark if name == "your own mean" else "")
+    for name, run, timing in zip(goals, runs, measure(COUNT, 3, *runs), strict=True):
+        report(name, timing, f"{Bits()(system, run(), psi).mean():.4f} bits")
 
 
 def over_the_range() -> None:
