@@ -54,6 +54,11 @@ def test_the_best_of_several_starts_wins_and_a_candidate_is_never_lost():
     assert tj.maximize(ripples, starts, candidates=[100.0]).parameters == 100
 
 
+def test_the_last_step_counts():
+    found = tj.maximize(lambda x: x, [0.0], optimizer=optax.sgd(0.5), steps=1, score_range=(0, 2))
+    assert found.parameters == pytest.approx(0.25, abs=1e-3) == found.history[0]
+
+
 def test_a_climb_that_is_too_short_has_not_converged():
     assert not tj.maximize(lambda x: -((x - 300) ** 2), [1.0], steps=100).converged
 

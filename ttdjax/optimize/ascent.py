@@ -20,7 +20,7 @@ _NUDGE = 5e-4
 # After the screening, one climb in so many goes on.
 _STARTS_PER_FINALIST = 6
 # The final round begins at this progress, where the steps are shorter and a surrogate is sharper.
-_RESTART = 0.25
+_RESTART = 0.125
 # A step stalls if it gains less than this share of the steepest slope so far,
 _WORTHWHILE = 1e-6
 # and if its own slope is below this share of that, which at a kink it is not.
@@ -95,7 +95,9 @@ def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -
         scales = scales._replace(value=good - bad, offset=bad / (good - bad))
     ascent = _Ascent(problem, settings, scales)
     finalists = ascent.halve(jax.vmap(ascent.begin)(pick(given, slice(n_starts))))
-    ends = map_starts(ascent.result, finalists)
+    # A climb's last point has not been judged yet, and may be above or below its best so far.
+    points = join(finalists.variables, finalists.best)
+    ends = map_starts(ascent.result, join(finalists, finalists), points)
     leader = pick(ends, scales.best(ends.evaluation, ends.finite))
     leader = ascent.repair(leader) if problem.constraints else leader
 
@@ -150,11 +152,9 @@ class _Ascent(NamedTuple):
 
         return loops.while_loop(goes_on, lambda x: self._step(x, climber.step + length), climber)
 
-    def result(self, climber: Climber) -> Optimum:
-        space = self.problem.space
-        evaluation = self.problem.evaluate(
-            parameters := space.clip(space.to_parameters(climber.best))
-        )
+    def result(self, climber: Climber, variables: PyTree) -> Optimum:
+        parameters = self.problem.space.clip(self.problem.space.to_parameters(variables))
+        evaluation = self.problem.evaluate(parameters)
         leaves = jax.tree.leaves((evaluation, climber.variables))
         finite = jnp.stack([jnp.isfinite(x).all() for x in leaves]).all()
         return Optimum(parameters, evaluation, finite, climber, self.scales)
@@ -169,7 +169,8 @@ class _Ascent(NamedTuple):
             further = lambda slack, margin: slack + _OVERSHOOT * jax.nn.relu(-margin)  # noqa: E731
             slacks = jax.tree.map(further, last.climber.slacks, margins)
             climber = _restarted(last.climber, _REPAIR_FROM)._replace(slacks=slacks)
-            both = stack([last := self.result(self.climb(climber, length)), best])
+            climber = self.climb(climber, length)
+            both = stack([last := self.result(climber, climber.variables), best])
             return count + 1, last, pick(both, self.scales.best(both.evaluation))
 
         def misses(state: tuple[Array, Optimum, Optimum]) -> Bool[Array, ""]:
