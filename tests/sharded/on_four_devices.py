@@ -192,9 +192,13 @@ def test_a_sharded_batch_stays_sharded(name, way):
 
 @pytest.mark.parametrize(
     ("name", "way"),
-    # JAX itself wants `set_mesh` for a gradient on an Explicit mesh.
-    [(name, "explicit") for name in CASES if name != "gradient"]
-    + [(name, way) for name in ("formulas", "refine", "rates") for way in ("set_mesh", "auto")],
+    # JAX itself wants `set_mesh` for a gradient, or a `vmap` of a loop, on an Explicit mesh.
+    [(name, "explicit") for name in CASES if name not in ("gradient", "maximize")]
+    + [
+        (name, way)
+        for name in ("formulas", "refine", "rates", "maximize")
+        for way in ("set_mesh", "auto")
+    ],
 )
 def test_without_jit(name, way):
     wanted, mesh = expected(name), mesh_of(AxisType.Auto if way == "auto" else AxisType.Explicit)

@@ -22,7 +22,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
-from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage, type_of
+from ttdjax._runtime.jaxprs import evaluate, nested, one_of, stage, stage_varying, type_of
 from ttdjax._runtime.sharding import stage_for_one_device
 from ttdjax.errors import InputError
 
@@ -77,10 +77,19 @@ class Traced(eqx.Module):
         return evaluate(self.jaxpr, [], self.shapes, inputs)
 
 
-def trace(what: str, function: Callable[..., Any], *examples: PyTree) -> Traced:
-    """Return what `function` computes at this moment, for arguments shaped like `examples`."""
+def trace(
+    what: str, function: Callable[..., Any], *examples: PyTree, on_mesh: bool = False
+) -> Traced:
+    """Return what `function` computes at this moment, for arguments shaped like `examples`.
+
+    It is traced for one device, as `map_batch` runs it, unless it is to run `on_mesh` as it is.
+    """
+    examples, own = one_of(examples, ()), []
     with explaining_numpy(what):
-        jaxpr, (constants, own), shapes = stage_for_one_device(function, *one_of(examples, ()))
+        if on_mesh:
+            jaxpr, constants, shapes = stage_varying(function, *examples)
+        else:
+            jaxpr, (constants, own), shapes = stage_for_one_device(function, *examples)
     jaxpr, constants = _with_constants_as_inputs(jaxpr, constants)
     key = (fingerprint(jaxpr), jax.tree.structure(shapes))
     return Traced(constants + own, KeyedStatic(key, (jaxpr, shapes)))

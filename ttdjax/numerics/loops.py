@@ -1,4 +1,4 @@
-"""These are JAX's loops and branches, made to work inside `jax.shard_map` too.
+"""JAX's loops and branches, made to work inside `jax.shard_map` too.
 
 There each value's type says along which axes of the mesh it varies, and JAX refuses a loop that
 starts from a constant and ends with a value that varies. Anywhere else these add nothing.
@@ -61,23 +61,23 @@ def while_loop(
 ) -> Carry:
     """Do as `jax.lax.while_loop` does."""
     axes = _axes_of(lambda: (start, goes_on(start), step(start)))
-    return jax.lax.while_loop(goes_on, lambda x: varying(step(x), axes), varying(start, axes))
-
-
-def repeat(count: Array, most: int, step: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
-    """Take `count` steps, which may be traced. The program shows that they are at most `most`."""
-
-    def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        return state[0] + 1, step(*state)
-
-    first = jax.numpy.zeros((), int), start
-    return while_loop(lambda x: x[0] < jax.numpy.minimum(count, most), counted, first)[1]
+    return jax.lax.while_loop(
+        goes_on, lambda x: varying(step(x), axes), varying(_on_mesh(start), axes)
+    )
 
 
 def cond(holds: Array, if_so: Callable[[], Carry], if_not: Callable[[], Carry]) -> Carry:
     """Do as `jax.lax.cond` does."""
     axes = _axes_of(lambda: (holds, if_so(), if_not()))
     return jax.lax.cond(holds, lambda: varying(if_so(), axes), lambda: varying(if_not(), axes))
+
+
+def _on_mesh(tree: Carry) -> Carry:
+    """Put constants on an Explicit mesh, since `vmap` cannot shard a loop that starts from one."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    place = lambda x: jax.sharding.reshard(x, jax.typeof(x).sharding.spec)  # noqa: E731
+    return jax.tree.map(place, tree)
 
 
 def _axes_of(results: Callable[[], PyTree]) -> frozenset[str]:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 
 def stack(trees: list[PyTree]) -> PyTree:
@@ -25,6 +25,15 @@ def join(*trees: PyTree) -> PyTree:
 def pick(tree: PyTree, index: object) -> PyTree:
     """Index the first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def choose(tree: PyTree, index: Int[Array, "..."]) -> PyTree:
+    """Do as `pick` does, also where `vmap` shards the index on an Explicit mesh."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return pick(tree, index)
+    if index.ndim:
+        return jax.vmap(choose, (None, 0))(tree, index)
+    return jax.tree.map(lambda leaf: jax.lax.select_n(index, *leaf), tree)
 
 
 def held(tree: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ttdjax._runtime.batching import map_starts
 from ttdjax.numerics import loops
-from ttdjax.numerics.trees import join, pick, stack
+from ttdjax.numerics.trees import choose, join, pick, stack
 from ttdjax.optimize.optimizers import Adam, Optimizer, Score
 from ttdjax.optimize.problem import ByConstraint, Evaluation, Problem, Scales, augmented_lagrangian
 
@@ -98,13 +98,15 @@ def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -
     # A climb's last point has not been judged yet, and may be above or below its best so far.
     points = join(finalists.variables, finalists.best)
     ends = map_starts(ascent.result, join(finalists, finalists), points)
-    leader = pick(ends, scales.best(ends.evaluation, ends.finite))
+    leader = choose(ends, scales.best(ends.evaluation, ends.finite))
     leader = ascent.repair(leader) if problem.constraints else leader
 
     # The climb comes first, so that it wins where an offset of the score has swamped its digits.
     parameters, evaluations = join(stack([leader[:2]]), (given, pick(probes, slice(-1))))
     best = jnp.where(leader.finite, scales.best(evaluations), 1)
-    return leader._replace(parameters=pick(parameters, best), evaluation=pick(evaluations, best))
+    return leader._replace(
+        parameters=choose(parameters, best), evaluation=choose(evaluations, best)
+    )
 
 
 class _Ascent(NamedTuple):
@@ -139,8 +141,9 @@ class _Ascent(NamedTuple):
         if count > 1 and screening < steps:
             climbers = map_starts(lambda x: self.climb(x, screening), climbers)
             records = jnp.where(jnp.isfinite(climbers.record), climbers.record, -jnp.inf)
-            best = jax.lax.top_k(records, math.ceil(count / _STARTS_PER_FINALIST))[1]
-            climbers = _restarted(pick(climbers, best), _RESTART)
+            # Under `vmap`, `top_k` would gather a sharded batch onto every device.
+            best = jnp.argsort(-records)[: math.ceil(count / _STARTS_PER_FINALIST)]
+            climbers = _restarted(choose(climbers, best), _RESTART)
             steps -= screening
         return map_starts(lambda x: self.climb(x, steps), climbers)
 
@@ -171,7 +174,7 @@ class _Ascent(NamedTuple):
             climber = _restarted(last.climber, _REPAIR_FROM)._replace(slacks=slacks)
             climber = self.climb(climber, length)
             both = stack([last := self.result(climber, climber.variables), best])
-            return count + 1, last, pick(both, self.scales.best(both.evaluation))
+            return count + 1, last, choose(both, self.scales.best(both.evaluation))
 
         def misses(state: tuple[Array, Optimum, Optimum]) -> Bool[Array, ""]:
             return (state[0] < _REPAIRS) & (state[1].evaluation.violation > 0)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ttdjax.numerics import band, newton, safe
 from ttdjax.numerics.newton import Operator, Vector
-from ttdjax.numerics.trees import pick, stack
+from ttdjax.numerics.trees import choose, stack
 from ttdjax.optimize.ascent import Optimum
 from ttdjax.optimize.optimizers import Score
 from ttdjax.optimize.problem import Problem, augmented_lagrangian
@@ -122,7 +122,7 @@ def polished(problem: Problem, found: Optimum) -> Optimum:
     loss = SmoothLoss.around(problem, found)
     parameters = problem.space.clip(loss.parameters(loss.lowest()[0]))
     both = stack([(parameters, problem.evaluate(parameters)), found[:2]])
-    parameters, evaluation = pick(both, found.scales.best(both[1]))
+    parameters, evaluation = choose(both, found.scales.best(both[1]))
     return found._replace(parameters=parameters, evaluation=evaluation)
 
 

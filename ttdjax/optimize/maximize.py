@@ -28,7 +28,7 @@ from ttdjax.optimize.ascent import Settings, ascend
 from ttdjax.optimize.derivative import differentiable, polished
 from ttdjax.optimize.optimizers import Adam, Optimizer, Score, as_optimizer
 from ttdjax.optimize.problem import Goal, Problem
-from ttdjax.optimize.space import Limits, space_of, split, with_units_of_zeros
+from ttdjax.optimize.space import Limits, Space, space_of, split, with_units_of_zeros
 
 # The parameters are whatever pytree the user gives.
 Function = Callable[[Any], ArrayLike]
@@ -146,28 +146,48 @@ def maximize(
     rule = as_optimizer(Adam(learning_rate, momentum) if optimizer is None else optimizer, example)
     space = dataclasses.replace(space, is_smooth=rule.searches_lines)
 
-    def traced(function: Callable[..., ArrayLike], *more: Score) -> Traced:
-        call = lambda x, *more: as_real(function(eqx.combine(x, rest), *more))  # noqa: E731
-        return with_gradient_rules(trace("The score or constraint", call, example, *more))
-
-    def goal_of(function: Function, name: str) -> Goal:
-        if not callable(function):
-            raise InputError(f"{name} = {function!r:.60} must be a function of the parameters.")
-        smooth = getattr(function, "smooth", None)
-        return Goal(traced(function), smooth and traced(smooth, jnp.zeros(())))
-
-    goal = goal_of(score, "score")
-    require_scalar(goal.exact.shapes)
-    limited = tuple(goal_of(x, f"constraints[{i}]") for i, x in enumerate(as_tuple(constraints)))
-    sharpens = goal.surrogate is not None and goal.surrogate.reads(len(jax.tree.leaves(example)), 1)
-    linear = outputs and trace("outputs", lambda x: outputs(eqx.combine(x, rest)), example)
-    problem = Problem(goal, limited, space, not (limited or sharpens), linear)
+    problem = _problem(score, as_tuple(constraints), outputs, space, example, rest)
+    if axes := varying_axes(problem, numbers):
+        # Inside `shard_map`, every function must be traced for parameters that vary as any input.
+        numbers = varying(numbers, axes)
+        problem = _problem(score, as_tuple(constraints), outputs, space, numbers[0], rest)
     settings = Settings(
         rule, steps, screening_steps, bool(early_stop), bool(keep_history), score_range
     )
     found = _maximum(problem, settings, stack(numbers), len(starts), bool(polish), units is None)
     _report(found)
     return dataclasses.replace(found, parameters=eqx.combine(found.parameters, rest))
+
+
+def _problem(
+    score: Function,
+    constraints: tuple[Function, ...],
+    outputs: Callable[[Any], PyTree] | None,
+    space: Space,
+    example: PyTree,
+    rest: PyTree,
+) -> Problem:
+    """Trace the user's functions, so that each number they close over becomes an input."""
+
+    def traced(function: Callable[..., PyTree], *more: Score) -> Traced:
+        whole = lambda x, *more: function(eqx.combine(x, rest), *more)  # noqa: E731
+        return with_gradient_rules(
+            trace("The score or constraint", whole, example, *more, on_mesh=True)
+        )
+
+    def goal_of(function: Function, name: str) -> Goal:
+        if not callable(function):
+            raise InputError(f"{name} = {function!r:.60} must be a function of the parameters.")
+        exact = traced(lambda x: as_real(function(x)))
+        if (smooth := getattr(function, "smooth", None)) is None:
+            return Goal(exact, None)
+        return Goal(exact, traced(lambda *x: as_real(smooth(*x)), jnp.zeros(())))
+
+    goal = goal_of(score, "score")
+    require_scalar(goal.exact.shapes)
+    limited = tuple(goal_of(x, f"constraints[{index}]") for index, x in enumerate(constraints))
+    sharpens = goal.surrogate is not None and goal.surrogate.reads(len(jax.tree.leaves(example)), 1)
+    return Problem(goal, limited, space, not (limited or sharpens), outputs and traced(outputs))
 
 
 def _checked_starts(
@@ -205,7 +225,7 @@ def _maximum(
         space = with_units_of_zeros(problem.space, starts, slopes, value)
         problem = dataclasses.replace(problem, space=space)
         fixed = held(problem)
-    found = ascend(fixed, settings, varying(starts, varying_axes(problem, starts)), n_starts)
+    found = ascend(fixed, settings, starts, n_starts)
     found = polished(fixed, found) if polish else found
     recent = found.climber.history[-(settings.steps // 4 + 2) :]
     moved = jnp.ptp(recent) if len(recent) > 1 else jnp.inf
