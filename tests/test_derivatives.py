@@ -179,6 +179,8 @@ def test_the_table_has_every_public_function():
     on_the_host += tuple(
         f"training.{x}" for x in ("estimate", "tabulate", "learn", "swept_sectors")
     )
+    # It has a first derivative only, which tests/optimize holds to a formula.
+    on_the_host += ("maximize",)
     functions = {
         name
         for name, value in public_objects()

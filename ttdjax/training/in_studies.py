@@ -19,7 +19,7 @@ from ttdjax.methods.design import design
 from ttdjax.metrics.links import as_snr
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, TargetLike, with_data_of
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, with_data_of
 from ttdjax.numerics.trees import pick
 from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates
