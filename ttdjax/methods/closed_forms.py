@@ -4,9 +4,10 @@ import jax.numpy as jnp
 
 from ttdjax._runtime.tracing import pure
 from ttdjax.methods.method import Method
+from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
-from ttdjax.model.system import System
+from ttdjax.model.system import System, without_codes
 from ttdjax.model.targets.base import TargetLike
 from ttdjax.model.targets.wavefront import anchor, is_mirrored, wavefront
 from ttdjax.numerics import safe
@@ -57,7 +58,7 @@ class Centered(Method):
 
 
 class DPP(Method):
-    r"""This is the delay-phase precoding of Dai and Tan, as Remark 3 of the paper states it.
+    r"""The delay-phase precoding of Dai and Tan, as Remark 3 of the paper states it.
 
     $$t_m = \min\big((m + 1) N \psi / 2 f_c,\, t_\max\big), \qquad \phi_{mn} = -\pi n \psi$$
 
@@ -78,5 +79,6 @@ class DPP(Method):
         ideal = (first + cycles + lead) / system.carrier
         delays = network_of(system).fit(ideal)
         # Matched to the unclipped delays, as rounded, so that long ones keep their phase.
-        phases = matched(system, target, ideal, -2 * jnp.pi * wrap(turns + lead)).phases
-        return Precoder(phases, delays)
+        offsets = -2 * jnp.pi * wrap(turns + lead)
+        phases = matched(without_codes(system), target, ideal, offsets).phases
+        return Precoder(phases - 2 * jnp.pi * turns_to_make_up(system, delays), delays)

@@ -7,7 +7,13 @@ from jaxtyping import Array, Bool, Float
 
 from ttdjax._runtime.compiling import compiled
 from ttdjax.methods.method import Designs, Flags
-from ttdjax.model.hardware.code_lookup import is_on_codes, named_phases, shifter_states, ttd_states
+from ttdjax.model.hardware.code_lookup import (
+    is_on_codes,
+    named_delays,
+    named_phases,
+    shifter_states,
+    ttd_states,
+)
 from ttdjax.model.hardware.device import States
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.hardware.settings import delay_tolerance
@@ -43,7 +49,7 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
     turns = precoder.phases / (2 * jnp.pi)
     turns = turns + gained if rounding == "compensated" else turns
     if (states := shifter_states(system)) is not None:
-        turns = named_phases(states, 2 * jnp.pi * turns)[1] + 0 * turns  # A NaN stays one.
+        turns = named_phases(states, 2 * jnp.pi * turns).turns + 0 * turns  # A NaN stays one.
     return Precoder(2 * jnp.pi * _round_turns(system, turns), delays)
 
 
@@ -56,8 +62,7 @@ def _on_codes(
     """
     is_set, lowest = is_on_codes(system, states, wanted)[..., None], states.delays.min()
     shifted = lowest + network_of(system).shift(wanted - lowest, jnp.inf)[0]
-    named = states.nearest_in_delay(jnp.where(is_set, wanted, shifted))
-    turns, delays = states.turns_of(named), states.delays_of(named)
+    _, turns, delays = named_delays(states, jnp.where(is_set, wanted, shifted))
     gained = jnp.where(is_set, 0, -turns - wrapped_product(system.carrier, wanted))
     return delays + 0 * wanted, gained[..., None]
 

@@ -12,7 +12,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError, warn
-from ttdjax.model.hardware.code_lookup import is_on_codes, ttd_states
+from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
@@ -189,12 +189,7 @@ def matched(
 @jax.jit
 def _matched(system: System, beams: AnyTarget, delays: Array, offsets: Array) -> Precoder:
     def one(system: System, beam: AnyTarget, delays: Array, offsets: Array) -> Precoder:
-        turns = offsets / (2 * jnp.pi)
-        if (states := ttd_states(system)) is not None:
-            # Other delays are not yet those of codes, and `design` makes up for those it picks.
-            own = states.turns_of(states.nearest_in_delay(delays))
-            extra = own + wrapped_product(system.carrier, delays)
-            turns -= jnp.where(is_on_codes(system, states, delays), extra, 0)[:, None]
+        turns = offsets / (2 * jnp.pi) - turns_to_make_up(system, delays)
         return from_residual(system, wavefront(system, beam), delays, turns)
 
     batch = delays.shape[:-1]

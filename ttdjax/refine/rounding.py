@@ -9,14 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax.methods.rounding import realize
-from ttdjax.model.hardware.code_lookup import shifter_states, ttd_states
+from ttdjax.model.hardware.code_lookup import (
+    named_delays,
+    shifter_states,
+    ttd_states,
+    turns_beyond_delays,
+)
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, Residual, from_residual, to_residual
 from ttdjax.model.system import System, has_codes
 from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import band, loops
 from ttdjax.numerics.trees import pick
-from ttdjax.numerics.turns import wrap, wrapped_product
+from ttdjax.numerics.turns import wrap
 
 # Offsets of these shares of a step try the different ways in which rounding can fall.
 _OFFSETS = (0.0, 0.2, -0.2, 0.4, -0.4)
@@ -37,15 +42,15 @@ def rounded(system: System, front: Wavefront, design: Residual) -> Precoder:
     if (states := ttd_states(system)) is None:
         delays = network_of(system).round(delays)
     else:
-        delays = states.delays_of(states.nearest_in_delay(delays))
-    turns = design.turns - _beyond_a_delay(system, delays)
+        delays = named_delays(states, delays).delays
+    turns = design.turns - turns_beyond_delays(system, delays)
     return realize(system, from_residual(system, front, delays, turns), "nearest")
 
 
 def unrounded(system: System, front: Wavefront, precoder: Precoder) -> Residual:
     """Return the design that `rounded` takes to these settings."""
     found = to_residual(system, front, precoder)
-    return found._replace(turns=found.turns + _beyond_a_delay(system, precoder.delays))
+    return found._replace(turns=found.turns + turns_beyond_delays(system, precoder.delays))
 
 
 def coordinate_search(
@@ -127,13 +132,3 @@ def coordinate_search(
 
 def _nearest(changes: Float[Array, " code"]) -> Float[Array, " move"]:
     return changes[jax.lax.top_k(-abs(changes), min(_NEAREST_CODES, len(changes)))[1]]
-
-
-def _beyond_a_delay(
-    system: System, delays: Float[Array, "*chain ttd"]
-) -> Float[Array, "*chain ttd 1"]:
-    """Return the turns by which each TTD's phase at the carrier differs from a pure delay's."""
-    if (states := ttd_states(system)) is None:
-        return jnp.zeros((*delays.shape, 1))
-    own = states.turns_of(states.nearest_in_delay(delays))
-    return (own + wrapped_product(system.carrier, delays))[..., None]

@@ -10,7 +10,13 @@ from ttdjax._runtime.compiling import at_either_precision
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError, warn
-from ttdjax.model.hardware.code_lookup import is_on_codes, named_phases, shifter_states, ttd_states
+from ttdjax.model.hardware.code_lookup import (
+    is_on_codes,
+    named_delays,
+    named_phases,
+    shifter_states,
+    ttd_states,
+)
 from ttdjax.model.hardware.network import n_devices, network_of
 from ttdjax.model.precoder import Perturbed, Precoder, as_designed, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, is_quantized
@@ -64,12 +70,12 @@ def codes(
     check_precoder(system, precoder)
     precoder, phases, delays = as_designed(precoder), None, None
     if (states := shifter_states(system)) is not None:
-        phases = named_phases(states, precoder.phases)[0]
+        phases = named_phases(states, precoder.phases).codes
     elif system.phase_bits is not None:
         levels = 2**system.phase_bits
         phases = jnp.round(precoder.phases / (2 * jnp.pi) * levels).astype(int) % levels
     if (states := ttd_states(system)) is not None:
-        delays = states.nearest_in_delay(precoder.delays)
+        delays = named_delays(states, precoder.delays).codes
     elif system.delay_step is not None:
         delays = jnp.round(device_delays(system, precoder) / system.delay_step).astype(int)
     return phases, delays
@@ -135,7 +141,7 @@ def misfit(system: System, precoder: Precoder) -> str | None:
         step = format_quantity(float(system.delay_step), "time")
         return f"its delays are not multiples of {step}"
     if (states := shifter_states(system)) is not None:
-        apart = named_phases(states, precoder.phases)[1] - precoder.phases / (2 * np.pi)
+        apart = named_phases(states, precoder.phases).turns - precoder.phases / (2 * np.pi)
         if abs(wrap(apart)).max() > 1e-3:
             return "its phases are not those of the phase shifter's codes"
     levels = np.asarray(precoder.phases, float) / (2 * np.pi) * 2 ** (system.phase_bits or 0)
