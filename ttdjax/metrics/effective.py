@@ -1,4 +1,4 @@
-"""This module finds the small channel that the digital precoder sees, without forming H or F."""
+"""The small channel that the digital precoder sees, found without forming H or F."""
 
 from functools import partial
 
@@ -16,19 +16,13 @@ from ttdjax.model.channels.receiver import Receiver
 from ttdjax.model.channels.sub_connected import parts_of, whole_array
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.signal import (
-    Signal,
-    conjugate,
-    dense,
-    lossless_weights,
-    steering,
-    weights,
-)
-from ttdjax.model.system import System
+from ttdjax.model.signal import Signal, conjugate, dense, steering, weights
+from ttdjax.model.system import System, has_codes
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import (
     Matrices,
+    diagonal,
     identity_like,
     product,
     square_factor,
@@ -68,14 +62,11 @@ def whitened(
     active: Bool[Array, " chain"],
     n_parts: int,
 ) -> tuple[Matrices, Matrices]:
-    """Return `H F` over an orthonormal basis `F T` of the active analog columns, and `T`.
-
-    A digital precoder `T X` then has the power of `X`, however much the columns overlap.
-    """
-    if n_parts > 1:
+    """Return `H F T`, and a basis `T` of the active chains: `T X` draws the power of `X`."""
+    if n_parts > 1 and not has_codes(system):
         basis = jnp.where(active[:, None, None], identity_like(through), 0)
     else:
-        basis = orthonormalizer(_precoder_gram(system, precoder), active)
+        basis = orthonormalizer(_power_gram(system, precoder, n_parts > 1), active)
     return product(through, basis), basis
 
 
@@ -99,10 +90,20 @@ def fully_digital(system: System, channel: Channel, receiver: Receiver | None = 
     return jnp.moveaxis(map_batch(at, (factors, count), (jnp.arange(*count), count)), 0, -1)
 
 
-@jax.jit
-def _precoder_gram(system: System, precoder: Precoder) -> Matrices:
-    """Return `F^H F` before any loss, where the transmit power is counted."""
-    return gram_of(system, jax.vmap(partial(lossless_weights, system))(precoder))
+@eqx.filter_jit
+def _power_gram(system: System, precoder: Precoder, are_apart: bool) -> Matrices:
+    """Return `G`, for which a digital precoder `W` draws the power `tr(W^H G W)`.
+
+    That power is what reaches the antennas, `F^H F`, plus what the devices dissipate. A device
+    carries only its own chain's signal, so the second part is diagonal. Chains that feed
+    different antennas `are_apart`, and do not overlap.
+    """
+    sent = gram_of(system, vmap_chains(weights, system, precoder))
+    if system.losses is None and not has_codes(system):
+        return sent
+    own = identity_like(sent)
+    dissipated = safe.scale(own, jnp.maximum(1 - diagonal(sent).real, 0)[None])
+    return (sent * own if are_apart else sent) + dissipated
 
 
 @jax.jit

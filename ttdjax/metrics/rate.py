@@ -50,7 +50,8 @@ def achievable_rate(
     H_k F_k W_k W_k^H F_k^H H_k^H\Big), \quad \|F_k W_k\|_F^2 = N_s$$
 
     This is equation (13) of Nguyen and Kim. Behind a combiner $C_k$, whose noise has the
-    covariance $C_k^H C_k$, the channel is $(C_k^H C_k)^{-1/2} C_k^H H_k$.
+    covariance $C_k^H C_k$, the channel is $(C_k^H C_k)^{-1/2} C_k^H H_k$. On lossy hardware, the
+    power that the devices dissipate is added to $\|F_k W_k\|_F^2$.
 
     Args:
         system: The transmitter and the band.

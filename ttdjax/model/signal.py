@@ -22,7 +22,6 @@ from ttdjax.model.targets.base import AnyTarget, Place, as_object
 from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrapped_product
-from ttdjax.subclassing import replaced
 
 
 class Factored(NamedTuple):
@@ -82,19 +81,13 @@ def weights(system: System, precoder: Precoder) -> Signal:
     meant, phases, delays = as_designed(precoder), precoder.phases, precoder.delays
     responses = []
     if (states := shifter_states(system)) is not None:
-        named = named_phases(states, meant.phases)[0]
+        named = named_phases(states, meant.phases).codes
         responses.append(states.response_of(named.ravel()).reshape(*named.shape, -1))
         phases = phases - meant.phases
     if (states := ttd_states(system)) is not None:
         responses.append(states.response_of(states.nearest_in_delay(meant.delays))[:, None])
         delays = delays - meant.delays
     return math.prod(responses, start=dense(system, _ideal_weights(system, phases, delays, kept)))
-
-
-def lossless_weights(system: System, precoder: Precoder) -> Signal:
-    """Return the weights' phases alone: transmit power is counted before any loss."""
-    sent = weights(replaced(system, losses=None), precoder)
-    return sent if isinstance(sent, Factored) else safe.unit(sent)
 
 
 def _ideal_weights(system: System, phases: Array, delays: Array, kept: Array | None) -> Factored:

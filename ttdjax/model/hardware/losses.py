@@ -10,7 +10,7 @@ from ttdjax.checks import Scalar, as_finite, require
 class Losses(eqx.Module):
     """A subarray that passes `n` devices loses `n * device_db + db_per_ns * delay`, as power.
 
-    Gain stays relative to the lossless ideal, and transmit power is counted before the loss.
+    The gain stays relative to the lossless ideal. A rate counts the lost power as transmit power.
 
     Args:
         device_db: Of each device, whatever its setting.
