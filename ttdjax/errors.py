@@ -7,6 +7,9 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+# These libraries wrap our methods and functions, so their frames can lie before the user's.
+_WRAPPERS = ("equinox", "jax", "jaxtyping")
+
 
 class InputError(ValueError):
     """A value, file or setting cannot be used. The message says why, and how to mend it."""
@@ -36,4 +39,10 @@ def warn(message: str) -> None:
     """Give a `RuntimeWarning` that points at the line where the user's code entered ours."""
     ours, frames = f"{Path(__file__).parent}{os.sep}", inspect.stack(0)
     depth = max(index for index, frame in enumerate(frames) if frame.filename.startswith(ours))
+    while depth + 2 < len(frames) and _package_of(frames[depth + 1]) in _WRAPPERS:
+        depth += 1
     warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)
+
+
+def _package_of(frame: inspect.FrameInfo) -> str:
+    return str(frame.frame.f_globals.get("__name__")).partition(".")[0]

@@ -7,6 +7,7 @@ for every new lambda. Tracing takes milliseconds: we do it at every call, and ju
 import contextlib
 import dataclasses
 import inspect
+import re
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ from ttdjax.errors import InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PURE: weakref.WeakSet[Callable[..., Any]] = weakref.WeakSet()
+_WRONG_CALL = re.compile(r"\(\) (takes|missing|got multiple) .*argument")
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -78,14 +80,19 @@ class Traced(eqx.Module):
 
 
 def trace(
-    what: str, function: Callable[..., Any], *examples: PyTree, on_mesh: bool = False
+    what: str,
+    function: Callable[..., Any],
+    *examples: PyTree,
+    takes: str | None = None,
+    on_mesh: bool = False,
 ) -> Traced:
     """Return what `function` computes at this moment, for arguments shaped like `examples`.
 
     It is traced for one device, as `map_batch` runs it, unless it is to run `on_mesh` as it is.
+    `what` and `takes` are for the messages of `explaining`.
     """
     examples, own = one_of(examples, ()), []
-    with explaining_numpy(what):
+    with explaining(what, takes):
         if on_mesh:
             jaxpr, constants, shapes = stage_varying(function, *examples)
         else:
@@ -135,14 +142,15 @@ def with_gradient_rules(traced: Traced) -> Traced:
 
 
 @contextlib.contextmanager
-def explaining_numpy(what: str) -> Iterator[None]:
-    """Say what to do where a function wants the values of its traced arguments."""
+def explaining(what: str, takes: str | None = None) -> Iterator[None]:
+    """Say what to do where a user's function cannot be called, or wants traced arguments' values.
+
+    `takes` names the arguments that the function is given, such as `"key, system"`.
+    """
     try:
         yield
     except _NEEDS_VALUES as error:
-        ours = str(Path(__file__).parent.parent)
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [f for f in frames if "-packages" not in f.filename and ours not in f.filename]
+        own = _users_frames(error)
         where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
         raise InputError(
             f"{what} needs the value of an argument{where}, as NumPy, float() and `if` do. Its "
@@ -150,6 +158,17 @@ def explaining_numpy(what: str) -> Iterator[None]:
             "jnp.where. Code that must stay in NumPy can run in jax.pure_callback, without a "
             "gradient; or compute precoders beforehand, and give those as the method."
         ) from error
+    except TypeError as error:
+        # An error from inside the function is the user's own, and keeps its traceback.
+        if takes is None or _users_frames(error) or not _WRONG_CALL.search(str(error)):
+            raise
+        raise InputError(f"{what} must take the arguments ({takes}), but {error}.") from error
+
+
+def _users_frames(error: Exception) -> list[traceback.FrameSummary]:
+    libraries = ("-packages", str(Path(__file__).parent.parent), contextlib.__file__)
+    frames = traceback.extract_tb(error.__traceback__)
+    return [frame for frame in frames if not any(x in frame.filename for x in libraries)]
 
 
 def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:

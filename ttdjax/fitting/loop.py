@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.sharding import usable_devices
-from ttdjax._runtime.tracing import explaining_numpy
+from ttdjax._runtime.tracing import explaining
 from ttdjax.checks import as_count, as_real, require_scalar
 from ttdjax.errors import InputError, warn
 from ttdjax.fitting.batches import Batch, Batches
@@ -100,14 +100,14 @@ def fit(
         numbers, rest = split(parameters)
         space = space_of([numbers], limits)
         batches = Batches(targets, system, held_out, as_count("seed", seed, 0), len(devices))
-        with explaining_numpy("The sampler"):
+        with explaining("The sampler"):
             batches.check()
         # A new function each time, so that `jit` never keeps a score whose globals have changed.
         one = lambda own, target: require_scalar(as_real(score(eqx.combine(own, rest), target)))  # noqa: E731
         task = _Task(one, batches.take, as_optimizer(optimizer, numbers))
         space = dataclasses.replace(space, is_smooth=task.optimizer.searches_lines)
         mesh = Mesh(devices, ("target",)) if len(devices) > 1 else None
-        with jax.set_mesh(mesh), explaining_numpy("The score"):
+        with jax.set_mesh(mesh), explaining("The score", "parameters, target"):
             best, history = _train(task, space, numbers, batches, steps, batch_size, report)
             kept = batches.held_out
             final = None if kept is None else float(_mean_score(task, best, kept))

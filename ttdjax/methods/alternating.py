@@ -14,8 +14,10 @@ from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
 from ttdjax.methods.rounding import shifted_into_range
+from ttdjax.metrics.links import WHOLE_LINK
 from ttdjax.metrics.matrices import channel_matrix, ideal_matrix
 from ttdjax.model.channels.channel import Channel
+from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.signal import delay_phasors, dense, weights
@@ -75,7 +77,7 @@ class Alternating(Method):
         if not isinstance(channel, Channel | SubBands):
             raise InputError(
                 "Alternating designs the chains of a fully connected Channel together. Give one, "
-                "as `ttdjax rate` does for a single receiver."
+                f"as `ttdjax rate` does for a single receiver. {WHOLE_LINK}"
             )
         init = self.init
         if init is None:
@@ -135,8 +137,13 @@ def alternate(
 def _alternate_each(
     system: System, channel: Channel | SubBands, start: Precoder, iterations: int
 ) -> Precoder:
-    one, batch = eqx.Partial(alternate, system, iterations=iterations), channel.batch_shape
-    return map_batch(one, (channel, batch), (start, batch))
+    def one(system: System, channel: Channel | SubBands, start: Precoder) -> Precoder:
+        found = alternate(system, channel, start, iterations)
+        made_up = 2 * jnp.pi * turns_to_make_up(system, found.delays)
+        return Precoder(found.phases - made_up, found.delays)
+
+    batch = channel.batch_shape
+    return map_batch(eqx.Partial(one, system), (channel, batch), (start, batch))
 
 
 def _digital(system: System, channel: Channel | SubBands) -> Tall:

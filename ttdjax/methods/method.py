@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.jaxprs import one_of
-from ttdjax._runtime.tracing import is_pure, trace
+from ttdjax._runtime.tracing import explaining, is_pure, trace
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.hardware.network import map_chains, one_chain
@@ -189,7 +189,8 @@ def _map_method(
 
 
 def _checked_call(function: MethodFunction, system: System, target: AnyTarget) -> Precoder:
-    precoder = function(system, target)
+    with explaining("The method", "system, target"):
+        precoder = function(system, target)
     check_precoder(system, precoder, "The method's result")
     if precoder.batch_shape != batch_shape(beams_of(target)):
         more = " for each RF chain" if is_link(target) else ", not a batch"

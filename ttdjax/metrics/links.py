@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,6 +17,11 @@ from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import batch_shape
+
+WHOLE_LINK = (
+    "If you gave one to a method of your own, that method got one RF chain's beam at a time: "
+    "make it a subclass of ttdjax.Method that sets whole_link = True."
+)
 
 
 def as_snr(snr: object) -> Values:
@@ -32,7 +38,9 @@ def check_link(
     link, n_parts = unwrapped(link)
     check_system(system)
     if not isinstance(link, kind) or not isinstance(link, Channel | MultiUser):
-        raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not a {type(link).__name__}.")
+        given = "psi" if eqx.is_array_like(link) else f"a {type(link).__name__}"
+        cure = "" if isinstance(link, Channel | MultiUser) else f" {WHOLE_LINK}"
+        raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not {given}.{cure}")
     check_target(system, link)
     if precoder is not None:
         check_precoder(system, precoder)

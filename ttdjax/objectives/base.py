@@ -196,7 +196,8 @@ def _frozen(function: Callable[..., ArrayLike], *examples: object) -> Callable[.
     if is_pure(function):
         return function
     real = eqx.Partial(_real_result, function)
-    return with_gradient_rules(trace("The objective or constraint", real, *examples))
+    takes = "system, precoder, target" if len(examples) > 1 else "gain"
+    return with_gradient_rules(trace("The objective or constraint", real, *examples, takes=takes))
 
 
 def _real_result(function: Callable[..., ArrayLike], *arguments: object) -> Scores:

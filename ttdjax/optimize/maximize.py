@@ -172,7 +172,7 @@ def _problem(
     def traced(function: Callable[..., PyTree], *more: Score) -> Traced:
         whole = lambda x, *more: function(eqx.combine(x, rest), *more)  # noqa: E731
         return with_gradient_rules(
-            trace("The score or constraint", whole, example, *more, on_mesh=True)
+            trace("The score or constraint", whole, example, *more, takes="x", on_mesh=True)
         )
 
     def goal_of(function: Function, name: str) -> Goal:

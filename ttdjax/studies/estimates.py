@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
+from ttdjax._runtime.tracing import explaining
 from ttdjax.checks import Scalar, as_finite, require, require_key
 from ttdjax.errors import InputError
 from ttdjax.model.system import System
@@ -82,7 +83,8 @@ def estimated(
     target: AnyTarget,
 ) -> AnyTarget:
     """Return one sample's estimate, whose key depends on nothing but the seed and its index."""
-    found = as_target(estimate(sample_key(seed, index, ESTIMATES), system, target))
+    with explaining("The estimate", "key, system, target"):
+        found = as_target(estimate(sample_key(seed, index, ESTIMATES), system, target))
     if batch_shape(found):
         raise InputError(f"The estimate must be one target, not a batch of {batch_shape(found)}.")
     return found

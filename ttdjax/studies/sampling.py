@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from ttdjax._runtime.tracing import explaining
 from ttdjax.errors import InputError
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, as_object, as_target, batch_shape
@@ -39,7 +40,8 @@ def draw(
     index: UInt32[Array, ""],
 ) -> AnyTarget:
     """Draw one target, which depends on nothing but the seed and its own index."""
-    target = as_target(sampler(sample_key(seed, index), system))
+    with explaining("The sampler", "key, system"):
+        target = as_target(sampler(sample_key(seed, index), system))
     if batch_shape(target):
         raise InputError(
             f"The sampler must return one target, not a batch of {batch_shape(target)}. "

@@ -12,6 +12,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.fingerprint import fingerprint
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import explaining
 from ttdjax.checks import Scalar
 from ttdjax.errors import InputError, require_choice
 from ttdjax.methods.closed_forms import Centered
@@ -73,7 +74,8 @@ class Training(eqx.Module):
 
     def prepare(self, system: System) -> "Training":
         """Make the pilots and their table. A study calls this once for each of its points."""
-        pilots = self.pilots(system) if callable(self.pilots) else self.pilots
+        with explaining("The function that makes the pilots", "system"):
+            pilots = self.pilots(system) if callable(self.pilots) else self.pilots
         if is_traced(inputs := (system, pilots, self.candidates), jax.device_put(0)):
             return replaced(self, _table=tabulate(*inputs))
         leaves, structure = jax.tree.flatten(inputs)

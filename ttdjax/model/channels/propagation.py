@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tracing import explaining
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT
@@ -118,5 +119,8 @@ def path_spectrum(
     require("distance", distance, lambda d: d >= 0, "m is negative")
     shape = (*distance.shape, system.n_subcarriers)
     spreading = jnp.broadcast_to(1 / (1 + band_offsets(system)), shape)
-    db_per_km = as_finite("absorption", 0 if absorption is None else absorption(system.frequencies))
+    with explaining("The absorption", "frequencies"):
+        db_per_km = as_finite(
+            "absorption", 0 if absorption is None else absorption(system.frequencies)
+        )
     return spreading * 10 ** (-jnp.broadcast_to(db_per_km, shape) * distance[..., None] / 20e3)

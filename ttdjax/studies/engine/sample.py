@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, UInt32
 
+from ttdjax._runtime.tracing import explaining
 from ttdjax.checks import require_scalar
 from ttdjax.errors import InputError
 from ttdjax.methods.design import FAULTS
@@ -109,7 +110,8 @@ def values(
         true = heard_by(true, ends.receiver, settings.combiner)
     function = metric.function if isinstance(metric, Metric) else metric
     more = {"estimate": seen} if requires(function, "estimate") else {}
-    value = metric(ends.system, settings.precoder, true, **more)
+    with explaining(f"The metric {name!r}", "system, precoder, target"):
+        value = metric(ends.system, settings.precoder, true, **more)
     if not eqx.is_array_like(value) or jnp.ndim(value) > 1 or jnp.iscomplexobj(value):
         raise InputError(f"The metric {name!r} must return a real scalar or vector for one target.")
     value = jnp.asarray(value)
