@@ -1,6 +1,7 @@
 """A user's function means what it computes at the call, in the compile cache and in checkpoints."""
 
 import argparse
+import re
 import types
 
 import equinox as eqx
@@ -227,3 +228,53 @@ def test_delays_that_float32_cannot_hold_are_reported():
         np.testing.assert_allclose(tj.channel_matrix(SMALL, channel(2e-3)), expected, atol=1e-5)
     with pytest.warns(RuntimeWarning, match="delay that all TTDs share"):
         tj.Precoder(np.zeros((4, 8)), 1e-5 + np.arange(4) * 1e-12)
+
+
+def too_many(a, b, c, d, e):
+    return a
+
+
+TRAIN = {"candidates": [0.0, 0.5], "snr": 1.0}
+CALLS = {
+    "system, target": lambda f: tj.design(SMALL, 0.3, f),
+    "system, target)": lambda f: tj.design(SMALL, 0.3, tj.pure(lambda a: f)),
+    "system, precoder, target": lambda f: tj.design(SMALL, 0.3, tj.Refine(f)),
+    "system, precoder, target)": lambda f: tj.studies.monte_carlo(SMALL, DPP, metrics={"m": f}),
+    "key, system": lambda f: tj.studies.monte_carlo(SMALL, DPP, sampler=f),
+    "key, system, target": lambda f: tj.studies.monte_carlo(SMALL, DPP, estimate=f),
+    "azimuth, zenith, frequencies": lambda f: SMALL.replace(pattern=f),
+    "parameters, target": lambda f: tj.fit(f, 1.0, np.zeros(4)),
+    "frequencies": lambda f: tj.random_channel(jax.random.key(0), SMALL, distance=9, absorption=f),
+    "system)": lambda f: tj.training.Training(f, **TRAIN).prepare(SMALL),
+    "x": lambda f: tj.maximize(f, [1.0]),
+}
+
+
+@pytest.mark.parametrize("takes", CALLS)
+def test_a_function_with_other_arguments_is_told_which_it_gets(takes):
+    for function in (too_many, lambda: 0):
+        with pytest.raises(tj.InputError, match=rf"take the arguments \({re.escape(takes)}"):
+            CALLS[takes](function)
+
+
+def test_a_wrong_call_inside_a_function_stays_its_own_error():
+    with pytest.raises(TypeError, match="missing 3 required"):
+        tj.design(SMALL, 0.3, lambda system, target: too_many(system, target))
+
+
+@pytest.mark.parametrize("inner", [tj.Alternating(), tj.Refine(tj.objectives.Rate(1.0))])
+def test_a_function_around_a_method_for_links_is_told_of_whole_link(inner):
+    channel = tj.random_channel(jax.random.key(0), SMALL)
+    with pytest.raises(tj.InputError, match="whole_link = True"):
+        tj.design(SMALL, channel, lambda system, target: tj.design(system, target, inner))
+
+
+def test_a_warning_names_the_users_line_through_a_modules_method():
+    with pytest.warns(RuntimeWarning, match="not used") as caught:
+        tj.System(8, 4, t_max=1e-9, ttd=tj.Device.lines([0.0, 1e-12]))
+    impossible = tj.Refine(
+        constraints=[lambda *x: tj.objectives.mean_gain(*x) - 2], starts=1, steps=2
+    )
+    with pytest.warns(RuntimeWarning, match="not met") as more:
+        impossible(SMALL, 0.3)
+    assert {x.filename for x in [*caught, *more]} == {__file__}

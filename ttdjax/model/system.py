@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Scalar, as_count, as_finite, require, require_size
-from ttdjax.errors import InputError, require_choice
+from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.model.antennas.arrays import AntennaArray, Layout, LinearArray
 from ttdjax.model.antennas.coupling import Coupling, as_coupling
 from ttdjax.model.antennas.pattern_table import Table
@@ -24,6 +24,7 @@ from ttdjax.numerics import band
 from ttdjax.printing import shown
 from ttdjax.subclassing import replaced
 
+_USUAL_RANGE = 320e-12
 _LONGEST_DELAY = 1e-5
 _MOST_PHASE_BITS = 20
 _KINDS = {"t_max": "time", "delay_step": "time", "carrier": "frequency", "bandwidth": "frequency"}
@@ -80,7 +81,7 @@ class System(eqx.Module):
         self,
         n_antennas: int = 256,
         n_ttd: int = 16,
-        t_max: ArrayLike = 320e-12,
+        t_max: ArrayLike = _USUAL_RANGE,
         carrier: ArrayLike = 300e9,
         bandwidth: ArrayLike = 30e9,
         n_subcarriers: int = 129,
@@ -111,7 +112,7 @@ class System(eqx.Module):
         if not isinstance(losses, Losses | None):
             raise InputError(f"losses = {losses!r} must be like ttdjax.Losses(device_db=0.6).")
         self.losses = losses
-        self.pattern = None if pattern is None else as_pattern(pattern)
+        self.pattern = None if pattern is None else as_pattern(pattern, self.n_subcarriers)
         self.coupling = None if coupling is None else as_coupling(coupling)
         self.phase_shifter, self.ttd = phase_shifter, ttd
         self._check_values()
@@ -121,7 +122,9 @@ class System(eqx.Module):
             positions = layout_of(self).positions.reshape(-1, 3)
             self.pattern = self.pattern.referred_to_elements(positions, self.carrier)
         if ttd is not None:
-            self.t_max = span_of(self, ttd)
+            given, self.t_max = self.t_max, span_of(self, ttd)
+            if t_max is not _USUAL_RANGE:
+                _warn_if_unused(given, self.t_max)
 
     def _check_values(self) -> None:
         if self.n_antennas % self.n_ttd:
@@ -166,12 +169,24 @@ class System(eqx.Module):
         """Return a checked copy with some fields changed."""
         for name in changes:
             require_choice("System field", name, (field.name for field in _FIELDS))
-        if "t_max" in changes and changes.get("ttd", self.ttd) is not None:
-            raise InputError("The ttd's own delays set t_max. Change those, or set ttd=None too.")
+        if changes.get("ttd", self.ttd) is not None:
+            if "t_max" in changes:
+                raise InputError(
+                    "The ttd's own delays set t_max. Change those, or set ttd=None too."
+                )
+            changes["t_max"] = _USUAL_RANGE
         return dataclasses.replace(self, **changes)
 
 
 _FIELDS = [field for field in dataclasses.fields(System) if field.init]
+
+
+def _warn_if_unused(t_max: Scalar, span: Scalar) -> None:
+    if not is_traced(t_max, span) and not np.allclose(t_max, span, rtol=0.01, atol=0):
+        warn(
+            f"t_max = {shown(t_max, 'time')} is not used: the ttd's own delays set the range, and "
+            f"they span {shown(span, 'time')}. Leave out t_max, or give a ttd with fewer codes."
+        )
 
 
 def _check_band(carrier: Scalar, bandwidth: Scalar) -> None:

@@ -1,7 +1,9 @@
 """A pattern is an antenna's complex field toward a direction. Its square is the realised gain."""
 
 import abc
+import itertools
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from ttdjax._runtime.jaxprs import is_traced
-from ttdjax._runtime.tracing import KeyedStatic, trace
+from ttdjax._runtime.tracing import KeyedStatic, Traced, trace
 from ttdjax.checks import Scalar, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.numerics import safe
@@ -65,19 +67,40 @@ class TR38901(Pattern):
         return 10 ** ((8 - jnp.minimum(12 * off_axis, 30)) / 20)
 
 
+class _Programs:
+    """A function's traces, by the count and type of its frequencies. `jit` goes by their key."""
+
+    def __init__(self, traces: dict[tuple[int, np.dtype], Traced] | None = None) -> None:
+        self.traces = traces or {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Programs)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        # A trace cannot be pickled or copied.
+        return _Programs, ()
+
+
 class _Function(Pattern):
-    """A user's function. `jit` knows it by what it computed when the system was built."""
+    """A user's function, frozen as what it computed when the system was built."""
 
     arrays: PyTree
     code: KeyedStatic = eqx.field(static=True)
+    _programs: _Programs = eqx.field(static=True, compare=False)
 
     def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
-        function = eqx.combine(self.arrays, self.code.value)
-        return _checked_field(function, *angles_of(direction), frequencies)
+        live = partial(_checked_field, self.code.value)
+        function = self._programs.traces.get((len(frequencies), jnp.result_type(float)), live)
+        return function(self.arrays, *angles_of(direction), frequencies)
 
 
-def as_pattern(pattern: object) -> Pattern:
-    """Return a pattern as it is, and wrap a function `(azimuth, zenith, frequencies)` as one."""
+def as_pattern(pattern: object, n_subcarriers: int) -> Pattern:
+    """Return a pattern as it is, and freeze a function `(azimuth, zenith, frequencies)` as one."""
+    if isinstance(pattern, _Function):
+        pattern = eqx.combine(pattern.arrays, pattern.code.value)
     if isinstance(pattern, Pattern):
         return pattern
     if isinstance(pattern, type) or not callable(pattern):
@@ -86,16 +109,25 @@ def as_pattern(pattern: object) -> Pattern:
             "of (azimuth, zenith, frequencies). Read a file with ttdjax.io.read_pattern."
         )
     arrays, rest = eqx.partition(pattern, eqx.is_array)
-    with jax.enable_x64(True):
-        whole = lambda own, *x: _checked_field(eqx.combine(own, rest), *x)  # noqa: E731
-        traced = trace("The pattern", whole, arrays, 0.0, 0.0, np.ones(3))
-    return _Function(
-        arrays, KeyedStatic(object() if is_traced(traced) else traced.fingerprint, rest)
-    )
+
+    def traced(count: int, dtype: type) -> Traced:
+        with jax.enable_x64(dtype is np.float64):
+            examples = arrays, 0.0, 0.0, jax.ShapeDtypeStruct((count,), dtype)
+            takes = "azimuth, zenith, frequencies"
+            return trace("The pattern", partial(_checked_field, rest), *examples, takes=takes)
+
+    # Checkpoints record this key, which is the same for every band.
+    key = object() if is_traced(named := traced(3, np.float64)) else named.fingerprint
+    # A target that differs by subcarrier asks for one frequency at a time.
+    kinds = itertools.product({1, n_subcarriers}, (np.float32, np.float64))
+    traces = {(count, np.dtype(dtype)): traced(count, dtype) for count, dtype in kinds}
+    return _Function(arrays, KeyedStatic(key, rest), _Programs(traces))
 
 
-def _checked_field(function: PatternFunction, azimuth: Array, zenith: Array, band: Array) -> Field:
-    field = jnp.asarray(function(azimuth, zenith, band))
+def _checked_field(
+    rest: PyTree, arrays: PyTree, azimuth: Array, zenith: Array, band: Array
+) -> Field:
+    field = jnp.asarray(eqx.combine(arrays, rest)(azimuth, zenith, band))
     if field.shape not in ((), band.shape):
         raise InputError(
             f"The pattern returned shape {field.shape}. Return one field, or one a frequency."
