@@ -9,6 +9,7 @@ from experiments.training import POOR, gain_after
 from tests import literal
 from tests.cases import assert_realisable, points_at, random_precoder
 from ttdjax import training
+from ttdjax.studies.training_curves import Region
 
 SYSTEM = tj.System(32, 32, 600e-12, bandwidth=60e9, n_subcarriers=32)
 GRID = np.linspace(-0.87, 0.87, 96)
@@ -211,3 +212,35 @@ def test_wrong_samples_and_candidates(samples, candidates, message, monkeypatch)
         candidates = training.tabulate(SYSTEM, training.rainbow(SYSTEM, 2), GRID)
     with pytest.raises(tj.InputError, match=message):
         training.estimate(SYSTEM, random_precoder(SYSTEM, batch=(2,)), samples, candidates)
+
+
+@pytest.mark.parametrize("distances", [None, [0.05, 0.5]])
+@pytest.mark.parametrize("turn", [(1.2, 0.0, 0.0), (-2.9, 0.0, 0.0), (0.4, 0.0, np.pi)])
+def test_a_sector_turns_with_the_array(turn, distances, float64):
+    sector, system = np.array([-0.3, 0.5]), SYSTEM.replace(t_max=2e-9)
+    turned = system.replace(array=tj.LinearArray(orientation=turn))
+    found = []
+    for own, yaw in ((system, 0), (turned, turn[0])):
+        places = Region(list(sector + yaw), distances).grid(own, 1)
+        pilots = training.rainbow(own, 2, sector=sector + yaw, distances=distances)
+        found.append([tj.array_gain(own, pilot, places) for pilot in pilots])
+    np.testing.assert_allclose(*found, atol=1e-6)
+
+
+def test_a_sector_past_the_arrays_plane_is_reported():
+    system = SYSTEM.replace(t_max=2e-9, array=tj.LinearArray(orientation=(0.8, 0, 0)))
+    with pytest.warns(RuntimeWarning, match="Broadside is at 45.84 degrees"):
+        training.rainbow(system)
+    with pytest.raises(tj.InputError, match="within pi / 2 of broadside, which is at 0.8"):
+        training.rainbow(system, sector=(0.0, 2.6))
+
+
+def test_confounded_coordinates_both_lack_a_bound(float64):
+    """At one tilt and frequency, the samples give `sin(azimuth) sin(zenith)` and nothing else."""
+    system = tj.System(16, 4, n_subcarriers=1, array=tj.PlanarArray(4))
+    azimuths, target = np.linspace(-0.5, 0.9, 6), tj.Direction(0.4, 1.3)
+    level = tj.design(system, tj.Direction(azimuths))
+    bound = training.cramer_rao(system, level, target, 10.0)
+    assert bound.angle == bound.zenith == np.inf
+    tilted = tj.design(system, tj.Direction(azimuths, 1.3 + 0.2 * (-1) ** np.arange(6)))
+    assert training.cramer_rao(system, tilted, target, 10.0).angle < 1

@@ -25,6 +25,7 @@ from ttdjax.studies.metric import Metric
 from ttdjax.studies.rate_curves import linear
 from ttdjax.studies.sweeps import sweep
 from ttdjax.training.coordinates import coordinates_of
+from ttdjax.training.pilots import from_broadside
 
 SCHEMES = ("rainbow", "swept", "learned", "exhaustive")
 _CANDIDATES_PER_BEAM = 4
@@ -51,10 +52,12 @@ class Region:
 
     def grid(self, system: System, per_beam: int) -> AnyTarget:
         """Cover it with so many places to a beam's width, and as many, or two, to its depth."""
-        aperture, ends = system.array.extent(system.n_antennas, system.carrier), np.sin(self.sector)
+        with jax.enable_x64(True):
+            broadside, sector = map(np.asarray, from_broadside(system, self.sector))
+        aperture, ends = system.array.extent(system.n_antennas, system.carrier), np.sin(sector)
         count = max(math.ceil(per_beam * aperture * np.ptp(ends)), 1) + 1
         require_size("candidates", count)
-        azimuths = np.arcsin(np.linspace(ends[0], ends[1], count))
+        azimuths = broadside + np.arcsin(np.linspace(ends[0], ends[1], count))
         if self.distances is None:
             return Direction(azimuths)
         nearness = 1 / np.array(self.distances)
@@ -124,7 +127,8 @@ def after_training(
 def _angle_error(
     system: System, precoder: Precoder, target: AnyTarget, estimate: AnyTarget
 ) -> Float[Array, ""]:
-    return abs(coordinates_of(estimate)[0] - coordinates_of(target)[0])
+    apart = coordinates_of(estimate)[0] - coordinates_of(target)[0]
+    return abs(apart - 2 * jnp.pi * jnp.round(apart / (2 * jnp.pi)))
 
 
 def _distance_error(

@@ -23,7 +23,7 @@ from ttdjax.training.samples import checked_pilots
 
 
 class Variances(NamedTuple):
-    """These are the least variances. One is infinite where the pilots cannot tell that coordinate.
+    """The least variances. One is infinite where the pilots cannot tell that coordinate.
 
     Attributes:
         angle: Of the azimuth or, for a bare `psi`, of the AoD, in square radians.
@@ -69,7 +69,13 @@ def _at_unit_snr(system: System, sent: Weights, place: AnyTarget) -> Variances:
     at = jnp.append(0.0, coordinates_of(place)[:count])
     slopes = jax.jacfwd(lambda x: model(x)[0])(at).T
     tolerance = float(jnp.finfo(at.dtype).eps) ** 0.5
-    duals = dual_basis(jnp.concatenate([model(at), slopes]), tolerance)[3:]
+
+    def dual_of(index: int) -> Array:
+        """Put the coordinate last, so that it gets zeros if any of the others can mimic it."""
+        vectors = [model(at), slopes[:1], jnp.roll(slopes[1:], -1 - index, axis=0)]
+        return dual_basis(jnp.concatenate(vectors), tolerance)[-1]
+
+    duals = jnp.stack([dual_of(index) for index in range(count)])
     least = jnp.sum(duals**2, axis=1) / 2
     least = jnp.where(least == 0, jnp.inf, least)
     return Variances(

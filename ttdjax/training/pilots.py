@@ -15,7 +15,7 @@ from ttdjax.errors import InputError, warn
 from ttdjax.methods.design import design
 from ttdjax.methods.jpta import JPTA
 from ttdjax.methods.method import MethodLike
-from ttdjax.model.antennas.arrays import as_angle
+from ttdjax.model.antennas.arrays import as_angle, broadside_near
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.hardware.settings import delay_tolerance
 from ttdjax.model.precoder import Precoder, from_residual
@@ -55,8 +55,8 @@ def rainbow(
         n_pilots: In the far field, each sweeps an equal part of the sector's `psi`.
         sector: The least and the most azimuth on the scene's horizon, in radians.
         distances: The least and the most, in metres, for the near field. Each pilot then sweeps the
-            whole sector along a ring of one curvature `cos(azimuth)**2 / distance`, as Cui and Dai
-            do. The rings are evenly spaced in that.
+            whole sector along a ring of one curvature, as Cui and Dai do. The rings are evenly
+            spaced in the curvature, `cos(angle from broadside)**2 / distance`.
     """
     sweeps = _sweeps(system, *checked_sweep(system, n_pilots, sector, distances))
     misses = network_of(system).shift(sweeps.pilots.delays, delay_tolerance(system))[1]
@@ -144,20 +144,42 @@ def checked_sweep(
     for name, values in ends.items():
         if values.shape != (2,):
             raise InputError(f"{name} has shape {values.shape}. Give the least and the most.")
-    in_front = "must be within pi / 2 of broadside. It is in radians"
-    require("sector", ends["sector"], lambda x: abs(x) <= np.pi / 2 + 1e-6, in_front)
+    if not is_traced(system, ends["sector"], jax.device_put(0)):
+        _check_sector(system, np.asarray(ends["sector"]))
     require("distances", ends.get("distances", 1), lambda d: d > 0, "m must be positive")
     return count, ends["sector"], ends.get("distances")
+
+
+def _check_sector(system: System, sector: Float[np.ndarray, "2"]) -> None:
+    broadside = float(broadside_near(system.array, sector.mean()))
+    is_within = lambda x: abs(x) <= np.pi / 2 + 1e-6  # noqa: E731
+    if is_within(sector - broadside).all():
+        return
+    in_front = f"must be within pi / 2 of broadside, which is at {broadside:.3g}. It is in radians"
+    require("sector", sector, lambda x: is_within(x).all() | is_within(x - broadside), in_front)
+    warn(
+        f"Broadside is at {np.rad2deg(broadside):.4g} degrees, so the sector reaches past the "
+        "array's plane. Users there are taken for their mirror images, and their angles come out "
+        "wrong. Narrow the sector, or turn the array."
+    )
+
+
+def from_broadside(system: System, sector: Numbers) -> tuple[Float[Array, ""], Float[Array, "2"]]:
+    """Return the azimuth of broadside, and the sector's ends from there, within pi / 2."""
+    sector = jnp.asarray(sector, float)
+    broadside = broadside_near(system.array, sector.mean())
+    return broadside, jnp.clip(sector - broadside, -np.pi / 2, np.pi / 2)
 
 
 @at_either_precision
 @eqx.filter_jit
 def _sweeps(system: System, n_pilots: int, sector: Array, distances: Array | None) -> _Sweeps:
     half = system.bandwidth / system.carrier / 2
+    broadside, sector = from_broadside(system, sector)
 
     def one(azimuths: Float[Array, "2"], bend: Float[Array, "ttd element"]) -> _Sweeps:
         """Sweep the way that takes less range. All is in carrier cycles."""
-        fronts = jax.vmap(lambda end: wavefront(system, Direction(end)))(azimuths)
+        fronts = jax.vmap(lambda end: wavefront(system, Direction(end)))(broadside + azimuths)
         middle, apart = fronts.cycles.mean(axis=0) + bend, (fronts.cycles[1] - fronts.cycles[0]) / 2
         ways = jnp.stack([middle + apart / half, middle - apart / half])
         way = jnp.argmin(jnp.ptp(ways.mean(axis=2), axis=1))
@@ -173,15 +195,15 @@ def _sweeps(system: System, n_pilots: int, sector: Array, distances: Array | Non
         edges = jnp.arcsin(jnp.linspace(jnp.sin(sector[0]), jnp.sin(sector[1]), n_pilots + 1))
         flat = jnp.zeros((system.n_ttd, system.antennas_per_ttd))
         return jax.vmap(one, (0, None))(jnp.stack([edges[:-1], edges[1:]], axis=1), flat)
-    return jax.vmap(one, (None, 0))(sector, _bends(system, n_pilots, sector, distances))
+    return jax.vmap(one, (None, 0))(sector, _bends(system, n_pilots, broadside, sector, distances))
 
 
 def _bends(
-    system: System, n_pilots: int, sector: Array, distances: Array
+    system: System, n_pilots: int, broadside: Array, sector: Array, distances: Array
 ) -> Float[Array, "pilot ttd element"]:
     """Return what each ring adds to a plane wavefront, as seen nearest to broadside."""
-    azimuth = jnp.clip(0.0, sector.min(), sector.max())
-    square, plane = jnp.cos(azimuth) ** 2, wavefront(system, Direction(azimuth)).cycles
+    azimuth = broadside + (nearest := jnp.clip(0.0, sector.min(), sector.max()))
+    square, plane = jnp.cos(nearest) ** 2, wavefront(system, Direction(azimuth)).cycles
     low, high = (jnp.cos(sector) ** 2).min() / distances.max(), square / distances.min()
     curvatures = low + (high - low) * (jnp.arange(n_pilots, dtype=float) + 0.5) / n_pilots
     points = jnp.outer(square / curvatures, jnp.array([jnp.cos(azimuth), jnp.sin(azimuth), 0.0]))

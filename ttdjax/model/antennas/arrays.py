@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ttdjax.checks import Numbers, Scalar, Values, as_count, as_finite, require
 from ttdjax.errors import InputError
@@ -58,6 +58,14 @@ class AntennaArray(eqx.Module):
         pitch = jnp.array([[cy, 0, sy], [0, 1, 0], [-sy, 0, cy]])
         roll = jnp.array([[1, 0, 0], [0, cx, -sx], [0, sx, cx]])
         return matmul(vector, matmul(yaw, matmul(pitch, roll)))
+
+
+def broadside_near(array: AntennaArray, azimuth: ArrayLike) -> Float[Array, "..."]:
+    """Return the scene's azimuth of the array's broadside, in front or behind: the nearer one."""
+    yaw, pitch, roll = jnp.asarray(array.orientation, float)
+    if array.is_linear:  # Pitch and roll together turn a line's shadow on the ground.
+        yaw = yaw - jnp.arctan(jnp.sin(pitch) * jnp.tan(roll))
+    return yaw + jnp.pi * jnp.round((azimuth - yaw) / jnp.pi)
 
 
 class LinearArray(AntennaArray):
