@@ -143,3 +143,25 @@ def test_a_sweep_reaches_the_fields_of_objectives_and_methods():
 def test_wrong_conditions(options, message):
     with pytest.raises(tj.InputError, match=message):
         sweep(SMALL, **{"over": {}} | options, methods=ONE, n_samples=30)
+
+
+def test_the_cdf_of_the_gain_reaches_the_peak_of_a_narrow_lobe():
+    def lobe(azimuth, zenith, frequencies):
+        return 0.1 + 6 * jnp.exp(-(((azimuth - 0.044) / 0.005) ** 2))
+
+    system, psi = SMALL.replace(pattern=lobe), np.sin(np.linspace(0.03, 0.06, 31))
+    cdf = monte_carlo(system, ONE, targets=psi).gain_cdf.squeeze()
+    gains = np.asarray(tj.array_gain(system, tj.design(system, psi, tj.Centered()), psi)).ravel()
+    assert 6 < gains.max() <= cdf.gain[-1] <= 1.011 * gains.max()
+    np.testing.assert_allclose(cdf, (gains <= cdf.gain.values[:, None]).mean(axis=1), atol=0.005)
+
+
+def test_a_target_outside_a_table_is_treated_alike_in_every_chunk():
+    system = SMALL.replace(pattern=tj.patterns.Table(np.ones(5), np.linspace(-1.2, 1.2, 5)))
+    outside = np.flatnonzero(abs(tj.studies.draw_targets(system, 24)) > np.sin(1.2))
+    for size in (1, 24):
+        with pytest.warns(RuntimeWarning, match="Some samples failed"):
+            results = monte_carlo(system, ONE, 24, chunk_size=size)
+        np.testing.assert_array_equal(results.failed_sample, outside)
+        with pytest.raises(tj.InputError, match=r"Target \[2\] lies outside"):
+            monte_carlo(system, ONE, targets=[0.0, 0.1, 0.99], chunk_size=size)

@@ -10,6 +10,7 @@ import xarray as xr
 
 import ttdjax as tj
 from tests.cases import SMALL
+from ttdjax.studies.engine.distributions import event_variables
 from ttdjax.studies.engine.sketch import MOST_BINS, Sketch
 
 PAIR = {"theorem": tj.ClosedForm(), "centered": tj.Centered()}
@@ -108,3 +109,26 @@ def test_too_many_samples_to_keep_are_refused_at_once():
         tj.studies.monte_carlo(SMALL, PAIR, 4e9, keep_samples=True)
     with pytest.raises(tj.InputError, match="5% is 0.05"):
         tj.studies.monte_carlo(SMALL, PAIR, quantiles=[5, 50])
+
+
+@pytest.mark.parametrize("count", [20, 100, 1000])
+def test_the_interval_of_a_difference_of_events_covers_it(count):
+    """Sum the odds of every outcome that matters: so many samples won, and so many lost."""
+    won, lost = (x.ravel() for x in np.mgrid[:101, :101])
+    won, lost = won[won + lost <= count], lost[won + lost <= count]
+    mean, signs = (won - lost) / count, np.array([[0, 1], [-1, 0]])[..., None]
+    tally = {"values/e/mean": np.stack([won, lost]) / count, "differences/e/mean": signs * mean}
+    tally["differences/e/squares"] = abs(signs) * (won + lost - count * mean**2)
+    for kind in ("values", "differences"):
+        tally = dict.fromkeys(f"{kind}/e/{x}" for x in ("squares", "lowest", "highest")) | tally
+        tally[f"{kind}/e/n"] = np.array(count)
+    width = event_variables(tally, "e", (), ())["e_difference_ci"][1][0, 1]
+    most = min(0.45, 50 / count)
+    for wins in np.geomspace(1e-3, most, 25):
+        for losses in (0, wins / 10, wins / 2, wins):
+            outcomes = np.c_[won, lost, count - won - lost]
+            odds = scipy.stats.multinomial.pmf(outcomes, count, [wins, losses, 1 - wins - losses])
+            assert odds[abs(mean - (wins - losses)) <= width].sum() >= 0.95
+    # With many events it is hardly wider than the normal interval.
+    normal = 1.96 * np.sqrt((won + lost) / count - mean**2) / np.sqrt(count)
+    assert np.all((width < 1.2 * normal)[(won > 50) & (lost > 50)])

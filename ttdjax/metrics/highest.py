@@ -20,7 +20,7 @@ _BETWEEN = 1.1
 
 
 def highest_gain(system: System) -> float:
-    """Return a multiple of a half that no gain of this system exceeds: 1 for ideal parts."""
+    """Return a multiple of a half that only a very narrow lobe exceeds: 1 for ideal parts."""
     if all(getattr(system, name) is None for name in PARTS):
         return 1.0
     is_flat = system.pattern is None and system.coupling is None

@@ -1,5 +1,6 @@
 """One device does this with its share of a chunk. Unless asked, only totals leave it."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
 from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
-from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS
+from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, LEVEL_RATIO, LEVELS_ABOVE
 
 AXIS = "sample"
 # Integers add up to the same sum in any order, and a GPU scatters in no fixed one.
@@ -68,8 +69,7 @@ def score(
         return {"values": values}
     gain = found.pop("gains")
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
-    levels = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / highest_gain)), GAIN_LEVELS)
-    found |= {"values": values, "levels": levels.astype(jnp.int16)}
+    found |= {"values": values, "levels": _levels(gain, highest_gain)}
     if lists_targets:
         found["samples"] = values | {
             "gain": gain,
@@ -77,6 +77,15 @@ def score(
             "delays": as_designed(settings.precoder).delays,
         }
     return found
+
+
+def _levels(gain: Float[Array, "sample _"], highest: float) -> Int[Array, "sample _"]:
+    """Return the first level of the histogram that each gain does not exceed."""
+    even = jnp.minimum(jnp.ceil(gain * (GAIN_LEVELS / highest)), GAIN_LEVELS)
+    # Rounding can lift a perfect gain just above the highest.
+    steps = jnp.log(gain / highest) / math.log(LEVEL_RATIO)
+    above = jnp.where(steps > 0.01, jnp.minimum(jnp.ceil(steps), LEVELS_ABOVE), 0)
+    return (even + above).astype(jnp.int16)
 
 
 def has_failed(scores: dict[str, Any], faults: Flags) -> Bool[Array, " sample"]:
@@ -100,8 +109,10 @@ def total(count: Count, scores: list[dict[str, Any]], faults: list[Flags]) -> di
 
     sums = {f"n_{name}": jnp.sum(flags[name] & real[None], axis=1) for name in FAULTS}
     if "levels" in found:
-        each = (jnp.where(kept[:, None], own["levels"], GAIN_LEVELS + 1).ravel() for own in scores)
-        sums["histogram"] = jnp.stack([_totals(levels, 1, GAIN_LEVELS + 1) for levels in each])
+        n_levels = GAIN_LEVELS + 1 + LEVELS_ABOVE
+        each = (jnp.where(kept[:, None], own["levels"], n_levels).ravel() for own in scores)
+        counts = jnp.stack([_totals(levels, 1, n_levels) for levels in each])
+        sums["histogram"], sums["histogram_above"] = jnp.split(counts, [GAIN_LEVELS + 1], axis=1)
     sums = jax.lax.psum(sums, AXIS)
     if "angle" in found:
         places = (found["angle"][0].astype(float) / jnp.pi + 0.5) * ANGLE_BINS

@@ -23,6 +23,7 @@ from ttdjax.studies.engine.study import RECEIVERS, Study
 from ttdjax.studies.engine.tally import (
     ANGLE_BINS,
     GAIN_LEVELS,
+    LEVEL_RATIO,
     Tally,
     count,
     has_values,
@@ -85,7 +86,9 @@ def to_dataset(
     axes = {name: x.axis for name, x in labelled.items() if x.axis is not None}
     levels = {name: levels_of(tallies, name) for name in metrics if study.quantiles}
     entries = {name: axes[name][0] if name in axes else f"{name}_index" for name in metrics}
-    points = [_variables(study, found, entries, levels, events) for found in tallies]
+    used = (np.nonzero(x.get("sum/histogram_above", np.zeros(1)))[-1] for x in tallies)
+    n_above = max(int(columns.max(initial=-1)) + 1 for columns in used)
+    points = [_variables(study, found, entries, levels, events, n_above) for found in tallies]
     shape = tuple(map(len, study.over.values()))
     variables = {}
     for name, (dims, example) in max(points, key=len).items():
@@ -102,7 +105,8 @@ def to_dataset(
     if study.quantiles:
         coordinates["probability"] = list(study.quantiles)
     if "gain_cdf" in variables and study.metrics is None:
-        coordinates["gain"] = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS * study.highest_gain
+        even, above = np.arange(GAIN_LEVELS + 1) / GAIN_LEVELS, np.arange(1, n_above + 1)
+        coordinates["gain"] = np.append(even, LEVEL_RATIO**above) * study.highest_gain
     if "gain_by_angle" in variables and study.metrics is None:
         coordinates["aod"] = (np.arange(ANGLE_BINS) + 0.5) * 180 / ANGLE_BINS - 90
     if "failed" in tallies[0] and not study.over:
@@ -145,6 +149,7 @@ def _variables(
     entries: dict[str, str],
     levels: dict[str, np.ndarray],
     events: list[str],
+    n_above: int,
 ) -> Variables:
     """Return those of one point. `entries` names each metric's dimension, if it is a vector."""
     by_method = ("design",)
@@ -179,7 +184,8 @@ def _variables(
                 found[f"samples/{metric}"],
             )
     if "sum/histogram" in found:
-        below = np.cumsum(found["sum/histogram"], axis=1)
+        above = found.get("sum/histogram_above", np.zeros((len(study.methods), n_above), int))
+        below = np.cumsum(np.hstack([found["sum/histogram"], above[:, :n_above]]), axis=1)
         variables["gain_cdf"] = (("design", "gain"), below / below[:, -1:])
     if "sum/angle_counts" in found:
         counts = found["sum/angle_counts"]

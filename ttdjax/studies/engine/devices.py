@@ -21,6 +21,7 @@ from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
 from ttdjax.studies.sampling import check_drawn
+from ttdjax.subclassing import replaced
 
 
 class _Scoring(NamedTuple):
@@ -131,10 +132,14 @@ class Runner:
         else:
             shared = (programs.draw, system, *seed, count, size // self._mesh.size)
             self._check(true := run(Call(chunk.draw, shared, ())).result, "The sampler's")
-        if start == 0:
-            check_target(system, first := jax.tree.map(lambda x: x.addressable_data(0), true))
+        if start == 0 and (given := self._study.targets) is not None:
+            check_target(system, given)
             if receiver is not None:
-                require_covered(receiver, one_receivers_channel(first).arrival)
+                require_covered(receiver, one_receivers_channel(given).arrival)
+        elif start == 0:
+            # A draw outside a pattern's table fails its own sample, in whichever chunk it lies.
+            first = jax.tree.map(lambda x: x.addressable_data(0), true)
+            check_target(replaced(system, pattern=None), first)
         if programs.estimate is not None:
             call = Call(chunk.randomize, (programs.estimate, system, *seed), (true,))
             self._check(estimates := run(call).result, "The estimate's")

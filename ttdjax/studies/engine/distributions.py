@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
+from ttdjax.studies.engine.moments import Moments
 from ttdjax.studies.engine.sketch import Sketch
 from ttdjax.studies.engine.tally import Tally, moments, sketches
 
@@ -54,15 +55,34 @@ def event_variables(
 ) -> Variables:
     """Return Clopper and Pearson's interval for a boolean metric, which holds for any count."""
     values, differences = (moments(found, f"{kind}/{metric}") for kind in ("values", "differences"))
-    count, hits = values.n, np.round(values.mean * values.n)
-    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, _BEYOND), 0)
-    high = np.where(hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - _BEYOND), 1)
-    # Two methods that never disagreed still may, as often as any event that was never seen.
-    others = (1 - np.eye(len(hits))).reshape(2 * hits.shape[:1] + (1,) * (hits.ndim - 1))
-    unseen = others * (1 - _BEYOND ** (1 / count))
+    low, high = _binomial_interval(values.mean, values.n)
     return {
         f"{metric}_ci": (single, np.maximum(values.mean - low, high - values.mean)),
         f"{metric}_ci_low": (single, low),
         f"{metric}_ci_high": (single, high),
-        f"{metric}_difference_ci": (paired, np.fmax(differences.confidence, unseen)),
+        f"{metric}_difference_ci": (paired, _paired_half_width(differences)),
     }
+
+
+def _binomial_interval(share: Any, count: Any) -> tuple[np.ndarray, np.ndarray]:
+    hits = np.round(share * count)
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, _BEYOND), 0)
+    high = np.where(hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - _BEYOND), 1)
+    return low, high
+
+
+def _paired_half_width(differences: Moments) -> np.ndarray:
+    """Return the longer side of the interval of `[design, baseline, ...]` differences of events.
+
+    Such a difference is the share of the samples that only the design wins, less the share that it
+    loses. Their exact intervals are combined by Zou and Donner's recovery of the variances.
+    """
+    count, mean = differences.n, np.asarray(differences.mean)
+    disagreeing = np.asarray(differences.squares) / count + mean**2
+    shares = np.round(np.stack([disagreeing + mean, disagreeing - mean]) / 2 * count) / count
+    low, high = _binomial_interval(shares, count)
+    # A sample cannot be both won and lost, so the two shares move against each other.
+    opposition = np.sqrt(shares.prod(axis=0) / np.maximum((1 - shares).prod(axis=0), 1e-300))
+    up, down = high - shares, (shares - low)[::-1]
+    longer = np.sqrt(up**2 + down**2 + 2 * opposition * up * down).max(axis=0)
+    return longer * (1 - np.eye(len(mean))).reshape(mean.shape[:2] + (1,) * (mean.ndim - 2))

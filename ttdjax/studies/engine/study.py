@@ -54,7 +54,7 @@ class Study:
 
     @functools.cached_property
     def highest_gain(self) -> float:
-        """This is where the gain's histogram ends, at every point of the sweep."""
+        """The end of the even steps of the gain's histogram, at every point of the sweep."""
         is_real = any(name in self.over or getattr(self.system, name) for name in PARTS)
         systems = (point.system for point in self.points)
         return max(map(highest_gain, systems)) if is_real and not self.metrics else 1.0

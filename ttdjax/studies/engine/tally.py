@@ -8,6 +8,8 @@ from ttdjax.studies.engine.moments import Moments
 from ttdjax.studies.engine.sketch import Sketch, packed, unpacked
 
 GAIN_LEVELS = 500
+# A narrow lobe can exceed the highest gain that was foreseen. More levels follow, each 1% higher.
+LEVELS_ABOVE, LEVEL_RATIO = 1000, 1.01
 ANGLE_BINS = 90
 MOST_LISTED_FAILURES = 100_000
 
