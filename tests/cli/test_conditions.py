@@ -83,3 +83,33 @@ def test_train_gives_the_error_the_gain_and_the_rate(run):
     assert f"{rate[0, 1]:.2f}" in run(flags)
     assert "swept_sectors or learn" in run(f"{flags} --pilots rainbow", status=2)
     assert "no width" in run(f"{flags} --sector 5deg,5deg", status=2)
+
+
+@pytest.mark.slow
+def test_hardware_that_draws_nothing_has_a_rate_and_no_efficiency(run, tmp_path):
+    command = f"rate {SMALL_FLAGS} --methods phase_only,dpp --samples 4 --phase-shifter none"
+    found = run(f"{command} --json --out run")["methods"]
+    assert set(found["phase_only"]["energy_efficiency"]) == {None}
+    assert min(found["phase_only"]["rate"]) > 0 < min(found["dpp"]["energy_efficiency"])
+    assert (tmp_path / "run" / "results.nc").exists()
+    assert "nan" not in run(command)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default:The results lack the bound")
+def test_a_bound_that_fails_after_the_run_leaves_the_results(run, monkeypatch):
+    def refuse(system, target):
+        raise tj.InputError("It needs too much memory.")
+
+    monkeypatch.setattr(tj.bounds, "mean_gain", refuse)
+    found = run(f"compare {SMALL_FLAGS} --methods dpp --bound --json")
+    assert "upper_bound" not in found and found["methods"]["dpp"]["mean_gain"] > 0.5
+
+
+@pytest.mark.slow
+def test_training_is_as_good_on_a_turned_array(run):
+    command = f"train {SMALL_FLAGS} --pilots exhaustive --snr 20 --samples 20 --json"
+    turned = run(f"{command} --sector 50deg,90deg --orientation 70deg,0deg,0deg")
+    plain = run(f"{command} --sector=-20deg,20deg")
+    gains = [x["methods"]["centered"]["mean_gain"] for x in (turned, plain)]
+    np.testing.assert_allclose(*gains, atol=1e-3)

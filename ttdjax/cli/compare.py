@@ -68,14 +68,17 @@ def compare(
         import numpy as np
 
         from ttdjax.checks import as_count, require_size
+        from ttdjax.model.hardware.compatibility import require_ideal
         from ttdjax.model.targets.base import as_target, batch_shape
-        from ttdjax.studies.additions import with_beams, with_upper_bound
+        from ttdjax.studies.additions import if_possible, with_beams, with_upper_bound
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 
         given = {"aod": target.aod, "psi": target.psi, "point": target.point, "paths": traced.paths}
         at_most_one(samples=None if errors.build() else samples, **given)
         n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware, seed)
+        if bound:
+            require_ideal(system, "The bound")
         targets = target.build() if paths is None else paths.strongest(system)
         names = target.names() if paths is None else [f"user {x}" for x in paths.users]
         if targets is None and samples is None and (targets := stated_targets(design)) is not None:
@@ -111,9 +114,11 @@ def compare(
                 results = results.drop_dims("target", errors="ignore")
             if "target" in results.dims:
                 results = results.assign_coords(target=("target", names, results.target.attrs))
-                results = with_beams(results, system, targets) if run.out else results
+                if run.out:
+                    results = if_possible("the beams", with_beams, results, system, targets)
             if bound:
-                results = with_upper_bound(results, system, every_target(), options["progress"])
+                arguments = system, every_target(), options["progress"]
+                results = if_possible("the bound", with_upper_bound, results, *arguments)
             return results.assign_attrs(path_counts(paths))
 
         def report(results: "Dataset") -> None:

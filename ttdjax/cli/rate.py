@@ -175,7 +175,7 @@ def _print_table(results: "Dataset", heading: list[str]) -> None:
     for name in results["design"].values.tolist():
         own = results.sel(design=name)
         value = [with_interval(own.objective, own.objective_ci)] if scored else []
-        efficiency = f"{float(own.energy_efficiency[-1]) / 1e9:.2f}"
+        efficiency = f"{float(own.energy_efficiency[-1]) / 1e9:.2f}" if own.power else "-"
         rows.append([name, *cells(own, "rate"), efficiency, *value])
     levels = [f"{level:g} dB" for level in results.snr_db.values]
     rows.append(["fully digital", *cells(results, "digital_rate")])

@@ -1,5 +1,6 @@
 """The command line adds the beams and the upper bound to a study's results."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import xarray as xr
 
 from ttdjax import bounds
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.metrics.gain import array_gain
+from ttdjax.model.antennas.arrays import broadside_near
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import Place, as_object, as_target, batch_shape, turned
@@ -21,15 +23,29 @@ _N_ANGLES, _MOST_FREQUENCIES = 161, 43
 _where_known = at_either_precision(jax.jit(array_gain))
 
 
+def if_possible(
+    what: str, addition: Callable[..., xr.Dataset], results: xr.Dataset, *arguments: object
+) -> xr.Dataset:
+    """Return the results with an addition or, with a warning, without it: a run is never lost."""
+    try:
+        return addition(results, *arguments)
+    except InputError as error:
+        warn(f"The results lack {what}. {error}")
+        return results
+
+
 def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
     """Add `beam`: the gain of the results' precoders as each target is turned in azimuth."""
     place = as_object(targets := as_target(targets))
     assert isinstance(place, Place)
-    azimuths = place.bearing
+    azimuths = np.asarray(place.bearing)
+    # A bare `psi` counts from broadside already.
+    broadside = broadside_near(system.array, azimuths) if isinstance(targets, Place) else 0
+    angles = azimuths - np.asarray(broadside)
     # Wide enough for the squint of phase shifters alone, and for some sidelobes.
     aperture = max(system.array.extent(system.n_antennas, system.carrier), 1)
-    reach = 0.6 * float(system.bandwidth / system.carrier) * abs(np.sin(azimuths)) + 4 / aperture
-    halves = np.minimum(reach / np.maximum(abs(np.cos(azimuths)), reach**0.5), np.pi / 2)
+    reach = 0.6 * float(system.bandwidth / system.carrier) * abs(np.sin(angles)) + 4 / aperture
+    halves = np.minimum(reach / np.maximum(abs(np.cos(angles)), reach**0.5), np.pi / 2)
     turns = np.outer(halves, np.linspace(-1, 1, _N_ANGLES))
     around = jax.vmap(jax.vmap(turned, (None, 0)))(targets, jnp.asarray(turns, float))
     phases, delays = (np.nan_to_num(results[f"{x}_by_target"].values) for x in ("phases", "delays"))
@@ -42,7 +58,7 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
     frequencies = results["frequency"][kept]
     return results.assign(
         beam=(("design", "target", "beam_angle", "beam_frequency"), np.array(gains)),
-        beam_azimuth=(("target", "beam_angle"), np.rad2deg(np.asarray(azimuths)[:, None] + turns)),
+        beam_azimuth=(("target", "beam_angle"), np.rad2deg(azimuths[:, None] + turns)),
     ).assign_coords(beam_frequency=("beam_frequency", frequencies.values, frequencies.attrs))
 
 
@@ -56,7 +72,7 @@ def with_upper_bound(
     if results["n_failed"].any() and "failed_sample" not in results.coords:
         raise InputError(
             "Some samples failed, and the run does not list them all, so the bound cannot cover "
-            "the same ones. Leave out --bound, or start the run again without its checkpoint."
+            "the same ones. Start the run again without its checkpoint."
         )
     targets, each = as_target(targets), []
     (count,) = batch_shape(targets)

@@ -13,7 +13,7 @@ from ttdjax.errors import InputError
 from ttdjax.methods.choice import choose_paths
 from ttdjax.methods.closed_forms import PhaseOnly
 from ttdjax.metrics.multiuser import sum_rate
-from ttdjax.metrics.power import energy_efficiency, power_draw
+from ttdjax.metrics.power import power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
 from ttdjax.model.channels.channel import Channel, MultiUser
 from ttdjax.model.channels.propagation import spreading_amplitude
@@ -118,7 +118,9 @@ def rate_against_snr(
             own, method = receiver if isinstance(receiver, tuple) else (receiver, method)
             watts[index] += 0 if method is None else _watts(own, method, n_chains)
     results["power"] = ("design", watts, {"long_name": "Analog power draw", "units": "W"})
-    efficiency = energy_efficiency(system, results["rate"].values, watts[:, None])
+    # Hardware that draws nothing has no efficiency.
+    drawn = np.where(watts > 0, watts, np.nan)[:, None]
+    efficiency = results["rate"].values * float(system.bandwidth) / drawn
     attributes = {"long_name": "Energy efficiency", "units": "bit/J"}
     results["energy_efficiency"] = ("design", "snr_db"), efficiency, attributes
     return results
