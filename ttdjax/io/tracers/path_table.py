@@ -79,7 +79,10 @@ def load(
     table = ColumnTable.of(sheet, SCHEMA, known, *doubtful)
     rows, notes = np.ones(len(table.columns[known[0].field]), bool), [*table.cells.notes, *unused]
     if "cell row" in sheet.names:
-        notes.append("The cell's rows are taken for transmitters, and its columns for users.")
+        notes.append(
+            "The cell's rows are taken for transmitters, and its columns for users. Both count "
+            "from 0, so MATLAB's row 2 is transmitter 1."
+        )
     keys = {
         name: key_of(table, [header for header in known if header.field == name], notes)
         for name in sorted(fields)
@@ -262,7 +265,10 @@ def _zenith(
             f"Column {texts[0]!r} conflicts with --vertical {vertical}. Drop the flag, or give "
             f"{HOW_TO_MAP.format(texts[0], f'{end}_{vertical}_deg')}."
         )
-    zenith = fields[names[0]] if (vertical or kind) == "zenith" else np.pi / 2 - fields[names[0]]
+    zenith = fields[names[0]]
+    if (vertical or kind) == "elevation":
+        # Some tools give every angle from 0 to 360 degrees, so that 357 is 3 below the horizon.
+        zenith = np.pi / 2 - np.where(zenith > np.pi, zenith - 2 * np.pi, zenith)
     problem = f"is no {vertical or kind}. In degrees, zenith is 0 to 180 and elevation -90 to 90"
     table.require(names[0], ~real | (abs(zenith - np.pi / 2) <= np.pi / 2 + 1e-4), problem)
     return {f"{end}_zenith": zenith}
