@@ -102,7 +102,7 @@ def read_paths(
         phases=phases,
         transmit_power=_positive("transmit_power", transmit_power),
         delay_spread=_positive("delay_spread", delay_spread),
-        columns=None if columns is None else _as_columns(columns),
+        columns=None if columns is None else as_columns(columns),
         angle_unit=angle_unit,
         delay_unit=delay_unit,
         power_unit=power_unit,
@@ -213,7 +213,8 @@ def _as_ports(ports: Any) -> tuple[int, int]:
     return as_count("ports", ports[0], least=0), as_count("ports", ports[1], least=0)
 
 
-def _as_columns(columns: Any) -> dict[str, str]:
+def as_columns(columns: Any) -> dict[str, str]:
+    """Return the argument `columns` of a reader as text, where no meaning is `"ignore"`."""
     if not isinstance(columns, Mapping):
         raise InputError(f"columns = {columns!r} must be a dict like {{'their name': 'aod_deg'}}.")
     return {str(theirs): str(ours or "ignore") for theirs, ours in columns.items()}

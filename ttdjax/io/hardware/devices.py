@@ -1,14 +1,15 @@
-"""This module reads a phase shifter or a TTD: a Touchstone file for each state, or a table."""
+"""The reader of a phase shifter or a TTD: a Touchstone file for each state, or a table."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ttdjax.errors import InputError, warn
 from ttdjax.io.files import Location, explaining, reading
+from ttdjax.io.hardware.device_columns import device_table
 from ttdjax.io.hardware.grids import (
     column,
     lines_of,
@@ -17,44 +18,42 @@ from ttdjax.io.hardware.grids import (
     require_whole,
     starts_with_number,
 )
-from ttdjax.io.hardware.touchstone import is_touchstone, read_scattering
-from ttdjax.io.tables.headers import Field, Schema
-from ttdjax.io.tables.sheets import content_of, read_table
+from ttdjax.io.hardware.touchstone import as_impedance, is_touchstone, read_scattering
+from ttdjax.io.paths import as_columns
+from ttdjax.io.tables.sheets import content_of
 from ttdjax.io.tables.table import ColumnTable
 from ttdjax.io.tables.text import read_text
 from ttdjax.model.hardware.device import Device
 from ttdjax.model.hardware.measurements import require_table_size
-from ttdjax.units import UNITS
 
-_SCHEMA: Schema = {
-    "code": Field(("code id?", "state id?", "setting")),
-    "bit": Field(("bit id?",)),
-    "device": Field(("device id?", "antenna id?", "element id?", "channel id?")),
-    "frequency": Field(("frequency", "freq", "f"), UNITS["frequency"]),
-    "phase": Field(("s21? phase shift?", "s21? angle"), UNITS["angle"]),
-    "delay": Field(("group? delay",), UNITS["time"]),
-    "gain": Field(
-        ("gain", "s21", "s21? magnitude", "s21? mag", "amplitude"),
-        {"dB": 1.0, "lin": -1.0, "linear": -1.0},
-    ),
-    "loss": Field(("insertion? loss", "attenuation"), {"dB": 1.0}),
-    "real": Field(("s21? real", "s21? re")),
-    "imaginary": Field(("s21? imaginary", "s21? imag", "s21? im")),
-}
+# Each of these columns is read in place of some others.
+_PREFERRED = {"real": {"gain", "loss", "phase", "delay"}, "gain": {"loss"}, "phase": {"delay"}}
 _MOST_BITS = 16
 _NUMBER = r"\d+(?:[.,]\d+)?"
 
 
-def read_device(source: Location | Sequence[Location]) -> Device:
+def read_device(
+    source: Location | Sequence[Location],
+    *,
+    columns: Mapping[str, str] | None = None,
+    impedance: float | None = 50.0,
+) -> Device:
     """Read a phase shifter or a TTD, in [any of these layouts](real-hardware.md#devices-in-files).
 
     Args:
         source: A table with a row for each code or bit; or Touchstone files, one for each state,
             as a folder or a list. Codes follow the numbers in their names.
+        columns: Our name, with its unit, or `"ignore"`, for some headers of a table or for its
+            column numbers from 1, as in `{"Phi": "phase_deg"}`.
+        impedance: Of the lines on either side, in ohms. Touchstone files are converted to it from
+            their reference impedances. `None` keeps them as they are.
     """
+    columns, impedance = {} if columns is None else as_columns(columns), as_impedance(impedance)
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     if not paths:
         raise InputError("The list of a device's files is empty. Check the pattern that made it.")
+    if columns and (len(paths) > 1 or paths[0].is_dir() or is_touchstone(paths[0])):
+        raise InputError("columns applies only to a single table. Leave it out.")
     if len(paths) == 1 and paths[0].is_dir():
         if not (
             files := [
@@ -64,25 +63,25 @@ def read_device(source: Location | Sequence[Location]) -> Device:
             raise InputError(
                 f"{paths[0]} holds no Touchstone file, such as 00.s2p. Name a table itself."
             )
-        return _of_states(files)
+        return _of_states(files, impedance)
     if all(map(is_touchstone, paths)):
-        return _of_states(paths)
+        return _of_states(paths, impedance)
     with reading(paths[0], "device table") as file:
         content = content_of(file)
-        if len(paths) > 1 or (
-            isinstance(content, str) and all(map(starts_with_number, _data(content)))
-        ):
+        has_no_header = isinstance(content, str) and all(map(starts_with_number, _data(content)))
+        if len(paths) > 1 or (has_no_header and not columns):
             return _of_matrices(paths)
-        if isinstance(content, dict) and "response" in content:
+        if isinstance(content, dict) and "response" in content and not columns:
             band = content.get("frequencies")
             return Device(content["response"], None if band is None else np.ravel(band))
-        return _of_table(read_table(file, _SCHEMA, content))
+        return _of_table(*device_table(content, columns))
 
 
-def _of_states(paths: list[Path]) -> Device:
+def _of_states(paths: list[Path], impedance: float | None) -> Device:
     numbered = {x: numbers for x in paths if (numbers := _numbers_in(x.stem))}
     if others := [x.name for x in paths if x not in numbered]:
         if not numbered:
+            _transmission(paths[0], impedance)  # A new name would not mend a fault in the file.
             raise InputError(f"{others[0]} has no number in its name to tell its state. Rename it.")
         warn(f"Left out {', '.join(others)}: no number in the name tells a state.")
     if len(set(numbered.values())) < len(numbered):
@@ -91,19 +90,27 @@ def _of_states(paths: list[Path]) -> Device:
         )
     responses, band = [], None
     for path in sorted(numbered, key=numbered.__getitem__):
-        with reading(path, "Touchstone file") as file:
-            frequencies, matrices = read_scattering(file)
-            if matrices.shape[1] != 2 or not matrices[:, 1, 0].any():
-                raise InputError("It has no S21 of two ports. Measure from port 1 to port 2.")
-            band = frequencies if band is None else band
-            if band.shape != frequencies.shape or not np.allclose(band, frequencies, 1e-6):
-                raise InputError("Its frequencies differ from the first state's. Use one sweep.")
-            responses.append(matrices[band > 0, 1, 0])
+        frequencies, response = _transmission(path, impedance)
+        band = frequencies if band is None else band
+        if band.shape != frequencies.shape or not np.allclose(band, frequencies, 1e-6):
+            raise InputError(
+                f"{path}: Its frequencies differ from the first state's. Use one sweep."
+            )
+        responses.append(response)
     states = np.array([x[-1] for x in sorted(numbered.values())])
     if not np.array_equal(states, np.arange(len(states))):
         warn(f"Codes 0 to {len(states) - 1} are the states {states[0]:g} to {states[-1]:g}.")
     with explaining(str(paths[0].parent), "device", "Check its files"):
-        return Device(np.array(responses), band[band > 0])  # pyright: ignore[reportOptionalSubscript, reportOptionalOperand]
+        return Device(np.array(responses), band)
+
+
+def _transmission(path: Path, impedance: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies and S21 of one state."""
+    with reading(path, "Touchstone file") as file:
+        frequencies, matrices = read_scattering(file, impedance)
+        if matrices.shape[1] != 2 or not matrices[:, 1, 0].any():
+            raise InputError("It has no S21 of two ports. Measure from port 1 to port 2.")
+        return frequencies, matrices[:, 1, 0]
 
 
 def _numbers_in(name: str) -> tuple[float, ...]:
@@ -112,8 +119,9 @@ def _numbers_in(name: str) -> tuple[float, ...]:
     return tuple(float(sign + digits.replace(",", ".")) for sign, digits in found)
 
 
-def _of_table(table: ColumnTable) -> Device:
+def _of_table(table: ColumnTable, unused: list[str]) -> Device:
     has = table.headers.keys()
+    _report(table, unused)
     if len(has & {"code", "bit"}) != 1:
         raise InputError("It needs either a column code or a column bit, to say what a row is.")
     axes = {name: column(table, name) for name in ("device", "code", "bit") if name in has}
@@ -142,6 +150,19 @@ def _of_table(table: ColumnTable) -> Device:
     return Device(grid, named.get("frequency")) if delays is None else Device.lines(grid)
 
 
+def _report(table: ColumnTable, unknown: list[str]) -> None:
+    """Warn of the columns that are unknown, or that give way to another, and of skipped lines."""
+    has = table.headers.keys()
+    passed_over = {x for field in has & _PREFERRED.keys() for x in has & _PREFERRED[field]}
+    if unused := unknown + [table.headers[field].text for field in sorted(passed_over)]:
+        warn(
+            f"Columns not used: {', '.join(map(repr, unused))}. If one matters, rename it like "
+            "loss_db or phase_deg, or say what it is with columns= in Python."
+        )
+    for note in table.cells.notes:
+        warn(note)
+
+
 def _response(table: ColumnTable) -> np.ndarray:
     has = table.headers.keys()
     if has & {"real", "imaginary"}:
@@ -151,10 +172,30 @@ def _response(table: ColumnTable) -> np.ndarray:
     values = np.ones(len(next(iter(table.columns.values()))), complex)
     if "gain" in has:
         level = column(table, "gain", "gain_db or gain_lin")
-        values *= 10 ** (level / 20) if table.headers["gain"].unit == 1 else -level
+        if table.headers["gain"].unit == 1:
+            values *= 10 ** (level / 20)
+        else:
+            linear = table.columns["gain"]
+            table.require("gain", linear >= 0, "is no magnitude. If it is in dB, name it gain_db")
+            values *= linear
     elif "loss" in has:
-        values *= 10 ** (-abs(column(table, "loss", "loss_db")) / 20)
+        values *= 10 ** (-_loss(table) / 20)
     return values * np.exp(1j * column(table, "phase", "phase_deg")) if "phase" in has else values
+
+
+def _loss(table: ColumnTable) -> np.ndarray:
+    """Return the loss in dB. Data sheets often give all of it the negative sign of S21."""
+    loss, name = column(table, "loss", "loss_db"), table.headers["loss"].text
+    if loss.min() >= 0:
+        return loss
+    if loss.max() <= 0:
+        warn(f"Column {name!r} is never positive, so it is read as gain_db: -3 loses 3 dB.")
+        return -loss
+    warn(
+        f"Column {name!r} has both signs, and its negative losses are read as gains. If it holds "
+        "S21, where a loss is negative, name it gain_db."
+    )
+    return loss
 
 
 def _of_bits(bits: np.ndarray, axis: int, join: np.ufunc) -> np.ndarray:
@@ -183,8 +224,8 @@ def _of_matrices(paths: list[Path]) -> Device:
             is_delay = abs(rows[:, 1:]).max(initial=0) < 1e-5
             if not is_delay and not re.search(r"(?i)(?<![a-z])db(?![a-z])", file.stem):
                 raise InputError(
-                    "It has no header, and holds no seconds. Add a header, or put _db in the "
-                    "name of a file of gains."
+                    "It has no header, and holds no seconds. Add a header or columns= in Python, "
+                    "or put _db in the name of a file of gains."
                 )
             if found.setdefault("delays" if is_delay else "gains", rows) is not rows:
                 raise InputError("Give one file of delays, and at most one of gains.")

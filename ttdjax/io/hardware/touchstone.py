@@ -1,16 +1,24 @@
-"""scikit-rf parses Touchstone files."""
+"""S-parameters from Touchstone files, which scikit-rf parses, at one reference impedance."""
 
 import io
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ttdjax.errors import InputError
+from ttdjax.checks import as_finite, require
+from ttdjax.errors import InputError, warn
 from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.text import read_text
 from ttdjax.model.antennas.coupling import Coupling
+
+# A pair of ports in `[Mixed-Mode Order]`, such as D2,3. Every other comma is a decimal one.
+_PAIR_OR_COMMA = re.compile(r"(?i)(\b[dc]\d+,\d+)|,")
+# The impedance of a single-ended, a differential and a common mode, over that of one line.
+_MODES = {"S": 1.0, "D": 2.0, "C": 0.5}
+_HOW_TO_KEEP = "give impedance=None in Python, which keeps the numbers as they are"
 
 
 def is_touchstone(path: Path) -> bool:
@@ -18,8 +26,42 @@ def is_touchstone(path: Path) -> bool:
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
-def read_scattering(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Return the frequencies, and the S-parameters as `[frequency, port, port]`."""
+def as_impedance(impedance: float | None) -> float | None:
+    """Return a positive number of ohms, or `None`."""
+    if impedance is None:
+        return None
+    ohms = as_finite("impedance", impedance)
+    require("impedance", ohms, lambda x: (x > 0) & (x.ndim == 0), "must be one positive number")
+    return float(ohms)
+
+
+def read_scattering(path: Path, impedance: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies above 0, and the S-parameters as `[frequency, port, port]`."""
+    parsed = _parsed(path)
+    frequencies, matrices = parsed.get_sparameter_arrays()
+    if not len(frequencies):
+        raise InputError("It holds no data.")
+    if not (kept := frequencies > 0).any():
+        raise InputError("It holds 0 Hz alone. Export a sweep that covers the system's band.")
+    matrices = np.asarray(as_finite("S", matrices[kept], complex))
+    if set(modes := parsed.port_modes) != {"S"}:
+        warn(
+            f"The ports of {path.name} are modes, in the order {', '.join(modes)} (single-ended, "
+            "differential, common). Each counts as a port of its own."
+        )
+    if impedance is None:
+        return frequencies[kept], matrices
+    wanted = impedance * np.array([_MODES[mode] for mode in modes])
+    own = parsed.get_gamma_z0()[1]
+    if np.shape(own) != (len(kept), len(modes)):
+        raise InputError(
+            "It does not state an impedance for each port and frequency. Export it again, or "
+            f"{_HOW_TO_KEEP}."
+        )
+    return frequencies[kept], _renormalized(matrices, own[kept], wanted, parsed.s_def or "power")
+
+
+def _parsed(path: Path) -> Any:
     try:
         # Its `Network` would first try to load the file as a pickle.
         from skrf.io.touchstone import Touchstone  # pyright: ignore[reportMissingImports]
@@ -32,21 +74,55 @@ def read_scattering(path: Path) -> tuple[np.ndarray, np.ndarray]:
     text = read_text(path).replace("\N{MINUS SIGN}", "-")
     if not re.search(r"(?m)^\s*#", text):
         raise InputError("It states no units. Add its option line, such as '# GHz S MA R 50'.")
-    stream = io.StringIO(re.sub(r"(?m)^[^!\n]*", lambda x: x[0].replace(",", "."), text))
+    stream = io.StringIO(_PAIR_OR_COMMA.sub(lambda x: x[1] or ".", text))
     stream.name = path.name.lower()
-    with warnings.catch_warnings(action="ignore"):  # They concern impedances, which we do not use.
-        frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
-    if not len(frequencies):
-        raise InputError("It holds no data.")
-    return frequencies, matrices
+    with warnings.catch_warnings(action="ignore"):  # What matters in them is checked afterwards.
+        parsed = Touchstone(stream)
+    # scikit-rf undoes the normalisation of every kind as it would that of impedances.
+    kind = str(parsed.parameter).upper()
+    if parsed.version == "1.0" and kind in "YGH" and parsed.resistance != 1:
+        raise InputError(f"It holds normalised {kind}-parameters. Export S-parameters instead.")
+    return parsed
 
 
-def read_coupling(path: Location, feed: str = "current") -> Coupling:
-    """Read an array's S-parameters from a Touchstone file, with a port for each antenna in order.
+def _renormalized(
+    matrices: np.ndarray, own: np.ndarray, wanted: np.ndarray, waves: Any
+) -> np.ndarray:
+    """Convert from the ports' `own` impedances, which are `[frequency, port]`, to the `wanted`."""
+    from skrf.network import renormalize_s  # pyright: ignore[reportMissingImports]
 
-    `feed` is as for `Coupling`. This needs the `touchstone` extra.
+    if np.allclose(own, wanted):
+        return matrices
+    if not (least := np.real(own).min()) > 0:
+        raise InputError(
+            f"A port's reference impedance is {least:g} ohms, from which nothing can be "
+            f"converted. Export it for {wanted[0]:g} ohms, or {_HOW_TO_KEEP}."
+        )
+    # Some analysers measure in one direction only, and write zeros for the other.
+    if matrices.shape[1] == 2 and matrices[:, 1, 0].any() and not matrices[:, :, 1].any():
+        warn(f"S12 and S22 are 0, as if unmeasured, so S21 stays that for {own[0, 0].real:g} ohms.")
+        return matrices
+    if not np.allclose(own, own[:1], 0.01) and not np.allclose(own, wanted, 0.5):
+        warn(
+            "The ports' impedances vary with frequency, as a waveguide's do, and are converted to "
+            f"{wanted[0]:g} ohms. If such waveguides feed the ports, {_HOW_TO_KEEP}."
+        )
+    return renormalize_s(matrices, own, np.tile(wanted, (len(own), 1)), s_def_old=waves)
+
+
+def read_coupling(
+    path: Location, feed: str = "current", *, realized: bool = False, impedance: float | None = 50.0
+) -> Coupling:
+    """Read an array's S-parameters from a Touchstone file. The `touchstone` extra is needed.
+
+    Args:
+        path: A file with a port for each antenna, in order.
+        feed: As for `Coupling`.
+        realized: As for `Coupling`: set it if the system's pattern is a realised one.
+        impedance: Of the sources that drive the antennas, in ohms. The S-parameters are converted
+            to it from the file's reference impedances. `None` keeps them as they are.
     """
+    impedance = as_impedance(impedance)
     with reading(path, "Touchstone file") as file:
-        frequencies, matrices = read_scattering(file)
-        above_zero = frequencies > 0
-        return Coupling(matrices[above_zero], frequencies[above_zero], feed)
+        frequencies, matrices = read_scattering(file, impedance)
+        return Coupling(matrices, frequencies, feed, realized=realized)

@@ -22,6 +22,9 @@ from ttdjax.numerics.interpolation import ROUNDING, place
 from ttdjax.numerics.turns import phasor, wrap, wrapped_product
 from ttdjax.subclassing import replaced
 
+# In seconds. No line is this long, and no usable response this small.
+_LONGEST_DELAY = 1e-5
+
 
 class States(NamedTuple):
     """A device's codes on one band. The first axis has one row if all devices share it.
@@ -67,6 +70,30 @@ def _apart(wanted: Array, own: Array) -> Array:
     return wanted[..., None] - jnp.expand_dims(own, range(wanted.ndim - 1))
 
 
+def _require_response(table: Complex[np.ndarray, "..."], is_real: bool) -> None:
+    """Refuse zeros, and real numbers that look like delays, phases or decibels."""
+    sizes = np.unique(abs(table))
+    least, most = sizes[0], sizes[-1]
+    if most == 0:
+        raise InputError(
+            "response is 0 for every code, so no signal would pass. Give the complex transmission, "
+            "such as S21; for delays, use Device.lines(delays)."
+        )
+    if is_real and most < _LONGEST_DELAY:
+        raise InputError(
+            f"response is real and at most {most:g}, like delays in seconds. For switched delays, "
+            "use Device.lines(delays)."
+        )
+    # A real response may switch a sign, switch off, attenuate, or amplify all codes alike.
+    if is_real and (most > 10 or most > max(1, 2 * least) or (least == 0 and len(sizes) > 2)):
+        values = np.real(table)
+        raise InputError(
+            f"response is real and runs from {values.min():g} to {values.max():g}, like "
+            "phases or dB. Give 10 ** (dB / 20) * exp(1j * radians); or, if these numbers are "
+            "the response itself, give them as complex numbers."
+        )
+
+
 class Device(eqx.Module):
     """A measured phase shifter or TTD. Its magnitude and unwrapped phase are interpolated.
 
@@ -100,6 +127,7 @@ class Device(eqx.Module):
         self.response, self.frequencies = table, grid  # pyright: ignore[reportAttributeAccessIssue]
         self.delays = self._states = None
         if not is_traced(table):
+            _require_response(np.asarray(table), is_real=np.isrealobj(response))
             too_far = "rad between two frequencies is too far to unwrap. Measure more of them"
             steps = phase_steps(np.asarray(table), -1)
             require("The phase's step", steps, lambda x: abs(x) < MOST_UNWRAPPED, too_far)
@@ -115,7 +143,8 @@ class Device(eqx.Module):
             raise InputError(
                 f"delays has shape {delays.shape}. Give a list with one for each line."
             )
-        require("delays", delays, lambda t: abs(t) < 1e-5, "s is too long. 320 ps is 320e-12")
+        too_long = "s is too long. 320 ps is 320e-12"
+        require("delays", delays, lambda t: abs(t) < _LONGEST_DELAY, too_long)
         return replaced(cls([1.0]), response=None, delays=delays)
 
     @property
