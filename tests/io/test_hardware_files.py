@@ -97,7 +97,8 @@ def read(function, path, text, *notes, **options):
     ("name", "text"), [("a.ffd", ffd), ("a.ffs", ffs), ("a.out", nec), ("a.csv", table)]
 )
 def test_every_format_gives_the_same_patch(name, text, tmp_path):
-    pattern = read(tj.io.read_pattern, tmp_path / name, text(), "looks along +z")
+    notes = ["leaves out the mismatch"] * (text is nec)
+    pattern = read(tj.io.read_pattern, tmp_path / name, text(), *notes, "looks along +z")
     for azimuth, theta, phi in ((0.0, 0, 0), (np.pi / 6, 30, 0), (-np.pi / 6, 30, 180)):
         np.testing.assert_allclose(pattern(azimuth, np.pi / 2, 28.5e9), patch(theta, phi)[0], 1e-3)
 
@@ -121,9 +122,8 @@ def test_an_hfss_report_of_two_cuts(tmp_path):
     text = '"Freq [GHz]","Phi [deg]","Theta [deg]","GainTotal []"\n' + rows(
         28, phi, theta, gain, between=","
     )
-    pattern = read(
-        tj.io.read_pattern, tmp_path / "a.csv", text, "two cuts", "+z", "no phase", "28 GHz alone"
-    )
+    notes = "leaves out the mismatch", "two cuts", "+z", "no phase", "28 GHz alone"
+    pattern = read(tj.io.read_pattern, tmp_path / "a.csv", text, *notes)
     np.testing.assert_allclose(pattern(-np.pi / 6, np.pi / 2, 28e9), abs(patch(-30, 0)[0]), 1e-4)
 
 

@@ -53,14 +53,22 @@ class SystemFlags:
     """Let the splitters even out the devices' fixed loss."""
     phase_shifter: str | None = None
     """A real one: a table, a folder of Touchstone files, or none for no phase shifters."""
+    phase_shifter_columns: str | None = None
+    """What its table's columns mean, such as "word=code,3=phase_deg"."""
     ttd: str | None = None
     """A real one, likewise; or switched lines, such as lines:0ps,40ps,90ps."""
+    ttd_columns: str | None = None
+    """What its table's columns mean, likewise."""
     pattern: str | None = None
     """tr38901, cosine:EXPONENT, a file, one for each antenna with commas, or FILE.py:FUNCTION."""
+    pattern_columns: str | None = None
+    """What its table's columns mean, such as "pan=azimuth_deg,2=gain_dbi"."""
+    pattern_power: Signed = None
+    """The incident power of a file in volts (default 1W; an HFSS terminal design's is 10mW)."""
     polarization: str | None = None
-    """Of a pattern's file: theta, phi, x, y or total (default the strongest)."""
+    """Of a pattern's file: theta, phi, x, y, rhcp, lhcp or total (default the strongest)."""
     boresight: str | None = None
-    """Its axis that looks ahead: x, y or z (default as it radiates)."""
+    """Its axis that looks ahead: x, y, z, or z_row_y to keep y (default as it radiates)."""
     origin: str | None = None
     """What the phases of a file for each antenna refer to: element, first or center."""
     coupling: str | None = None
@@ -92,7 +100,7 @@ class SystemFlags:
             "db_per_ns": "number",
         }
         fields = _given(self, "n_antennas", "n_ttd", "n_subcarriers", "phase_bits")
-        fields |= _given(self, "wiring", "n_groups", "equalize", *PART_SETTINGS)
+        fields |= _given(self, "wiring", "n_groups", "equalize", "pattern_power", *PART_SETTINGS)
         fields |= {
             name: parse_quantity(name, text, kinds[name])
             for name, text in _given(self, *kinds).items()
@@ -112,7 +120,12 @@ class SystemFlags:
             return tj.System(**fields, array=uniform_array(geometry))
         if geometry.keys() - {"orientation"}:
             raise InputError("--positions places every antenna. Leave out --spacing and the rows.")
-        positions = tj.io.read_positions(self.positions, unit=self.position_unit)
+        from ttdjax.io.tables.small import is_element_list
+
+        # HFSS lists its elements in the frame of their patterns.
+        frame = getattr(fields.get("pattern"), "boresight", None)
+        frame = frame if is_element_list(self.positions) else None
+        positions = tj.io.read_positions(self.positions, unit=self.position_unit, boresight=frame)
         fields.setdefault("n_antennas", len(positions))
         return tj.System(**fields, array=tj.CustomArray(positions, **geometry))
 

@@ -9,15 +9,20 @@ from ttdjax.io.hardware.grids import on_grid, require_whole
 
 # A peak of this many volts at 1 m, from 1 W, is a gain of 1: sqrt(eta / 2 pi).
 VOLTS_OF_ISOTROPIC = 7.7433
+DIPOLE_DBI = 2.15
+_MOST_HOLES = 0.1
 
 
 class FarField(NamedTuple):
-    """This holds fields whose squares are gains, with angles in degrees.
+    """Fields whose squares are gains, with angles in degrees.
 
     Attributes:
         parts: `[phi, theta, frequency]` for "theta" and "phi", or for "total" alone.
         theta: `None` for one cut around the horizon.
         boresight: The axis that the format itself makes the antenna look along, if any.
+        is_volts: Whether the file gave volts without their power, so that 1 W was assumed.
+        is_from_cuts: Whether most of the sphere is only interpolated between two cuts.
+        rated_band: The lowest and highest frequency in Hz that a data sheet names.
     """
 
     parts: dict[str, np.ndarray]
@@ -25,6 +30,24 @@ class FarField(NamedTuple):
     theta: np.ndarray | None
     frequencies: np.ndarray | None
     boresight: str | None = None
+    is_volts: bool = False
+    is_from_cuts: bool = False
+    rated_band: tuple[float, float] | None = None
+
+
+def shared_out(
+    total: np.ndarray, along_theta: np.ndarray, along_phi: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Scale two polarisations, which may be in any unit, so that together they have `total`."""
+    size = np.hypot(abs(along_theta), abs(along_phi))
+    scale = np.divide(total, size, out=np.zeros_like(size), where=size > 0)
+    return {"theta": along_theta * scale, "phi": along_phi * scale}
+
+
+def warn_not_realized(kind: str) -> None:
+    """Say that a `"gain"` or a `"directivity"` stands in for the realised gain."""
+    lacking = "the mismatch" if kind == "gain" else "the mismatch and the antenna's own loss"
+    warn(f"The pattern's {kind} is taken for the realised gain, although it leaves out {lacking}.")
 
 
 def of_rows(
@@ -47,8 +70,12 @@ def of_rows(
     for name, values in parts.items():
         signs = np.where(flips & (name != "total"), -1, 1)
         grids[name], points = on_grid(values[again] * signs, **axes)
-        require_whole(grids[name], **dict(zip(axes, points, strict=True)))
-    if len(points[0]) <= 4 < len(points[1]):
+    holes = np.isnan(next(iter(grids.values())))
+    if holes.mean() > _MOST_HOLES or holes.mean(axis=0).max() > 0.5:
+        require_whole(next(iter(grids.values())), **dict(zip(axes, points, strict=True)))
+    if holes.any():
+        _fill(grids, holes, points[0], points[1])
+    if is_from_cuts := len(points[0]) <= 4 < len(points[1]):
         if len(points[0]) < 3:
             raise InputError(
                 "It holds one cut through the poles, which does not say how the array lies. Give "
@@ -56,6 +83,22 @@ def of_rows(
             )
         warn("The pattern has only two cuts, and is interpolated between them.")
     band = None if frequencies is None else points[2]
-    if len(points[1]) == 1 and points[1][0] == 90:
-        return FarField(grids, points[0], None, band, "x")
-    return FarField(grids, points[0], points[1], band)
+    is_horizon = len(points[1]) == 1 and points[1][0] == 90
+    return FarField(
+        grids, points[0], None if is_horizon else points[1], band, is_from_cuts=is_from_cuts
+    )
+
+
+def _fill(
+    grids: dict[str, np.ndarray], holes: np.ndarray, phi: np.ndarray, theta: np.ndarray
+) -> None:
+    first = np.argwhere(holes)[0]
+    warn(
+        f"The pattern lacks {holes.sum():,} of its {holes.size:,} values, the first at phi "
+        f"{phi[first[0]]:g}, theta {theta[first[1]]:g}. They are filled in from the neighbouring "
+        "azimuths."
+    )
+    for ring, frequency in np.argwhere(holes.any(axis=0)):
+        known = ~holes[:, ring, frequency]
+        for grid in grids.values():
+            grid[:, ring, frequency] = np.interp(phi, phi[known], grid[known, ring, frequency])

@@ -1,22 +1,24 @@
-"""This module reads a pattern of any format, and chooses its polarisation and its boresight."""
+"""Antenna patterns from files of any known format."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from ttdjax.checks import as_finite, require
 from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.io.files import Location, reading
 from ttdjax.io.hardware import solvers
 from ttdjax.io.hardware.far_field import FarField
+from ttdjax.io.hardware.pattern_axes import choose_boresight, component, strongest_polarization
 from ttdjax.io.hardware.pattern_tables import read_pattern_table
-from ttdjax.io.tables.sheets import content_of
+from ttdjax.io.tables.sheets import Content, content_of
 from ttdjax.model.antennas.pattern_table import BORESIGHTS, Table
+from ttdjax.subclassing import replaced
 
-_POLARIZATIONS = ("theta", "phi", "x", "y", "total")
-# An antenna looks along an axis if its power's centre lies this far toward it, and little aside.
-_DIRECTED, _ASIDE = 0.2, 0.6
+# No antenna radiates more than it is given, but a sum over a coarse grid can exceed 1.
+_LEAST_EFFICIENCY, _MOST_EFFICIENCY = 0.03, 1.5
 
 
 def read_pattern(
@@ -25,6 +27,8 @@ def read_pattern(
     polarization: str | None = None,
     boresight: str | None = None,
     origin: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    power: float | None = None,
 ) -> Table:
     """Read a pattern in [any of these formats](real-hardware.md#patterns-in-files).
 
@@ -33,10 +37,23 @@ def read_pattern(
     Args:
         path: One file; or one for each antenna in order, for embedded patterns.
         polarization: Of a file with two: `"theta"`, `"phi"`, Ludwig's third `"x"` or `"y"` about
-            +z, or the magnitude `"total"`. `None` takes the strongest of the first four.
+            +z, the circular `"rhcp"` or `"lhcp"`, or the magnitude `"total"`. `None` takes the
+            strongest.
         boresight: As for `patterns.Table`. `None` takes the axis that the antenna looks along.
         origin: As for `patterns.Table`. Embedded patterns need it.
+        columns: What the columns of a table mean, such as `{"pan": "azimuth_deg"}`. A number from
+            1, such as `"2"`, serves as a column's name, and `"ignore"` leaves a column out.
+        power: The incident power in watts, for a file that gives its fields in volts, as an HFSS
+            `.ffd` does. `None` takes 1 W. The 1 V of an HFSS terminal design is 0.01 W.
     """
+    if boresight is not None:
+        require_choice("boresight", boresight, BORESIGHTS)
+    if power is not None:
+        watts = as_finite("power", power)
+        require("power", watts, lambda x: (x > 0) & (x.ndim == 0), "must be one number above 0 W")
+    if not isinstance(columns, Mapping | None):
+        raise InputError(f"columns = {columns!r} must be like {{'pan': 'azimuth_deg'}}.")
+    columns = {str(theirs): str(ours) for theirs, ours in (columns or {}).items()}
     is_one = isinstance(path, str | os.PathLike)
     if not (paths := [path] if is_one else list(path)):
         raise InputError("The list of a pattern's files is empty. Give at least one.")
@@ -47,15 +64,17 @@ def read_pattern(
     fields, first = [], None
     for own in paths:
         with reading(own, "pattern") as file:
-            found = _far_field(file.suffix.lower(), content_of(file))
-            first = first or found
+            found = _at_power(_far_field(file.suffix.lower(), content_of(file), columns), power)
+            if first is None:
+                first, boresight = found, choose_boresight(found, file, boresight)
+                _question_scale(found, power)
             if not _has_same_grid(found, first):
                 raise InputError(
                     "Its angles or frequencies differ from the first file's. Use one grid."
                 )
-            boresight = boresight or found.boresight or _boresight(found)
-            polarization = polarization or _strongest(found, boresight)
-            fields.append(_component(found, polarization))
+            assert boresight is not None
+            polarization = polarization or strongest_polarization(found, boresight)
+            fields.append(component(found, polarization, boresight))
     assert first is not None and boresight is not None
     field = np.array(fields[0] if is_one else fields)
     if "total" in first.parts and not np.iscomplexobj(field):
@@ -63,15 +82,16 @@ def read_pattern(
             "The pattern has no phase, so 0 is taken."
             + " Embedded patterns need theirs." * (not is_one)
         )
-    theta, band = first.theta, first.frequencies
+    theta, band, rated = first.theta, first.frequencies, first.rated_band
     if band is not None and len(band) == 1:
         warn(f"The pattern is known at {band[0] / 1e9:g} GHz alone, and is used across the band.")
-        band = None
+        band, rated = None, (float(band[0]), float(band[0]))
     field = field[..., 0, :] if theta is None else field
     angles = np.deg2rad(first.phi), None if theta is None else np.deg2rad(theta)
-    return Table(
+    table = Table(
         field[..., 0] if band is None else field, *angles, band, origin or "element", boresight
     )
+    return replaced(table, _rated_band=rated)
 
 
 def _has_same_grid(one: FarField, other: FarField) -> bool:
@@ -79,60 +99,59 @@ def _has_same_grid(one: FarField, other: FarField) -> bool:
     return all(np.array_equal(np.asarray(a), np.asarray(b)) for a, b in pairs)
 
 
-def _far_field(suffix: str, content: object) -> FarField:
-    if isinstance(content, str):
-        if suffix == ".ffd":
-            return solvers.read_ffd(content)
-        if suffix == ".ffs" or "CST Farfield Source" in content[:300]:
-            return solvers.read_ffs(content)
-        if "RADIATION PATTERNS" in content:
-            return solvers.read_nec(content)
-        if re.search(r"(?im)^\W*HORIZONTAL\b", content) and re.search(
-            r"(?im)^\W*VERTICAL\b", content
-        ):
-            return solvers.read_planet(content)
-    return read_pattern_table(content)  # pyright: ignore[reportArgumentType]
+def _far_field(suffix: str, content: Content, columns: Mapping[str, str]) -> FarField:
+    if not isinstance(content, str) or (reader := _solver_of(suffix, content)) is None:
+        return read_pattern_table(content, columns)
+    if columns:
+        raise InputError("Its format fixes what its columns mean. Leave out columns.")
+    return reader(content)
 
 
-def _power(field: FarField, values: np.ndarray) -> np.ndarray:
-    """Return the power in each cell of `[phi, theta]`."""
-    area = 1 if field.theta is None else np.sin(np.deg2rad(field.theta))
-    return np.sum(abs(values) ** 2, axis=-1) * area
+def _solver_of(suffix: str, text: str) -> Callable[[str], FarField] | None:
+    if suffix == ".ffd":
+        return solvers.read_ffd
+    if suffix == ".ffs" or "CST Farfield Source" in text[:300]:
+        return solvers.read_ffs
+    if suffix == ".ffe" or "##File Type" in text[:300]:
+        return solvers.read_ffe
+    if "RADIATION PATTERNS" in text:
+        return solvers.read_nec
+    has_cuts = all(re.search(rf"(?im)^\W*{cut}\b", text) for cut in ("HORIZONTAL", "VERTICAL"))
+    return solvers.read_planet if has_cuts else None
 
 
-def _boresight(field: FarField) -> str:
-    power = _power(field, _component(field, "total"))
-    phi, theta = np.deg2rad(np.meshgrid(field.phi, np.asarray(field.theta), indexing="ij"))
-    vectors = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
-    center = (vectors * power).sum(axis=(1, 2)) / max(power.sum(), 1e-300)
-    *_, aside, ahead = np.argsort(abs(center))
-    if abs(center[ahead]) < _DIRECTED:
-        warn("The pattern looks along no axis, so +x is taken for ahead. Else give boresight.")
-        return "x"
-    if center[ahead] < 0 or abs(center[aside]) > _ASIDE * center[ahead]:
-        raise InputError("It looks along none of +x, +y and +z. Say which is ahead with boresight.")
-    if (axis := list(BORESIGHTS)[ahead]) != "x":
-        warn(f"The pattern looks along +{axis}, which is taken for ahead. Else give boresight.")
-    return axis
+def _at_power(field: FarField, power: float | None) -> FarField:
+    if power is None:
+        return field
+    if not field.is_volts:
+        raise InputError("It gives gains, or states its own power. Leave out power.")
+    return field._replace(parts={name: x / float(power) ** 0.5 for name, x in field.parts.items()})
 
 
-def _strongest(field: FarField, boresight: str) -> str:
-    if "total" in field.parts:
-        return "total"
-    names = ("x", "y") if boresight == "z" else ("theta", "phi")
-    powers = {name: _power(field, _component(field, name)).sum() for name in names}
-    name = max(powers, key=powers.__getitem__)
-    if (share := powers[name] / max(sum(powers.values()), 1e-300)) < 0.9995:
-        warn(f"The pattern's polarization {name!r} is taken, with {share:.1%} of its power.")
-    return name
+def _question_scale(field: FarField, power: float | None) -> None:
+    """Warn if the mean gain over the sphere, which is the efficiency, is implausible."""
+    mend = (
+        "Give the incident power (power=, --pattern-power): an HFSS terminal design's is 0.01 W."
+        if field.is_volts
+        else "Check that its values are gains in dBi, and not relative levels."
+    )
+    efficiency, share = _efficiency(field)
+    is_known = share > 0.45  # The half above a ground is enough.
+    if efficiency > _MOST_EFFICIENCY or (is_known and efficiency < _LEAST_EFFICIENCY):
+        warn(f"The pattern radiates {efficiency:.3g} times the power that it is given. {mend}")
+    elif field.is_volts and power is None and not is_known:
+        warn(f"The pattern's volts are taken to be at 1 m and for 1 W. {mend}")
 
 
-def _component(field: FarField, name: str) -> np.ndarray:
-    require_choice("polarization", name, ["total"] if "total" in field.parts else _POLARIZATIONS)
-    if name in field.parts:
-        return field.parts[name]
-    along_theta, along_phi = field.parts["theta"], field.parts["phi"]
-    if name == "total":
-        return np.hypot(abs(along_theta), abs(along_phi))
-    turn = np.deg2rad(field.phi - 90 * (name == "y"))[:, None, None]
-    return along_theta * np.cos(turn) - along_phi * np.sin(turn)
+def _efficiency(field: FarField) -> tuple[float, float]:
+    """Return the efficiency at the best frequency, and the share of the sphere that is known."""
+    if field.theta is None or field.is_from_cuts:
+        return 0, 0
+
+    phi, theta = (np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]] for x in (field.phi, field.theta))
+    widths = np.diff(phi)
+    if 0 < (gap := 360 - widths.sum()) <= 1.01 * widths.max():
+        widths[[0, -1]] += gap / 2
+    shares = np.outer(widths / 360, -np.diff(np.cos(np.deg2rad(theta))) / 2)
+    gains = abs(component(field, "total")) ** 2
+    return np.tensordot(shares, gains).max(), shares.sum()

@@ -1,18 +1,29 @@
-"""This module reads the far fields of HFSS, CST, NEC and MSI Planet."""
+"""The far fields of HFSS, CST, FEKO, NEC and MSI Planet."""
 
 import re
 
 import numpy as np
 
 from ttdjax.errors import InputError, warn
-from ttdjax.io.hardware.far_field import VOLTS_OF_ISOTROPIC, FarField, of_rows
+from ttdjax.io.hardware.far_field import (
+    DIPOLE_DBI,
+    VOLTS_OF_ISOTROPIC,
+    FarField,
+    of_rows,
+    shared_out,
+    warn_not_realized,
+)
 from ttdjax.io.hardware.grids import lines_of, matrix_of, starts_with_number
+from ttdjax.units import UNITS, unit_factor
 
-_DIPOLE_DBI = 2.15
+# CST's powers, and what a gain is called that is for each of them.
+_POWERS = {"stimulated": None, "accepted": "gain", "radiated": "directivity"}
+# A cut whose least loss in dB is below this passes through the peak.
+_AT_PEAK = 0.05
 
 
 def read_ffd(text: str) -> FarField:
-    """Read HFSS's volts for 1 W: two lines of angles, and then rows with phi running fastest."""
+    """Read HFSS's volts, as if for 1 W: two lines of angles, then rows with phi fastest."""
     lines = lines_of(text)
     data = list(filter(starts_with_number, lines))
     theta, phi = (np.linspace(x[0], x[1], int(x[2])) for x in matrix_of(data[:2], 3))
@@ -23,7 +34,7 @@ def read_ffd(text: str) -> FarField:
     band, theta, phi = map(np.ravel, grids)
     return of_rows(
         _fields(rows / VOLTS_OF_ISOTROPIC), phi, theta, None if frequencies is None else band
-    )
+    )._replace(is_volts=True)
 
 
 def read_ffs(text: str) -> FarField:
@@ -32,23 +43,58 @@ def read_ffs(text: str) -> FarField:
     own: list = []
     for line in lines_of(text):
         if line[1][0].startswith("//"):
-            title = " ".join(line[1]).lower()
-            kinds = ("zaxis", "xaxis", "power", "samples", "re(e")
-            own = blocks.setdefault(next((x for x in kinds if x in title), ""), [])
+            # Version 3 lists the powers and the frequency under one title, and older ones apart.
+            title = "".join(line[1]).lower().replace("-", "")
+            kinds = rf"[zx]axis|samples(?=.*theta)|re\(e(?=_?theta)|{'|'.join(_POWERS)}|frequency"
+            own = blocks.setdefault(" ".join(re.findall(kinds, title)), [])
         else:
             own.append(line)
-    if not blocks.keys() >= {"power", "samples", "re(e"}:
+    stated = {}
+    for title, lines in blocks.items():
+        if (names := title.split()) and names[0] in (*_POWERS, "frequency"):
+            stated |= zip(names, matrix_of(lines, 1).reshape(-1, len(names)).T, strict=True)
+    if "frequency" not in stated or not blocks.keys() >= {"samples", "re(e"}:
         raise InputError("It lacks the block of powers, of samples or of fields. Export it again.")
     for name, usual in (("zaxis", [0, 0, 1]), ("xaxis", [1, 0, 0])):
         if name in blocks and not np.allclose(matrix_of(blocks[name])[0], usual):
             warn(f"The pattern's {name} is turned. Its angles and boresight count in its own axes.")
-    *_, watts, frequencies = matrix_of(blocks["power"], 1).reshape(-1, 4).T
     rows, each = matrix_of(blocks["re(e"], 6), int(matrix_of(blocks["samples"], 2)[0].prod())
-    _require_rows(rows, each * len(frequencies))
-    if not np.all(watts > 0):
+    _require_rows(rows, each * len(stated["frequency"]))
+    power = next((x for x in _POWERS if x in stated and np.all(stated[x] > 0)), None)
+    if power is None:
         raise InputError("It states no stimulated power, so it gives no gain. Export it again.")
-    volts = rows[:, 2:] / np.repeat(watts**0.5, each)[:, None] / VOLTS_OF_ISOTROPIC
-    return of_rows(_fields(volts), rows[:, 0], rows[:, 1], np.repeat(frequencies, each))
+    if kind := _POWERS[power]:
+        warn_not_realized(kind)
+    volts = rows[:, 2:] / np.repeat(stated[power] ** 0.5, each)[:, None] / VOLTS_OF_ISOTROPIC
+    return of_rows(_fields(volts), rows[:, 0], rows[:, 1], np.repeat(stated["frequency"], each))
+
+
+def read_ffe(text: str) -> FarField:
+    """Read FEKO's total gain or directivity in dBi, shared out as the two fields are."""
+    header = re.search(r'(?im)^#\s*"Theta"\s+"Phi"\s+"Re\(Etheta\)".*', text)
+    names = re.findall(r'"([^"]*)"', header[0].lower()) if header else []
+    totals = [x for x in names if re.fullmatch(r"(.*gain|directivity) ?\(total\)", x)]
+    if not totals:
+        raise InputError(
+            "It lacks the columns Theta, Phi, Re(Etheta) or Gain(Total). Export a far field's "
+            "gain, in spherical coordinates."
+        )
+    rows, band, frequency = [], [], None
+    for number, cells in lines_of(text):
+        if cells[0].lower() == "#frequency:":
+            frequency = matrix_of([(number, cells[1:])], 1)[0, 0]
+        elif starts_with_number((number, cells)):
+            rows.append((number, cells))
+            band.append(frequency)
+    values = matrix_of(rows, len(names))
+    counts = np.array(re.findall(r"(?i)#No\. of (?:Theta|Phi) Samples:\s*(\d+)", text), int)
+    if len(counts):
+        _require_rows(values, counts.reshape(-1, 2).prod(axis=1).sum())
+    if not totals[0].startswith("reali"):
+        warn_not_realized("gain" if "gain" in totals[0] else "directivity")
+    total = 10 ** (values[:, names.index(totals[0])] / 20)
+    parts = shared_out(total, *_fields(values[:, 2:6]).values())
+    return of_rows(parts, values[:, 1], values[:, 0], None if None in band else np.array(band))
 
 
 def read_nec(text: str) -> FarField:
@@ -66,12 +112,10 @@ def read_nec(text: str) -> FarField:
             rows.append((number, [*cells[:2], cells[4], *cells[-4:]]))  # A null names no sense.
             band.append(frequency)
     theta, phi, total, *fields = matrix_of(rows).T
-    sizes, phases = np.array(fields[::2]), np.exp(1j * np.deg2rad(fields[1::2]))
-    shares = sizes / np.maximum(np.hypot(*sizes), 1e-300)
-    along = 10 ** (total / 20) * shares * phases
-    return of_rows(
-        {"theta": along[0], "phi": along[1]}, phi, theta, None if None in band else np.array(band)
-    )
+    along = np.array(fields[::2]) * np.exp(1j * np.deg2rad(fields[1::2]))
+    warn_not_realized("directivity" if "DIRECTIVE GAINS" in text.upper() else "gain")
+    parts = shared_out(10 ** (total / 20), *along)
+    return of_rows(parts, phi, theta, None if None in band else np.array(band))
 
 
 def read_planet(text: str) -> FarField:
@@ -81,7 +125,7 @@ def read_planet(text: str) -> FarField:
         raise InputError("It has no line like 'GAIN 15.0 dBd'. Add one.")
     if gain[2] is None:
         warn("The pattern's GAIN has no unit, and is taken in dBd, as the format does.")
-    peak = float(gain[1].strip(",").replace(",", ".")) + _DIPOLE_DBI * (
+    peak = float(gain[1].strip(",").replace(",", ".")) + DIPOLE_DBI * (
         (gain[2] or "dbd").lower() == "dbd"
     )
     cuts: dict[str, list] = {}
@@ -99,9 +143,28 @@ def read_planet(text: str) -> FarField:
             _require_rows(cut, int(stated[1]))
     phi, theta = np.arange(-180.0, 180), np.arange(181.0)
     losses = [np.interp(x, *cut.T, period=360) for x, cut in ((-phi, across), (theta - 90, down))]
-    total = np.minimum(losses[0][:, None] + losses[1], max(across[:, 1].max(), down[:, 1].max()))
-    warn("The pattern has only two cuts, whose losses are added between them.")
-    return FarField({"total": 10 ** ((peak - total[..., None]) / 20)}, phi, theta, None, "x")
+    # Both cuts hold the loss straight ahead, unless each of them was taken through the peak.
+    is_through_peak = max(across[:, 1].min(), down[:, 1].min()) < _AT_PEAK
+    shared = 0 if is_through_peak else min(losses[0][phi == 0][0], losses[1][theta == 90][0])
+    least, most = min(0, *across[:, 1], *down[:, 1]), max(*across[:, 1], *down[:, 1])
+    total = np.clip(losses[0][:, None] + losses[1] - shared, least, most)
+    warn(
+        "The pattern has only two cuts, whose losses are added between them. Its GAIN is taken for "
+        "the realised gain."
+    )
+    parts = {"total": 10 ** ((peak - total[..., None]) / 20)}
+    return FarField(parts, phi, theta, None, "x", is_from_cuts=True, rated_band=_rated_band(text))
+
+
+def _rated_band(text: str) -> tuple[float, float] | None:
+    """Read a line like `FREQUENCY 1710-2170`, which is in MHz unless it says otherwise."""
+    line = re.search(r"(?im)^\W*FREQUENCY\b(.*)", text)
+    if line is None or not (numbers := re.findall(r"\d+(?:[.,]\d+)?", line[1])):
+        return None
+    unit = re.search(r"(?i)[kmg]?hz", line[1])
+    factor = unit_factor(UNITS["frequency"], unit[0] if unit else "MHz") or 1
+    band = [float(x.replace(",", ".")) * factor for x in numbers]
+    return (min(band), max(band)) if min(band) > 0 else None
 
 
 def _fields(rows: np.ndarray) -> dict[str, np.ndarray]:

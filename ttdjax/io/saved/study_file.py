@@ -8,7 +8,7 @@ from ttdjax.io.files import Location, reading, require_version
 from ttdjax.io.tables.text import read_text
 from ttdjax.units import ERROR_KINDS, parse_count, parse_quantity
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # A kind of quantity, or the type of a plain value.
 _SYSTEM: dict[str, Any] = {
@@ -27,6 +27,8 @@ _SYSTEM: dict[str, Any] = {
 _FIXED: dict[str, Any] = {"n_groups": int, "group_t_max": "time", "equalize": bool}
 _FILES = ("designs", "pattern", "coupling", "phase_shifter", "ttd")
 _FIXED |= dict.fromkeys((*_FILES[1:], "polarization", "boresight", "origin", "feed"), str)
+_FIXED |= dict.fromkeys(("pattern_columns", "phase_shifter_columns", "ttd_columns"), str)
+_FIXED |= {"pattern_power": "power"}
 _ARRAY: dict[str, Any] = {
     "rows": int,
     "subarray_rows": int,

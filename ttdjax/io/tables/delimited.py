@@ -46,7 +46,8 @@ def _cells(line: str, separator: str, knows: Knows) -> Row:
     if separator == " ":
         if re.search(r"[;\t|]|,(?!\d)", line) or knows(line):
             return [line]
-        # A unit in brackets belongs to the word before it.
+        # A unit in brackets belongs to the word before it. CST pads it with spaces.
+        line = re.sub(r"(?<=[(\[])[^()\[\]]*(?=[)\]])", lambda x: "_".join(x[0].split()), line)
         line = re.sub(r" +(?=[(\[])", "_", line.strip().removeprefix("# ").removeprefix("% "))
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 

@@ -1,14 +1,16 @@
 """This module reads tables of absorption and of antenna positions."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from ttdjax.errors import InputError, require_choice
+from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.headers import Field, Schema, match_headers, recognize, squeezed
 from ttdjax.io.tables.sheets import content_of, read_table, sheet_of
 from ttdjax.io.tables.table import ColumnTable
+from ttdjax.model.antennas.pattern_table import BORESIGHTS
 from ttdjax.model.channels.propagation import AbsorptionTable
 from ttdjax.units import UNITS, unit_factor
 
@@ -33,7 +35,9 @@ def read_absorption(path: Location) -> AbsorptionTable:
         )
 
 
-def read_positions(path: Location, *, unit: str | None = None) -> np.ndarray:
+def read_positions(
+    path: Location, *, unit: str | None = None, boresight: str | None = None
+) -> np.ndarray:
     """Read `[n_antennas, 3]` positions in metres, in float64, from columns `x_m`, `y_m` and `z_m`.
 
     East, north and up serve too, as do Earth-centred coordinates and HFSS's list of elements.
@@ -41,7 +45,11 @@ def read_positions(path: Location, *, unit: str | None = None) -> np.ndarray:
     Args:
         path: A table of any kind.
         unit: Such as `"mm"`, for columns whose header has none.
+        boresight: For positions in the frame of a solver's patterns, that pattern's `boresight`.
+            The positions are then turned into the array's frame, as the pattern is.
     """
+    if boresight is not None:
+        require_choice("boresight", boresight, BORESIGHTS)
     if unit is not None and unit_factor(UNITS["length"], unit) is None:
         require_choice("unit", unit, UNITS["length"])
     with reading(path, "position table") as file:
@@ -59,7 +67,23 @@ def read_positions(path: Location, *, unit: str | None = None) -> np.ndarray:
             if sheet
             else read_table(file, frames[0], content)
         )
-        return np.stack(_columns(table, frames[chosen], example, assumed), axis=1)
+        positions = np.stack(_columns(table, frames[chosen], example, assumed), axis=1)
+    extents = np.ptp(positions, axis=0)
+    if boresight is None and extents[0] > 1e-3 * extents.max() and is_element_list(path):
+        warn(
+            "The positions stay in HFSS's frame, where they spread along x, the array's boresight. "
+            "Turn them with the export's patterns: boresight=pattern.boresight, or --pattern."
+        )
+    return positions @ BORESIGHTS[boresight or "x"]
+
+
+def is_element_list(path: Location) -> bool:
+    """Tell whether a file is the list of elements that HFSS exports with their patterns."""
+    try:
+        with Path(path).open("rb") as file:
+            return "sourcename" in squeezed(file.read(400).decode("ascii", "ignore"))
+    except OSError:
+        return False
 
 
 def _schema(names: Sequence[tuple[str, ...]]) -> Schema:

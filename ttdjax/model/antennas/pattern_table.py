@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Scalar, Values, require
-from ttdjax.errors import InputError, require_choice
+from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.model.antennas.arrays import as_angle
 from ttdjax.model.antennas.patterns import Field, Pattern, angles_of, unit_vector
 from ttdjax.model.hardware.measurements import (
@@ -19,6 +19,7 @@ from ttdjax.model.hardware.measurements import (
 from ttdjax.numerics import safe
 from ttdjax.numerics.interpolation import across_band, place
 from ttdjax.subclassing import replaced
+from ttdjax.units import format_quantity
 
 ORIGINS = ("element", "first", "center")
 # For each axis that the antenna may look along, the table's x, y and z in the array's frame.
@@ -26,7 +27,10 @@ BORESIGHTS = {
     "x": np.eye(3),
     "y": np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]),
     "z": np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]]),
+    "z_row_y": np.array([[0.0, 0, -1], [0, 1, 0], [1, 0, 0]]),
 }
+# A pattern that is known at one frequency is doubted at a carrier this many times higher or lower.
+_FAR = 1.2
 _SLACK = 1e-4
 
 
@@ -42,7 +46,8 @@ class Table(Pattern):
         origin: What embedded patterns' phases refer to: each `"element"`, the `"first"` antenna,
             or the array's `"center"`. A system takes the geometric phase out of the latter two.
         boresight: The axis of the table's angles that is the array's +x. For `"z"`, its x is the
-            array's y; for `"y"`, its z stays the array's.
+            array's y; for `"y"`, its z stays the array's. `"z_row_y"` is for antennas that look
+            along +z from a row along y: its y stays the array's.
     """
 
     field: Values
@@ -51,6 +56,7 @@ class Table(Pattern):
     frequencies: Values | None
     origin: str = eqx.field(static=True)
     boresight: str = eqx.field(static=True)
+    _rated_band: tuple[float, float] | None = eqx.field(static=True, default=None, compare=False)
 
     def __init__(
         self,
@@ -137,6 +143,19 @@ class Table(Pattern):
         table = replaced(self, field=field.reshape(self.field.shape), origin="element")
         table._warn_if_coarse()
         return table
+
+    def warn_if_far_from(self, carrier: Scalar | float) -> None:
+        """Warn if the table was read from a file for quite another frequency."""
+        if self._rated_band is None or is_traced(carrier):
+            return
+        (low, high), carriers = self._rated_band, np.ravel(carrier)
+        if len(far := carriers[(carriers < low / _FAR) | (carriers > high * _FAR)]):
+            rated = " to ".join(format_quantity(x, "frequency") for x in sorted({low, high}))
+            warn(
+                f"The pattern's file is for {rated}, but the carrier is "
+                f"{format_quantity(float(far[0]), 'frequency')}. The pattern is used as it is. "
+                "Check the carrier, or give a pattern for it."
+            )
 
     def _with_all_axes(self) -> Values:
         sizes = (1 if x is None else len(x) for x in (self.azimuth, self.zenith, self.frequencies))
