@@ -150,6 +150,18 @@ def test_a_named_column_replaces_a_known_one(tmp_path):
     assert dbi(pattern, 10) == pytest.approx(3, 1e-4)
 
 
+def test_numbered_columns_may_have_decimal_commas(tmp_path):
+    pattern = read(tmp_path / "a.txt", "-7,5\t-3,25\n7,5\t1,5\n", **NUMBERED)[0]
+    assert dbi(pattern, 7.5) == pytest.approx(1.5, 1e-4)
+
+
+def test_a_known_word_above_a_matrix_is_no_header(tmp_path):
+    text = "Power\t10\nUnit\tMHz\n0\t900\t950\n-10\t1\t2\n10\t3\t4\n30\t5\t6\n"
+    pattern = read(tmp_path / "a.txt", text)[0]
+    np.testing.assert_allclose(in_db(pattern.field), [[1, 2], [3, 4], [5, 6]])
+    assert pattern.frequencies.tolist() == [9e8, 9.5e8]
+
+
 def test_two_polarizations_without_phases_add_their_powers(tmp_path):
     text = "Phi [deg],GainTheta [],GainPhi []\n0,1,3\n10,1,3\n"
     pattern, said = read(tmp_path / "a.csv", text)

@@ -39,9 +39,8 @@ def shared_out(
     total: np.ndarray, along_theta: np.ndarray, along_phi: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Scale two polarisations, which may be in any unit, so that together they have `total`."""
-    size = np.hypot(abs(along_theta), abs(along_phi))
-    scale = np.divide(total, size, out=np.zeros_like(size), where=size > 0)
-    return {"theta": along_theta * scale, "phi": along_phi * scale}
+    size = np.maximum(np.hypot(abs(along_theta), abs(along_phi)), 1e-300)
+    return {"theta": total * (along_theta / size), "phi": total * (along_phi / size)}
 
 
 def warn_not_realized(kind: str) -> None:

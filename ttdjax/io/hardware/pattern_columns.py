@@ -21,6 +21,9 @@ from ttdjax.io.tables.sheets import Content, sheet_of
 from ttdjax.io.tables.table import Cells, ColumnTable, Sheet
 from ttdjax.units import UNITS, parse_quantity
 
+ANGLES = ("azimuth", "zenith", "elevation")
+# The columns that can give the size of a field. The first that a table has is taken.
+SIZES = ("gain", "ieee_gain", "directivity", "field", "level", "real")
 # These units are no plain factors, so a header holds its unit's place in the list, from 1.
 _LEVELS = ("dBi", "dB", "dBd", "dBm", "lin", "linear", "volt", "millivolt")
 _LEVEL = {name: float(place) for place, name in enumerate(_LEVELS, 1)}
@@ -78,15 +81,15 @@ _RESPELLINGS = (
     (r"\[mV(/m)?\s*\]", " millivolt"),
 )
 # HFSS writes the variables of a family of curves into their headers, as in `- Phi='90deg'`.
-_SWEPT = {"Freq": ("frequency", "Hz"), "Phi": ("angle", "rad"), "Theta": ("angle", "rad")}
+_SWEPT = {"freq": ("frequency", "Hz"), "phi": ("angle", "rad"), "theta": ("angle", "rad")}
 
 
-def pattern_columns(content: Content, columns: Mapping[str, str]) -> tuple[ColumnTable, str] | None:
-    """Return the known columns and a list of the others, if any header is known or given."""
+def pattern_columns(content: Content, columns: Mapping[str, str]) -> tuple[ColumnTable | None, str]:
+    """Return the known columns, if they hold an angle and a size, and a list of the others."""
     given = set(map(squeezed, columns))
     sheet = sheet_of(content, lambda x: squeezed(_stem(x)) in given or bool(_recognized(x)))
     if sheet is None:
-        return None
+        return None, ""
     sheet = _with_a_row_for_each_curve(sheet)
     ours = renamed(sheet.names, {_stem(theirs): meaning for theirs, meaning in columns.items()})
     taken = {header.field for x in ours.values() if (header := _recognized(x))}
@@ -94,9 +97,10 @@ def pattern_columns(content: Content, columns: Mapping[str, str]) -> tuple[Colum
         if position not in ours and (header := _recognized(name)):
             ours[position] = IGNORE if header.field in taken else _plain(name)
     known, others = match_headers(_SCHEMA, sheet.names, ours)
-    if not known:
-        return None
-    return ColumnTable.of(sheet, _SCHEMA, known), ", ".join(repr(x.text) for x in others)
+    fields, unused = {header.field for header in known}, ", ".join(repr(x.text) for x in others)
+    if fields.isdisjoint(ANGLES) or not any(field.endswith(SIZES) for field in fields):
+        return None, unused
+    return ColumnTable.of(sheet, _SCHEMA, known), unused
 
 
 def level_unit(header: Header) -> str | None:
@@ -123,7 +127,7 @@ def _with_a_row_for_each_curve(sheet: Sheet) -> Sheet:
     curves: dict[tuple[tuple[str, str], ...], int] = {}
     families: dict[str, dict[int, int]] = {}
     for position, name in enumerate(sheet.names):
-        if settings := tuple(re.findall(r"(\w+)='([^']*)'", name)):
+        if settings := tuple(re.findall(r"(\w+)='([^']*)'", name.lower())):
             curve = curves.setdefault(settings, len(curves))
             families.setdefault(_stem(name), {})[curve] = position
     if not curves:

@@ -15,24 +15,21 @@ from ttdjax.io.hardware.far_field import (
     warn_not_realized,
 )
 from ttdjax.io.hardware.grids import Line, column, lines_of, matrix_of, starts_with_number
-from ttdjax.io.hardware.pattern_columns import level_unit, pattern_columns
+from ttdjax.io.hardware.pattern_columns import ANGLES, SIZES, level_unit, pattern_columns
 from ttdjax.io.tables.headers import HOW_TO_MAP, Header, squeezed
 from ttdjax.io.tables.numbers import is_number
 from ttdjax.io.tables.sheets import Content
 from ttdjax.io.tables.table import ColumnTable
 from ttdjax.units import UNITS, unit_factor
 
-_ANGLES = ("azimuth", "zenith", "elevation")
-# The columns that can give the size of a field. The first that a table has is taken.
-_SIZES = ("gain", "ieee_gain", "directivity", "field", "level", "real")
 _POLARIZED = ("theta_", "phi_")
 _VOLTS = {"volt": 1.0, "millivolt": 1e-3}
 
 
 def read_pattern_table(content: Content, columns: Mapping[str, str]) -> FarField:
     """Read rows of angles and gains or, failing that, a matrix with frequencies across."""
-    table, unused = pattern_columns(content, columns) or (None, "")
-    if table and table.headers.keys() & _ANGLES and any(_size(table, x) for x in ("", *_POLARIZED)):
+    table, unused = pattern_columns(content, columns)
+    if table is not None:
         found = _of_table(_without_blank_rows(table))
         if unused:
             warn(f"Columns of the pattern that are not used: {unused}.")
@@ -52,11 +49,11 @@ def _size(table: ColumnTable, prefix: str) -> str | None:
     """Return the column that gives the size of the whole field, or of one polarisation."""
     if {f"{prefix}real", f"{prefix}imaginary"} <= table.headers.keys():
         return f"{prefix}real"
-    return next((prefix + name for name in _SIZES if prefix + name in table.headers), None)
+    return next((prefix + name for name in SIZES if prefix + name in table.headers), None)
 
 
 def _without_blank_rows(table: ColumnTable) -> ColumnTable:
-    values = [x for name, x in table.columns.items() if name not in (*_ANGLES, "frequency")]
+    values = [x for name, x in table.columns.items() if name not in (*ANGLES, "frequency")]
     kept = np.flatnonzero(~np.isnan(values).all(axis=0))
     if len(kept) in (0, len(values[0])):
         return table
@@ -68,7 +65,7 @@ def _without_blank_rows(table: ColumnTable) -> ColumnTable:
 def _of_table(table: ColumnTable) -> FarField:
     has = table.headers.keys()
     if "azimuth" not in has:
-        theirs = next(table.headers[name].text for name in _ANGLES if name in has)
+        theirs = next(table.headers[name].text for name in ANGLES if name in has)
         raise InputError(
             "It has no column phi or azimuth. For a cut along the array, name it azimuth: "
             f"{HOW_TO_MAP.format(theirs, 'azimuth_deg')}."
@@ -88,7 +85,7 @@ def _of_table(table: ColumnTable) -> FarField:
 
 def _degrees(table: ColumnTable) -> dict[str, np.ndarray]:
     """Angles without a unit are in degrees, if as radians they would exceed a turn."""
-    names = [name for name in _ANGLES if name in table.headers]
+    names = [name for name in ANGLES if name in table.headers]
     bare = {name: column(table, name) for name in names if table.headers[name].unit is None}
     is_degrees = any(abs(x).max() > 7 for x in bare.values())
     return {
@@ -146,7 +143,8 @@ def _amplitudes(table: ColumnTable, name: str) -> np.ndarray:
         unit = "dBi"
     table.require(name, values < np.inf, "cannot stand here. Give a number")
     if unit.startswith("dB"):
-        return 10 ** ((values + DIPOLE_DBI * (unit == "dBd")) / 20)
+        # Checkpoints hold a digest of the table, which the rounding of this sum must not change.
+        return 10 ** ((values + (1 + DIPOLE_DBI * (unit == "dBd")) - 1) / 20)
     table.require(name, values > -np.inf, "cannot stand here. Give a finite number")
     if unit in _VOLTS:
         return values * _VOLTS[unit] / VOLTS_OF_ISOTROPIC

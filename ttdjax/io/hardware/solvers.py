@@ -112,9 +112,10 @@ def read_nec(text: str) -> FarField:
             rows.append((number, [*cells[:2], cells[4], *cells[-4:]]))  # A null names no sense.
             band.append(frequency)
     theta, phi, total, *fields = matrix_of(rows).T
-    along = np.array(fields[::2]) * np.exp(1j * np.deg2rad(fields[1::2]))
+    sizes, phases = np.array(fields[::2]), np.exp(1j * np.deg2rad(fields[1::2]))
     warn_not_realized("directivity" if "DIRECTIVE GAINS" in text.upper() else "gain")
-    parts = shared_out(10 ** (total / 20), *along)
+    shared = shared_out(10 ** (total / 20), *sizes).items()
+    parts = {name: size * phase for (name, size), phase in zip(shared, phases, strict=True)}
     return of_rows(parts, phi, theta, None if None in band else np.array(band))
 
 

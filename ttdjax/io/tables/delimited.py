@@ -43,6 +43,8 @@ def _with_spaces_inside(names: Row, header: str, below: list[str]) -> Row:
 def _cells(line: str, separator: str, knows: Knows) -> Row:
     """Split a line that may be the header. Spaces separate only where nothing else does."""
     line = line.rstrip("\n")[:_LONGEST_HEADER]
+    if separator == "," and re.match(r"\s*[-+]?\d+,\d+[\s;]+[-+]?\d+,\d", line):
+        return [line]  # These commas are decimal marks.
     if separator == " ":
         if re.search(r"[;\t|]|,(?!\d)", line) or knows(line):
             return [line]

@@ -74,7 +74,7 @@ def read_positions(
             "The positions stay in HFSS's frame, where they spread along x, the array's boresight. "
             "Turn them with the export's patterns: boresight=pattern.boresight, or --pattern."
         )
-    return positions @ BORESIGHTS[boresight or "x"]
+    return positions if boresight in (None, "x") else positions @ BORESIGHTS[boresight]
 
 
 def is_element_list(path: Location) -> bool:
