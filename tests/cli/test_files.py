@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ttdjax as tj
-from tests.cases import SMALL, SMALL_FLAGS
+from tests.cases import DATA, SMALL, SMALL_FLAGS
 from ttdjax.cli import running
 from ttdjax.cli.given import with_designs
 
@@ -87,3 +87,25 @@ def test_a_design_for_each_chain_is_held_to_its_targets(tmp_path):
     assert added(tj.Channel(psi, psi, 1.0))["own"].batch_shape == (3, 2)
     with pytest.raises(tj.InputError, match="made for other targets"):
         added(tj.Channel(psi[::-1], psi, 1.0))
+
+
+@pytest.mark.slow
+def test_a_realised_pattern_and_a_devices_columns_from_flags(run, tmp_path):
+    dipoles = np.load(DATA / "dipoles.npz")
+    rows = [
+        f"{azimuth},{hertz},{field.real},{field.imag}"
+        for azimuth in (-90, 0, 90)
+        for hertz, field in zip(dipoles["frequencies"], dipoles["alone"], strict=True)
+    ]
+    (tmp_path / "alone.csv").write_text("\n".join(["azimuth_deg,frequency_hz,real,imag", *rows]))
+    (tmp_path / "ttd.csv").write_text("word,lag\n0,0\n1,2\n2,4\n")
+    band = {name: dipoles[name].item() for name in ("carrier", "bandwidth", "n_subcarriers")}
+    coupling = DATA / "inputs" / "dipoles_75ohm.s8p"
+    flags = f"--carrier {band['carrier']}Hz --bandwidth {band['bandwidth']}Hz --n-antennas 8"
+    flags += f" --n-ttd 4 --n-subcarriers {band['n_subcarriers']} --pattern alone.csv --realized"
+    flags += " --ttd ttd.csv --ttd-columns word=code,lag=delay_ps"
+    found = run(f"compare {flags} --psi 0.2 --methods centered --json --coupling", coupling)
+    parts = {"pattern": tj.io.read_pattern("alone.csv"), "ttd": tj.Device.lines([0, 2e-12, 4e-12])}
+    system = tj.System(8, 4, **band, **parts, coupling=tj.io.read_coupling(coupling, realized=True))
+    gain = tj.array_gain(system, tj.design(system, 0.2, tj.Centered()), 0.2).mean()
+    assert found["methods"]["centered"]["mean_gain"] == pytest.approx(float(gain), rel=1e-4)

@@ -215,9 +215,9 @@ def test_a_horizontal_cut_through_the_tilted_peak_shares_no_loss(tmp_path):
     text = f"FREQUENCY 1,7-2,2 GHz\nGAIN 17 dBi\nHORIZONTAL 360\n{across}VERTICAL 360\n{down}"
     pattern = read(tmp_path / "a.msi", text)[0]
     np.testing.assert_allclose([dbi(pattern, 0, 96), dbi(pattern, 12, 90)], [17, 14], 1e-4)
-    pattern.warn_if_far_from(2.4e9)
+    tj.System(carrier=2.4e9, bandwidth=1e8, pattern=pattern)
     with pytest.warns(RuntimeWarning, match="for 1.7 GHz to 2.2 GHz, but the carrier is 28 GHz"):
-        pattern.warn_if_far_from(28e9)
+        tj.System(carrier=28e9, bandwidth=1e8, pattern=pattern)
 
 
 def test_a_beam_over_ground_looks_along_the_horizon(tmp_path):

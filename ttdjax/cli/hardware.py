@@ -75,6 +75,8 @@ class SystemFlags:
     """A Touchstone file with a port for each antenna."""
     feed: str | None = None
     """What radiates: current (default; dipoles) or voltage (slots, patches)."""
+    realized: bool | None = None
+    """The pattern is a realised one, as from HFSS or CST: count its mismatch only once."""
     spacing: float | None = None
     """Between antennas, in wavelengths (default 0.5)."""
     rows: Whole | None = None

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import ttdjax as tj
+from ttdjax.cli.output import tell
 from ttdjax.cli.own_code import OwnCode, names_code
 from ttdjax.errors import InputError
 from ttdjax.units import parse_list, parse_quantity
@@ -12,7 +13,7 @@ from ttdjax.units import parse_list, parse_quantity
 # Each part, with the settings that belong to it.
 _PARTS = {
     "pattern": ("polarization", "boresight", "origin", "pattern_columns"),
-    "coupling": ("feed",),
+    "coupling": ("feed", "realized"),
     "phase_shifter": ("phase_shifter_columns",),
     "ttd": ("ttd_columns",),
 }
@@ -23,9 +24,10 @@ def part_fields(settings: dict[str, Any], code: OwnCode, folder: Path = Path()) 
     """Take `PART_SETTINGS` and `pattern_power` out of `settings`; return `System`'s fields."""
     if "ttd" in settings and "t_max" in settings:
         raise InputError("The ttd's own delays set its range. Leave out t_max.")
-    fields = {}
+    fields, is_unsaid = {}, "realized" not in settings
     for part, own in _PARTS.items():
-        options = {name: settings.pop(name).strip().lower() for name in own if name in settings}
+        options = {name: settings.pop(name) for name in own if name in settings}
+        options = {k: x.strip().lower() if isinstance(x, str) else x for k, x in options.items()}
         if part == "pattern" and "pattern_power" in settings:
             options["pattern_power"] = settings.pop("pattern_power")
         if (text := settings.pop(part, None)) is None:
@@ -35,10 +37,14 @@ def part_fields(settings: dict[str, Any], code: OwnCode, folder: Path = Path()) 
             fields[part] = code.load(text, part)[1]
         else:
             fields[part] = _built_in(part, text, options) or _read(part, text, options, folder)
+    if is_unsaid and "coupling" in fields and isinstance(fields.get("pattern"), tj.patterns.Table):
+        tell(
+            "Note: if the pattern is a realised one, give --realized, or its mismatch counts twice."
+        )
     return fields
 
 
-def _built_in(part: str, text: str, options: dict[str, str]) -> object:
+def _built_in(part: str, text: str, options: dict[str, Any]) -> object:
     name, _, rest = text.strip().lower().partition(":")
     if part == "pattern" and name in ("cosine", "tr38901"):
         if options:
@@ -52,7 +58,7 @@ def _built_in(part: str, text: str, options: dict[str, str]) -> object:
     return None
 
 
-def _read(part: str, text: str, options: dict[str, str], folder: Path) -> object:
+def _read(part: str, text: str, options: dict[str, Any], folder: Path) -> object:
     names = [text] if (folder / text).exists() else text.split(",")
     paths = [folder / Path(name.strip()).expanduser() for name in names]
     if part == "coupling":

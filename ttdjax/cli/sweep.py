@@ -47,7 +47,7 @@ def sweep(
         names = ",".join(settings.get("methods", [USUAL_METHODS])).split(",")
         fields, wirings = dict(settings.get("system", {})), over.get("wiring")
         named = (*names, objective or "", *(wirings or ()))
-        named += tuple(fields.get(name, "") for name in ("wiring", *PART_SETTINGS))
+        named += tuple(str(fields.get(name, "")) for name in ("wiring", *PART_SETTINGS))
         if (code := [x for x in named if names_code(x.strip())]) and not allow_code:
             raise InputError(f"{study} would run {code[0]}. If you trust that, add --allow-code.")
         if "psi" in settings and "samples" in settings:

@@ -28,7 +28,7 @@ _FIXED: dict[str, Any] = {"n_groups": int, "group_t_max": "time", "equalize": bo
 _FILES = ("designs", "pattern", "coupling", "phase_shifter", "ttd")
 _FIXED |= dict.fromkeys((*_FILES[1:], "polarization", "boresight", "origin", "feed"), str)
 _FIXED |= dict.fromkeys(("pattern_columns", "phase_shifter_columns", "ttd_columns"), str)
-_FIXED |= {"pattern_power": "power"}
+_FIXED |= {"pattern_power": "power", "realized": bool}
 _ARRAY: dict[str, Any] = {
     "rows": int,
     "subarray_rows": int,

@@ -40,6 +40,8 @@ def check_parts(system: "System", is_parallel: bool) -> None:
     if system.coupling is not None and table is not None and table.n_antennas:
         raise InputError("Embedded patterns hold the coupling already. Leave out coupling.")
     _check_counts(system, table)
+    if table is not None:
+        table.warn_if_far_from(system.carrier)
     if not is_traced(system.carrier, system.bandwidth):
         edge = (1 - 1 / system.n_subcarriers) / 2 * np.asarray(system.bandwidth)
         ends = np.append(np.asarray(system.carrier) - edge, np.asarray(system.carrier) + edge)
