@@ -80,3 +80,15 @@ def test_a_study_counts_the_infeasible():
 def test_a_wrong_constraint(constraint, message):
     with pytest.raises(tj.InputError, match=message):
         tj.design(SMALL, 0.5, tj.Refine(constraints=[constraint]))
+
+
+def test_a_deep_null_in_the_sidelobes_costs_little():
+    system, ceilings = tj.System(128, 16, 500e-12, 100e9, 10e9, 15), np.logspace(-1.75, -3, 4)
+
+    def under(ceiling):
+        return tj.Refine(constraints=[Null(0.62, ceiling)]).solve(system, 0.75).precoder
+
+    free = literal.gain(system, tj.design(system, 0.75, tj.Centered()), 0.75).mean()
+    for ceiling, precoder in zip(ceilings, jax.vmap(under)(ceilings), strict=True):
+        assert literal.gain(system, precoder, 0.62).max() <= ceiling * 1.01
+        assert literal.gain(system, precoder, 0.75).mean() > 0.985 * free

@@ -29,8 +29,15 @@ _GENTLE = 0.3
 _HURRY = 0.015
 # A climb aims this far inside the scaled constraints, so that it ends within them.
 _SLACK = 1e-3
+# The penalty on a violation rises from 1 to this, so that early steps can cross a constraint.
+_LAST_PENALTY = 10.0
+# Long steps cross a tight constraint at random, which would pile its multiplier up. So this share
+# of each multiplier is forgotten in the first step, and none in the last.
+_FORGOTTEN = 0.2
 # A result that misses a constraint is climbed again, up to so many times and from this progress.
 _REPAIRS, _REPAIR_FROM = 5, 0.6
+# Each repair has this share of the last one's progress left, and so takes shorter steps.
+_FINER = 0.8
 # Each repair aims further inside, by this multiple of what was missed.
 _OVERSHOOT = 1.5
 
@@ -171,8 +178,10 @@ class _Ascent(NamedTuple):
             margins = self.scales.scaled(last.evaluation).margins
             further = lambda slack, margin: slack + _OVERSHOOT * jax.nn.relu(-margin)  # noqa: E731
             slacks = jax.tree.map(further, last.climber.slacks, margins)
-            climber = _restarted(last.climber, _REPAIR_FROM)._replace(slacks=slacks)
-            climber = self.climb(climber, length)
+            climber = _restarted(
+                last.climber, 1 - (1 - _REPAIR_FROM) * _FINER ** count.astype(float)
+            )
+            climber = self.climb(climber._replace(slacks=slacks), length)
             both = stack([last := self.result(climber, climber.variables), best])
             return count + 1, last, choose(both, self.scales.best(both.evaluation))
 
@@ -189,10 +198,12 @@ class _Ascent(NamedTuple):
 
         def merit_of(parameters: PyTree) -> tuple[Score, ByConstraint]:
             scaled = scales.scaled(problem.smooth(parameters, progress))
-            return augmented_lagrangian(scaled, multipliers, slacks)
+            return augmented_lagrangian(scaled, multipliers, slacks, _LAST_PENALTY**progress)
 
         parameters = space.to_parameters(before)
         (merit, updated), slope = jax.value_and_grad(merit_of, has_aux=True)(parameters)
+        kept = 1 - _FORGOTTEN * (1 - progress) ** 2
+        updated = tuple(kept * multiplier for multiplier in updated)
         after, state = settings.optimizer.step(
             space, before, state, lambda x: merit_of(x)[0], merit, slope, progress
         )
@@ -213,7 +224,7 @@ class _Ascent(NamedTuple):
         )
 
 
-def _restarted(climber: Climber, progress: float) -> Climber:
+def _restarted(climber: Climber, progress: Score | float) -> Climber:
     return climber._replace(
         variables=climber.best, progress=jnp.full_like(climber.progress, progress)
     )

@@ -16,8 +16,6 @@ from ttdjax.optimize.space import Space
 # One array for each constraint, such as its margins or its multipliers.
 ByConstraint = tuple[Float[Array, "..."], ...]
 
-# The weight of a violated constraint's square in the augmented Lagrangian.
-PENALTY = 3.0
 # Multipliers move this share of the way at each step, slowly enough not to oscillate.
 _MULTIPLIER_RATE = 0.1
 
@@ -112,12 +110,12 @@ class Problem(eqx.Module):
 
 
 def augmented_lagrangian(
-    scaled: Evaluation, multipliers: ByConstraint, slacks: ByConstraint, penalty: float = PENALTY
+    scaled: Evaluation, multipliers: ByConstraint, slacks: ByConstraint, penalty: Score | float
 ) -> tuple[Score, ByConstraint]:
     """Return the merit that is climbed, and the multipliers for the next step.
 
     The multipliers learn the weights that a user would otherwise tune. The merit is highest where
-    each margin is at least its slack.
+    each margin is at least its slack. `penalty` is the weight of a violation's square.
     """
     merit, updated = scaled.value, []
     for margin, multiplier, slack in zip(scaled.margins, multipliers, slacks, strict=True):
