@@ -18,7 +18,7 @@ from ttdjax.model.targets.base import AnyTarget, Target, TargetLike, batch_shape
 from ttdjax.model.targets.places import Point
 from ttdjax.numerics.least_squares import dual_basis
 from ttdjax.training.coordinates import as_places, coordinates_of
-from ttdjax.training.likelihood import Weights, model_of, written_out
+from ttdjax.training.likelihood import PilotWeights, model_of, written_out
 from ttdjax.training.samples import checked_pilots
 
 
@@ -62,7 +62,7 @@ def _bounds(system: System, pilots: Precoder, target: AnyTarget, snr: Array) -> 
     return map_batch(scaled, (unit, batch_shape(target)), (snr, snr.shape))
 
 
-def _at_unit_snr(system: System, sent: Weights, place: AnyTarget) -> Variances:
+def _at_unit_snr(system: System, sent: PilotWeights, place: AnyTarget) -> Variances:
     has_zenith = isinstance(place, Target) and not system.array.is_linear
     count = 1 + isinstance(place, Point) + has_zenith
     model = model_of(system, sent, place, tuple(range(count)), has_phases=True)

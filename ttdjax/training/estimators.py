@@ -17,7 +17,7 @@ from ttdjax.model.targets.base import AnyTarget, TargetLike
 from ttdjax.numerics import safe
 from ttdjax.numerics.trees import held, pick
 from ttdjax.training.coordinates import coordinates_of, moved
-from ttdjax.training.likelihood import Weights, as_reals, model_of, polished, written_out
+from ttdjax.training.likelihood import PilotWeights, as_reals, model_of, polished, written_out
 from ttdjax.training.samples import Samples, checked_pilots
 from ttdjax.training.table import ResponseTable, standardized, tabulate
 
@@ -102,7 +102,7 @@ def _estimate_each(
     def one(
         system: System,
         table: ResponseTable,
-        sent: Weights,
+        sent: PilotWeights,
         samples: Inexact[Array, "pilot subcarrier"],
     ) -> AnyTarget:
         # At unit size, no unit of the samples can overflow their squares.

@@ -15,7 +15,7 @@ from ttdjax.numerics.least_squares import dual_basis
 from ttdjax.numerics.turns import phasor
 from ttdjax.training.coordinates import moved
 
-Weights = Complex[Array, "subcarrier pilot antenna"]
+PilotWeights = Complex[Array, "subcarrier pilot antenna"]
 # These are a delay in units of 1 / B, and then the place's free coordinates.
 Unknowns = Float[Array, " unknown"]
 # The samples, as real numbers, are a weighted sum of the two rows that this returns.
@@ -34,14 +34,14 @@ def as_reals(samples: Inexact[Array, "pilot subcarrier"]) -> Float[Array, " n"]:
     ).ravel()
 
 
-def written_out(system: System, pilots: Precoder) -> Weights:
+def written_out(system: System, pilots: Precoder) -> PilotWeights:
     """Return the pilots' weights, which no place changes."""
     each = jax.vmap(lambda pilot: dense(system, weights(system, pilot)))(pilots)
     return jnp.moveaxis(jax.lax.collapse(each, 1, 3), -1, 0) / system.n_antennas
 
 
 def model_of(
-    system: System, sent: Weights, place: AnyTarget, free: tuple[int, ...], has_phases: bool
+    system: System, sent: PilotWeights, place: AnyTarget, free: tuple[int, ...], has_phases: bool
 ) -> Model:
     """Return the model of complex samples, or of magnitudes above a floor of noise.
 
