@@ -94,7 +94,7 @@ class _Function(Pattern):
     def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
         live = partial(_checked_field, self.code.value)
         function = self._programs.traces.get((len(frequencies), jnp.result_type(float)), live)
-        return function(self.arrays, *angles_of(direction), frequencies)
+        return jnp.asarray(function(self.arrays, *angles_of(direction), frequencies))
 
 
 def as_pattern(pattern: object, n_subcarriers: int) -> Pattern:
