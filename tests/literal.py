@@ -103,6 +103,14 @@ def rate(channel, precoder, snr):
     return np.linalg.slogdet(inner)[1].mean() / np.log(2)
 
 
+def at_unit_power(analog):
+    """F G^(-1/2), where G counts the power at the antennas and what each chain dissipates."""
+    sent = analog.conj().mT @ analog
+    lost = np.maximum(1 - np.einsum("kll->kl", sent).real, 0)
+    gram = sent + lost[..., None] * np.eye(analog.shape[-1])
+    return analog @ np.linalg.inv(np.linalg.cholesky(gram)).conj().mT
+
+
 def capacity(channel, snr, n_streams, water_filling):
     """The best rate over the strongest singular values, with the water level found by bisection."""
     gains = snr * np.linalg.svd(channel, compute_uv=False)[:, :n_streams] ** 2

@@ -91,7 +91,7 @@ def test_objective_by_name_or_from_a_file(run, tmp_path):
     compared = run(f"compare {SMALL_FLAGS} --psi 1 --json {methods}")["methods"]
     assert compared["refine"]["min_gain"] > plain + 0.02
     textbook = tj.Refine(tj.objectives.min_gain, starts=1).solve(SMALL, 1.0).value
-    assert compared["gradient"]["min_gain"] == pytest.approx(textbook, abs=1e-3)
+    assert compared["gradient"]["min_gain"] == pytest.approx(float(textbook), abs=1e-3)
 
 
 @pytest.mark.slow

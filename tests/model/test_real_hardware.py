@@ -118,10 +118,7 @@ def test_gains_matrices_and_rates_are_the_literal_ones(parts):
     heard = np.exp(-1j * np.pi * BAND[:, None, None] / 300e9 * np.outer([0, 1], [0.2, -0.5]))
     matrix = heard * gains @ sent
     np.testing.assert_allclose(tj.channel_matrix(system, channel), matrix, atol=2e-4)
-    lossless = analog / abs(analog) / 8**0.5
-    through = (
-        matrix @ analog @ np.linalg.inv(np.linalg.cholesky(lossless.conj().mT @ lossless)).conj().mT
-    )
+    through = matrix @ literal.at_unit_power(analog)
     for found, own in (
         (tj.achievable_rate(system, precoder, channel, 2.0), through),
         (tj.digital_rate(system, channel, 2.0), matrix),

@@ -45,24 +45,17 @@ def test_gain_and_rate_are_those_of_the_devices(wiring, equalize, float64):
     channel = tj.random_channel(jax.random.key(1), system, n_chains=3, n_receive=3)
     precoder = tj.design(system, channel)
     settings = tj.device_delays(system, precoder)
-    analog, before = (
-        np.stack(
-            [
-                literal.weights_by_device(s, precoder.phases[c], settings[c], c, 3).reshape(16, -1)
-                for c in range(3)
-            ],
-            axis=-1,
-        )
-        / 32**0.5
-        for s in (system, system.replace(losses=None))
-    )
+    chains = [
+        literal.weights_by_device(system, precoder.phases[c], settings[c], c, 3) for c in range(3)
+    ]
+    analog = np.stack(chains, axis=-1).reshape(16, -1, 3) / 32**0.5
     aims = np.stack([literal.response(system, 32, psi) for psi in channel.departure[:3]], axis=-1)
     np.testing.assert_allclose(
         tj.array_gain(system, precoder, channel),
         abs((aims.conj() * analog).sum(axis=1)).T,
         atol=1e-9,
     )
-    seen = literal.channel_matrix(system, channel) @ analog @ np.linalg.inv(np.linalg.qr(before)[1])
+    seen = literal.channel_matrix(system, channel) @ literal.at_unit_power(analog)
     assert tj.achievable_rate(system, precoder, channel, 2.0) == pytest.approx(
         literal.capacity(seen, 2.0, 3, False)
     )
