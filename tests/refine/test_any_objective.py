@@ -49,6 +49,15 @@ def test_a_floor_on_sensing_with_and_without_a_second_init(more):
         assert np.mean(literal.gain(RADAR, precoder, -0.3) ** 2) >= floor
 
 
+@pytest.mark.slow
+def test_a_higher_floor_on_sensing_never_gives_a_higher_rate():
+    above = lambda system, precoder, target: sensing(system, precoder) - target.data  # noqa: E731
+    method = tj.Refine(rate, constraints=above, init=[tj.ClosedForm()])
+    for psi in (0.7, 0.6, 0.8):
+        found = method.solve(RADAR, tj.WithData([psi] * 4, np.array([0.18, 0.24, 0.3, 0.45])))
+        assert np.all(np.diff(found.value) < 0)
+
+
 RING = 2e-3 * np.stack([np.cos(np.arange(32) * np.pi / 16), np.sin(np.arange(32) * np.pi / 16)], 1)
 ELSEWHERE = {
     "planar": (tj.PlanarArray(8, 2), 64, tj.Direction(0.5, 1.2), tj.Direction(-0.8, 2.1)),

@@ -34,6 +34,8 @@ _LAST_PENALTY = 10.0
 # Long steps cross a tight constraint at random, which would pile its multiplier up. So this share
 # of each multiplier is forgotten in the first step, and none in the last.
 _FORGOTTEN = 0.2
+# Less is forgotten of a constraint with room inside it, and nothing from this much room on.
+_ROOMY = 0.2
 # A result that misses a constraint is climbed again, up to so many times and from this progress.
 _REPAIRS, _REPAIR_FROM = 5, 0.6
 # Each repair has this share of the last one's progress left, and so takes shorter steps.
@@ -202,8 +204,9 @@ class _Ascent(NamedTuple):
 
         parameters = space.to_parameters(before)
         (merit, updated), slope = jax.value_and_grad(merit_of, has_aux=True)(parameters)
-        kept = 1 - _FORGOTTEN * (1 - progress) ** 2
-        updated = tuple(kept * multiplier for multiplier in updated)
+        share = _FORGOTTEN * (1 - progress) ** 2
+        forget = lambda x, room: x * (1 - share * jax.nn.relu(1 - room / _ROOMY))  # noqa: E731
+        updated = jax.tree.map(forget, updated, scales.rooms)
         after, state = settings.optimizer.step(
             space, before, state, lambda x: merit_of(x)[0], merit, slope, progress
         )

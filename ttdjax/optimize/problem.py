@@ -54,11 +54,16 @@ class Evaluation(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Factors that make the score and each margin about 1 in size, whatever their units."""
+    """Factors that make the score and each margin about 1 in size, whatever their units.
+
+    Attributes:
+        rooms: How far inside each scaled constraint any known point lies, from 0 to 1.
+    """
 
     value: Score
     offset: Score
     margins: ByConstraint
+    rooms: tuple[Score, ...]
 
     @classmethod
     def of(cls, probes: Evaluation) -> "Scales":
@@ -66,7 +71,8 @@ class Scales(NamedTuple):
         low, high = -_largest(-probes.value), _largest(probes.value)
         spread = _or_one(high - low)
         margins = tuple(_or_one(_largest(abs(margin))) for margin in probes.margins)
-        return cls(spread, jnp.where(jnp.isfinite(high), high / spread - 1, 0), margins)
+        rooms = jax.tree.map(_room, probes.margins, margins)
+        return cls(spread, jnp.where(jnp.isfinite(high), high / spread - 1, 0), margins, rooms)
 
     def scaled(self, evaluation: Evaluation) -> Evaluation:
         """Return one evaluation on these scales. A surrogate may have other entries than those."""
@@ -124,6 +130,11 @@ def augmented_lagrangian(
         merit -= jnp.sum(force**2 - multiplier**2) / (2 * penalty)
         updated.append(multiplier + _MULTIPLIER_RATE * (force - multiplier))
     return merit, tuple(updated)
+
+
+def _room(margins: Float[Array, "probe ..."], scale: Float[Array, "..."]) -> Score:
+    depths = jax.vmap(lambda margin: (margin / scale).min(initial=1))(margins)
+    return jax.nn.relu(_largest(depths))
 
 
 def _largest(values: Float[Array, "probe ..."]) -> Float[Array, "..."]:
