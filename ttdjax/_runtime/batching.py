@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
@@ -21,6 +22,7 @@ from ttdjax._runtime.sharding import (
     stage_for_one_device,
 )
 from ttdjax.errors import warn
+from ttdjax.numerics.trees import pick
 
 
 class _Device(NamedTuple):
@@ -36,6 +38,8 @@ _ACCELERATOR = _Device(math.inf, math.inf, math.inf, 2e11)
 BLOCK_VARIABLE = "TTDJAX_BLOCK_GB"
 # The compiler orders the work differently from the trace, and may then keep more alive.
 _HEADROOM = 2
+# An operand is broadcast over a batch up to this many numbers.
+_MOST_COPIED = 2**22
 _CHUNK_SECONDS = 2
 _LONG_SECONDS = 120
 
@@ -58,7 +62,17 @@ def _map_on_device(jaxpr: Jaxpr, shapes: PyTree, shared: Operand, *operands: Ope
     count, (constants, own) = math.prod(shape), shared[0]
     _require_room(cost_of(jaxpr), count)
 
-    def one(*trees: PyTree) -> PyTree:
+    # A large operand that many items share is looked up by each, and not copied for the batch.
+    tables = [_as_table(*operand, count) for operand in operands]
+    operands = tuple(
+        (tree if table is None else np.arange(math.prod(batch)).reshape(batch), batch)
+        for (tree, batch), table in zip(operands, tables, strict=True)
+    )
+
+    def one(*items: PyTree) -> PyTree:
+        trees = [
+            x if table is None else pick(table, x) for x, table in zip(items, tables, strict=True)
+        ]
         return evaluate(jaxpr, constants, shapes, own + jax.tree.leaves(trees))
 
     def flat(leaf: Any, batch: tuple[int, ...]) -> Array:
@@ -73,6 +87,14 @@ def _map_on_device(jaxpr: Jaxpr, shapes: PyTree, shared: Operand, *operands: Ope
     block = _block_size(count, _largest_block(cost_of(jaxpr)))
     results = jax.vmap(one)(*items) if block == count else _in_blocks(one, items, count, block)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def _as_table(tree: PyTree, batch: tuple[int, ...], count: int) -> PyTree | None:
+    """Return a shared operand along one axis, if `count` copies of its items would be large."""
+    size, leaves = math.prod(batch), jax.tree.leaves(tree)
+    if size >= count or sum(map(jnp.size, leaves)) / size * count <= _MOST_COPIED:
+        return None
+    return jax.tree.map(lambda x: jnp.reshape(x, (size, *jnp.shape(x)[len(batch) :])), tree)
 
 
 def _in_blocks(function: Callable[..., Any], items: list[PyTree], count: int, block: int) -> PyTree:
