@@ -77,6 +77,14 @@ CASES = {
         i.system, tj.matched(i.system, i.point, i.precoder.delays, i.precoder.phases)
     ),
     "beam_pattern": lambda i: tj.beam_pattern(i.system, i.chains, i.direction),
+    "steering": lambda i: tj.steering(real(i), i.point),
+    "weights": lambda i: tj.weights(chained(i), i.chains),
+    "design/steering": lambda i: tj.weights(
+        i.system, tj.design(i.system, tj.Steering(tj.steering(i.system, i.point)), tj.Centered())
+    ),
+    "achievable_rate/weights": lambda i: tj.achievable_rate(
+        i.system, tj.Weights(tj.weights(chained(i), i.chains)), i.channel, i.snr
+    ),
     "ideal_delays": lambda i: tj.ideal_delays(i.system, i.direction),
     "swept_beam": lambda i: tj.array_gain(*i.beam[:2], tj.swept_beam(i.system, i.psi, i.snr / 9)),
     "split_beam": lambda i: tj.split_beam(i.system, jnp.stack([i.psi, i.snr / 9])),

@@ -25,7 +25,7 @@ MEMBERS = {
     "training.Variances": ["angle", "distance", "zenith"],
     **{f"training.{name}": ["__call__", "prepare"] for name in ("Training", "Exhaustive")},
     "studies.AngleError": ["__call__"],
-    "WithData": ["batch_shape"],
+    **{name: ["batch_shape"] for name in ("WithData", "Steering", "Weights")},
     "io.Paths": ["channel", "strongest"],
     "AbsorptionTable": ["__call__"],
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},

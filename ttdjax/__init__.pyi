@@ -24,6 +24,7 @@ from .metrics.matrices import (
 from .metrics.multiuser import multiuser_precoder, sum_rate, user_rates
 from .metrics.power import energy_efficiency, power_draw
 from .metrics.rate import achievable_rate, digital_precoder, digital_rate
+from .metrics.signals import steering, weights
 from .model.antennas.arrays import CustomArray, LinearArray, PlanarArray
 from .model.antennas.coupling import Coupling
 from .model.channels.channel import Channel, MultiUser
@@ -33,10 +34,11 @@ from .model.channels.sub_connected import SubConnected
 from .model.hardware.device import Device
 from .model.hardware.losses import Losses
 from .model.hardware.settings import codes, device_delays, perturb
-from .model.precoder import Precoder, matched
+from .model.precoder import Precoder, Weights, matched
 from .model.system import System
 from .model.targets.across_band import PerSubcarrier, split_beam, swept_beam
 from .model.targets.base import WithData
+from .model.targets.given_steering import Steering
 from .model.targets.places import Direction, Point
 from .model.targets.sub_bands import SubBands
 from .model.targets.wavefront import ideal_delays
@@ -76,10 +78,12 @@ __all__ = [
     "Precoder",
     "Refine",
     "Refinement",
+    "Steering",
     "SubBands",
     "SubConnected",
     "System",
     "TwoStage",
+    "Weights",
     "WithData",
     "achievable_rate",
     "analog_matrix",
@@ -120,11 +124,13 @@ __all__ = [
     "random_channel",
     "sizing",
     "split_beam",
+    "steering",
     "studies",
     "sum_rate",
     "swept_beam",
     "training",
     "user_gains",
     "user_rates",
+    "weights",
     "wiring",
 ]

@@ -89,6 +89,12 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: 
         )
 
 
+def require_seconds(delays: Values) -> None:
+    """Refuse delays that can only be in another unit."""
+    too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
+    require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
+
+
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape that the named shapes broadcast to."""
     try:

@@ -81,6 +81,10 @@ CASES = {
     "formulas": lambda psi: [
         gain_of(method)(psi) for method in (tj.ClosedForm(), tj.DPP(), own_method)
     ],
+    "signal_model": lambda psi: (
+        gain_of(tj.Centered(), aim=lambda psi: tj.Steering(tj.steering(SYSTEM, psi)))(psi),
+        objectives.min_gain(SYSTEM, tj.Weights(tj.weights(SYSTEM, tj.design(SYSTEM, psi))), psi),
+    ),
     "chained": gain_of(tj.Centered(), CHAINED),
     "real_parts": lambda psi: (
         gain_of(tj.Refine(**BRIEFLY), REAL)(psi),

@@ -56,7 +56,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     beams = without_data(beams_of(as_target(target)))
     if as_object(beams).varies_over_band:
         raise InputError(
-            "The bound is for one beam, not a PerSubcarrier or SubBands. "
+            "The bound is for one beam, not a PerSubcarrier, SubBands or Steering. "
             "Give psi, a Direction or a Point."
         )
     inputs = ideal, *_ = _in_lobes(system, beams)

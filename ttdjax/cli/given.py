@@ -43,7 +43,7 @@ def with_designs(
     """Add the designs in some files. `batch` counts the `targets` and, for a link, the chains."""
     from ttdjax.io.saved.designs import load_stated
     from ttdjax.model.hardware.settings import misfit
-    from ttdjax.model.precoder import check_precoder
+    from ttdjax.model.precoder import check_scored
 
     methods, systems = dict(methods), list(systems) if files else []
     for file in files or ():
@@ -61,8 +61,12 @@ def with_designs(
                 "all targets, or one for each."
             )
         for system in systems:
-            check_precoder(system, precoder, str(file))
-            if not fit and (problem := misfit(system, precoder)):
+            check_scored(system, precoder, str(file))
+            if (
+                isinstance(precoder, tj.Precoder)
+                and not fit
+                and (problem := misfit(system, precoder))
+            ):
                 raise InputError(
                     f"{file} does not fit the hardware: {problem}. Give the hardware that it was "
                     "made for, or add --fit to round and clip it."

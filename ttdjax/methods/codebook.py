@@ -15,7 +15,7 @@ from ttdjax.checks import count_field, require_size
 from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, has_own_call, prepared
 from ttdjax.methods.rounding import fitted
-from ttdjax.model.precoder import Precoder, matched, to_residual
+from ttdjax.model.precoder import Precoder, check_precoder, matched, to_residual
 from ttdjax.model.system import System, without_grids
 from ttdjax.model.targets.across_band import PerSubcarrier
 from ttdjax.model.targets.base import (
@@ -80,6 +80,7 @@ class Codebook(Method):
         # A target's own phases are rounded in the end. Rounding the table's too would cost twice.
         unrounded, psi = without_grids(system, system.delay_step), jnp.asarray(self.psi, float)
         designs = prepared(self.method, unrounded).design_batch(unrounded, psi)
+        check_precoder(system, designs.precoder, "The method's result")
         return _Table(system, psi, fitted(unrounded, designs, "compensated"))
 
 

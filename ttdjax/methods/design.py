@@ -9,8 +9,8 @@ from ttdjax.methods.method import Designs, MethodLike, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
 from ttdjax.model.channels.channel import check_target
 from ttdjax.model.hardware.settings import lost_digits
-from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, check_system
+from ttdjax.model.precoder import Precoder, Weights, check_precoder
+from ttdjax.model.system import System, check_system, is_quantized
 from ttdjax.model.targets.base import TargetLike, as_target
 
 # For each flag of `Designs`, what went wrong and what to do about it.
@@ -46,6 +46,7 @@ def design(
         method: A `Method`, or a function `(system, target) -> Precoder` of one target.
             Given precoders are only fitted to the hardware. Delays outside the range are
             shifted into it together, which costs no gain; if they span more, a warning says so.
+            `Weights` are returned as they are, but refused by a system that rounds.
         rounding: `"compensated"` rounds the delays and moves their error into the phases before
             rounding those. `"nearest"` rounds both separately, as the paper does.
 
@@ -70,7 +71,10 @@ def report(system: System, designs: Designs) -> None:
     Traced faults go unreported: a call to the host would keep the program from being exported,
     or cached between runs.
     """
-    if problem := lost_digits(system, designs.precoder):
+    if isinstance(designs.precoder, Weights):
+        if is_quantized(system):
+            check_precoder(system, designs.precoder, "The method's result")
+    elif problem := lost_digits(system, designs.precoder):
         warn(problem)
     for name, (problem, mend) in FAULTS.items():
         flags = getattr(designs, name)

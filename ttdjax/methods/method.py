@@ -15,7 +15,7 @@ from ttdjax._runtime.tracing import explaining, is_pure, trace
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.hardware.network import map_chains, one_chain
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import Precoder, Weights, check_scored
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of, is_link
 from ttdjax.subclassing import redefines
@@ -82,15 +82,15 @@ class Method(eqx.Module):
         return _design_each(self, system, target, self.whole_link)
 
 
-MethodLike = Method | Precoder | MethodFunction
+MethodLike = Method | Precoder | Weights | Callable[[System, Any], Precoder | Weights]
 
 
 def as_method(method: object, name: str = "method") -> Method:
     """Return a `Method` as it is, and wrap a function or given precoders as one."""
     if isinstance(method, Method):
         return method
-    if isinstance(method, Precoder):
-        return Given(method)
+    if isinstance(method, Precoder | Weights):
+        return Given(method)  # pyright: ignore[reportArgumentType]
     if isinstance(method, type):
         raise InputError(f"{name} is the class {method.__name__}. Call it: {method.__name__}().")
     if not callable(method):
@@ -107,7 +107,7 @@ def prepared(method: MethodLike, system: System) -> Method:
         return method
     result = method.prepare(system)
     checked = as_method(result, f"The result of {type(method).__name__}.prepare")
-    if isinstance(result, Method | Precoder):
+    if isinstance(result, Method | Precoder | Weights):
         return _Prepared(checked, checked.whole_link, is_batched=not has_own_call(checked))
     return _Prepared(result, method.whole_link)
 
@@ -147,7 +147,7 @@ class Given(Method):
         return self.precoder
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        check_precoder(system, self.precoder, "The given precoder")
+        check_scored(system, self.precoder, "The given precoder")
         given, shape = self.precoder.batch_shape, batch_shape(beams_of(target))
         if common_shape(precoder=given, target=shape) != shape:
             raise InputError(f"The given precoders {given} outnumber the targets {shape}.")
@@ -191,7 +191,7 @@ def _map_method(
 def _checked_call(function: MethodFunction, system: System, target: AnyTarget) -> Precoder:
     with explaining("The method", "system, target"):
         precoder = function(system, target)
-    check_precoder(system, precoder, "The method's result")
+    check_scored(system, precoder, "The method's result")
     if precoder.batch_shape != batch_shape(beams_of(target)):
         more = " for each RF chain" if is_link(target) else ", not a batch"
         raise InputError(f"A method gets one target and must return one precoder{more}.")

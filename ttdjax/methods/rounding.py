@@ -17,7 +17,7 @@ from ttdjax.model.hardware.code_lookup import (
 from ttdjax.model.hardware.device import States
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.hardware.settings import delay_tolerance
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import Precoder, Weights, check_precoder
 from ttdjax.model.system import System
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import wrapped_product
@@ -27,7 +27,13 @@ ROUNDINGS = ("compensated", "nearest")
 
 @compiled
 def fitted(system: System, designs: Designs, rounding: str) -> Designs:
-    """Shift a method's delays into their range, and round them and the phases."""
+    """Shift a method's delays into their range, and round them and the phases.
+
+    `Weights` describe hardware of their own, and are only checked.
+    """
+    if isinstance(designs.precoder, Weights):
+        broken = ~jnp.isfinite(designs.precoder.values).all(axis=(-2, -1))
+        return designs._replace(failed=_either(broken, designs.failed))
     shifted = shifted_into_range(system, designs)
     # A TTD's table need not begin at 0, so it is `realize` that shifts delays to its codes.
     precoder = (shifted if system.ttd is None else designs).precoder
@@ -77,12 +83,14 @@ def shifted_into_range(system: System, designs: Designs) -> Designs:
     delays, misses = network_of(system).shift(precoder.delays, delay_tolerance(system))
     phases = precoder.phases + 2 * jnp.pi * _turns_gained(system, precoder.delays, delays)
 
-    def or_own(found: Bool[Array, "..."], own: Flags) -> Bool[Array, "..."]:
-        """Join them. A method may have flagged a whole link, and not each of its chains."""
-        return (found.T | jnp.broadcast_to(jnp.asarray(own).T, found.T.shape)).T
-
-    failed, clipped = or_own(~is_finite(precoder), designs.failed), or_own(misses, designs.clipped)
+    failed = _either(~is_finite(precoder), designs.failed)
+    clipped = _either(misses, designs.clipped)
     return Designs(Precoder(phases, delays), failed, clipped, jnp.asarray(designs.infeasible))
+
+
+def _either(found: Bool[Array, "..."], own: Flags) -> Bool[Array, "..."]:
+    """Join flags. A method may have flagged a whole link, and not each of its chains."""
+    return (found.T | jnp.broadcast_to(jnp.asarray(own).T, found.T.shape)).T
 
 
 def is_finite(precoder: Precoder) -> Bool[Array, "..."]:

@@ -9,18 +9,20 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, common_shape
 from ttdjax.errors import InputError
-from ttdjax.metrics.effective import through_precoder
+from ttdjax.metrics.effective import power_gram, through_precoder
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.links import as_snr, with_snr
 from ttdjax.model.channels.channel import Channel, check_target
-from ttdjax.model.precoder import Precoder, check_precoder, with_chains
-from ttdjax.model.system import System, check_system
+from ttdjax.model.precoder import AnyPrecoder, Weights, check_scored, with_chains
+from ttdjax.model.system import System, check_system, has_codes
 from ttdjax.model.targets.base import TargetLike, without_data
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import safe
 
 
-def user_gains(system: System, precoder: Precoder, users: TargetLike) -> Float[Array, "... user"]:
+def user_gains(
+    system: System, precoder: AnyPrecoder, users: TargetLike
+) -> Float[Array, "... user"]:
     r"""Return each user's gain over its own subcarriers, for `SubBands`: `[*batch, user]`.
 
     $$g_u = \sqrt{\operatorname*{mean}_{k \in u} g_k^2}$$
@@ -48,11 +50,11 @@ def _rms_by_user(system: System, gains: Float[Array, "... subcarrier"], bands: S
 
 
 def band_rates(
-    system: System, precoder: Precoder, bands: SubBands, snr: Numbers
+    system: System, precoder: AnyPrecoder, bands: SubBands, snr: Numbers
 ) -> Float[Array, "... user"]:
     """Return what each user's subcarriers add to the rate of the whole band."""
     check_system(system)
-    check_precoder(system, precoder)
+    check_scored(system, precoder)
     check_target(system, bands)
     common_shape(precoder=precoder.batch_shape, users=bands.batch_shape)
     return _rates(system, precoder, bands, jnp.asarray(as_snr(snr), float))
@@ -60,13 +62,17 @@ def band_rates(
 
 @at_either_precision
 @jax.jit
-def _rates(system: System, precoder: Precoder, bands: SubBands, snr: Float[Array, "..."]) -> Array:
-    def one(system: System, snr: Array, precoder: Precoder, bands: SubBands) -> Array:
+def _rates(
+    system: System, precoder: AnyPrecoder, bands: SubBands, snr: Float[Array, "..."]
+) -> Array:
+    def one(system: System, snr: Array, precoder: AnyPrecoder, bands: SubBands) -> Array:
         if isinstance(bands.users, Channel):
             heard = lambda x: through_precoder(system, with_chains(precoder), x, 1)  # noqa: E731
             powers = safe.power(jax.vmap(heard)(bands.users)).sum(axis=(1, 2))
         else:
             powers = system.n_antennas * array_gain(system, precoder, bands)[None] ** 2
+        if isinstance(precoder, Weights) or has_codes(system):  # They may draw another power.
+            powers = safe.divide(powers, power_gram(system, with_chains(precoder))[0].real)
         members = bands.members(system)
         return with_snr(
             lambda rho: (members * jnp.log1p(rho * powers)).mean(axis=1) / jnp.log(2), snr

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
 from ttdjax._runtime.batching import map_batch
-from ttdjax.metrics.overlaps import gram_of, orthonormalizer
+from ttdjax.metrics.overlaps import gram_of, orthonormalizer, scale_free_orthonormalizer
 from ttdjax.metrics.reception import receive_factor
 from ttdjax.metrics.response import response
 from ttdjax.model.channels.channel import Channel
 from ttdjax.model.channels.receiver import Receiver
 from ttdjax.model.channels.sub_connected import parts_of, whole_array
 from ttdjax.model.hardware.network import vmap_chains
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import AnyPrecoder, Weights
 from ttdjax.model.signal import Signal, conjugate, dense, steering, weights
 from ttdjax.model.system import System, has_codes
 from ttdjax.model.targets.base import AnyTarget
@@ -35,7 +35,7 @@ _FEW_PATHS = 8
 @eqx.filter_jit
 def through_precoder(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     channel: Channel,
     n_parts: int,
     receiver: Receiver | None = None,
@@ -43,7 +43,7 @@ def through_precoder(
     """Return `H F`, from chains to the receiver's outputs. Each drives one of `n_parts`, or all."""
     whole = whole_array(system, n_parts)
 
-    def one(system: System, own: Precoder, toward: Signal) -> Complex[Array, " subcarrier"]:
+    def one(system: System, own: AnyPrecoder, toward: Signal) -> Complex[Array, " subcarrier"]:
         return response(system, toward, weights(system, own))
 
     def along(path: AnyTarget) -> Complex[Array, "chain subcarrier"]:
@@ -57,16 +57,18 @@ def through_precoder(
 
 def whitened(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     through: Matrices,
     active: Bool[Array, " chain"],
     n_parts: int,
 ) -> tuple[Matrices, Matrices]:
     """Return `H F T`, and a basis `T` of the active chains: `T X` draws the power of `X`."""
-    if n_parts > 1 and not has_codes(system):
+    if isinstance(precoder, Weights):
+        basis = scale_free_orthonormalizer(power_gram(system, precoder, n_parts > 1), active)
+    elif n_parts > 1 and not has_codes(system):
         basis = jnp.where(active[:, None, None], identity_like(through), 0)
     else:
-        basis = orthonormalizer(_power_gram(system, precoder, n_parts > 1), active)
+        basis = orthonormalizer(power_gram(system, precoder, n_parts > 1), active)
     return product(through, basis), basis
 
 
@@ -91,7 +93,7 @@ def fully_digital(system: System, channel: Channel, receiver: Receiver | None = 
 
 
 @eqx.filter_jit
-def _power_gram(system: System, precoder: Precoder, are_apart: bool) -> Matrices:
+def power_gram(system: System, precoder: AnyPrecoder, are_apart: bool = False) -> Matrices:
     """Return `G`, for which a digital precoder `W` draws the power `tr(W^H G W)`.
 
     That power is what reaches the antennas, `F^H F`, plus what the devices dissipate. A device
@@ -99,11 +101,12 @@ def _power_gram(system: System, precoder: Precoder, are_apart: bool) -> Matrices
     different antennas `are_apart`, and do not overlap.
     """
     sent = gram_of(system, vmap_chains(weights, system, precoder))
-    if system.losses is None and not has_codes(system):
-        return sent
     own = identity_like(sent)
-    dissipated = safe.scale(own, jnp.maximum(1 - diagonal(sent).real, 0)[None])
-    return (sent * own if are_apart else sent) + dissipated
+    sent = sent * own if are_apart else sent
+    # The magnitudes of `Weights` are a taper, and not a loss.
+    if isinstance(precoder, Weights) or (system.losses is None and not has_codes(system)):
+        return sent
+    return sent + safe.scale(own, jnp.maximum(1 - diagonal(sent).real, 0)[None])
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from ttdjax.metrics.response import gain, response
 from ttdjax.model.channels.channel import check_beams
 from ttdjax.model.hardware.network import map_chains
 from ttdjax.model.hardware.settings import warn_if_too_wide
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, check_scored
 from ttdjax.model.signal import Signal, steering, weights
 from ttdjax.model.system import System, check_system, on_band
 from ttdjax.model.targets.base import (
@@ -31,7 +31,7 @@ _FEW_USERS = 12
 
 
 def array_gain(
-    system: System, precoder: Precoder, target: TargetLike
+    system: System, precoder: AnyPrecoder, target: TargetLike
 ) -> Float[Array, "*batch subcarrier"]:
     r"""Return the normalised amplitude toward `target` on each subcarrier.
 
@@ -52,7 +52,7 @@ def array_gain(
 
 
 def array_response(
-    system: System, precoder: Precoder, target: TargetLike
+    system: System, precoder: AnyPrecoder, target: TargetLike
 ) -> Complex[Array, "*batch subcarrier"]:
     r"""Return the complex response toward `target`, whose magnitude is `array_gain`.
 
@@ -70,9 +70,9 @@ def array_response(
     return _for_each_pair(response, system, precoder, _checked_beams(system, precoder, target))
 
 
-def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> AnyTarget:
+def _checked_beams(system: System, precoder: AnyPrecoder, target: TargetLike) -> AnyTarget:
     check_system(system)
-    check_precoder(system, precoder)
+    check_scored(system, precoder)
     beams = beams_of(as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
     check_beams(system, beams)
@@ -85,11 +85,11 @@ def _checked_beams(system: System, precoder: Precoder, target: TargetLike) -> An
 def _for_each_pair(
     measure: Callable[[System, Signal, Signal], Array],
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     beams: AnyTarget,
     n_new_axes: int = 0,
 ) -> Array:
-    def one(system: System, precoder: Precoder, beam: AnyTarget) -> Array:
+    def one(system: System, precoder: AnyPrecoder, beam: AnyTarget) -> Array:
         sent = weights(system, precoder)
         if not isinstance(bands := without_data(beam), SubBands) or bands.n_users > _FEW_USERS:
             return measure(system, steering(system, beam), sent)
@@ -102,7 +102,7 @@ def _for_each_pair(
 
 
 def beam_pattern(
-    system: System, precoder: Precoder, targets: TargetLike
+    system: System, precoder: AnyPrecoder, targets: TargetLike
 ) -> Float[Array, "... subcarrier"]:
     """Return every precoder's gain toward every target: `[*precoder batch, *target batch, K]`.
 
@@ -113,7 +113,7 @@ def beam_pattern(
         (2, 50, 129)
     """
     check_system(system)
-    check_precoder(system, precoder)
+    check_scored(system, precoder)
     warn_if_too_wide(system, precoder)
     beams = beams_of(as_target(targets))
     check_beams(system, beams)

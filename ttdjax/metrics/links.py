@@ -14,7 +14,7 @@ from ttdjax.errors import InputError
 from ttdjax.model.channels.channel import Channel, MultiUser, check_target
 from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.settings import warn_if_too_wide
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, check_scored
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import batch_shape
 
@@ -32,7 +32,7 @@ def as_snr(snr: object) -> Values:
 
 
 def check_link(
-    system: System, precoder: Precoder | None, link: object, kind: type, snr: object
+    system: System, precoder: AnyPrecoder | None, link: object, kind: type, snr: object
 ) -> tuple[Any, int, Float[Array, "..."]]:
     """Check the arguments of a rate. Return the bare link, its aperture's parts and the SNR."""
     link, n_parts = unwrapped(link)
@@ -43,7 +43,7 @@ def check_link(
         raise InputError(f"This rate needs a ttdjax.{kind.__name__}, not {given}.{cure}")
     check_target(system, link)
     if precoder is not None:
-        check_precoder(system, precoder)
+        check_scored(system, precoder)
         n_chains = batch_shape(link.beams)[-1]
         if precoder.batch_shape[-1:] != (n_chains,):
             raise InputError(
@@ -74,7 +74,7 @@ def check_estimate(system: System, estimate: object, link: Channel | MultiUser) 
 
 def map_links(
     function: Callable[..., Array],
-    precoders: tuple[Precoder | None, ...],
+    precoders: tuple[AnyPrecoder | None, ...],
     links: tuple[Channel | MultiUser | None, ...],
 ) -> Array:
     """Apply `function(*precoders, *links)` over the batch."""

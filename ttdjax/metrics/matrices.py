@@ -16,7 +16,7 @@ from ttdjax.model.channels.channel import Channel, check_target
 from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.channels.sub_connected import unwrapped, whole_array
 from ttdjax.model.hardware.network import vmap_chains
-from ttdjax.model.precoder import Precoder, check_precoder, with_chains
+from ttdjax.model.precoder import AnyPrecoder, Precoder, check_precoder, check_scored, with_chains
 from ttdjax.model.signal import conjugate, dense, steering, weights
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
@@ -37,21 +37,21 @@ def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch a
 
     A real phase shifter gives its response on the middle subcarrier; `analog_matrix` has all.
     """
-    return _each_precoder(_phase_matrix, system, _with_chains(system, precoder))
+    return _each_precoder(_phase_matrix, system, _with_chains(system, precoder, check_precoder))
 
 
 def delay_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier ttds chain"]:
     """Return F2 of equation (7), with any losses, and with RF chains as in `phase_matrix`."""
-    return _each_precoder(_delay_matrix, system, _with_chains(system, precoder))
+    return _each_precoder(_delay_matrix, system, _with_chains(system, precoder, check_precoder))
 
 
 def analog_matrix(
-    system: System, precoder: Precoder
+    system: System, precoder: AnyPrecoder
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
     """Return the product F1 F2 of equation (9), with RF chains as in `phase_matrix`."""
-    return _each_precoder(_analog_matrix, system, _with_chains(system, precoder))
+    return _each_precoder(_analog_matrix, system, _with_chains(system, precoder, check_scored))
 
 
 def ideal_matrix(
@@ -84,7 +84,7 @@ def channel_matrix(
 
 
 def combiner_matrix(
-    receiver: System, combiner: Precoder, channel: Target
+    receiver: System, combiner: AnyPrecoder, channel: Target
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
     """Return the matrix `C` for which `C^H H` is what the combiner makes of `channel_matrix`.
 
@@ -103,7 +103,7 @@ def _checked_channel(channel: Target) -> tuple[Channel, int]:
 
 @at_either_precision
 @partial(jax.jit, static_argnums=0)
-def _each_precoder(matrix: Callable[..., Array], system: System, precoder: Precoder) -> Array:
+def _each_precoder(matrix: Callable[..., Array], system: System, precoder: AnyPrecoder) -> Array:
     return map_batch(eqx.Partial(matrix, system), (precoder, precoder.batch_shape[:-1]))
 
 
@@ -165,7 +165,7 @@ def _ideal_column(system: System, target: AnyTarget) -> Complex[Array, "subcarri
     return jax.lax.collapse(values, 0, 2).T / system.n_antennas**0.5
 
 
-def _with_chains(system: System, precoder: Precoder) -> Precoder:
+def _with_chains(system: System, precoder: AnyPrecoder, check: Callable[..., None]) -> AnyPrecoder:
     check_system(system)
-    check_precoder(system, precoder)
+    check(system, precoder)
     return with_chains(precoder)

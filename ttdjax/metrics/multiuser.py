@@ -14,7 +14,7 @@ from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.schemes import SCHEMES, precode, rates
 from ttdjax.model.channels.channel import MultiUser
 from ttdjax.model.channels.sub_connected import whole_array
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import AnyPrecoder
 from ttdjax.model.system import System, on_band
 from ttdjax.model.targets.base import AnyTarget, without_data
 from ttdjax.model.targets.sub_bands import SubBands
@@ -24,7 +24,7 @@ from ttdjax.numerics.small_matrices import product
 
 def user_rates(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     users: AnyTarget,
     snr: Numbers,
     *,
@@ -60,7 +60,7 @@ def user_rates(
 
 def sum_rate(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     users: AnyTarget,
     snr: Numbers,
     *,
@@ -73,7 +73,7 @@ def sum_rate(
 
 def multiuser_precoder(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     users: AnyTarget,
     snr: Numbers,
     *,
@@ -100,7 +100,7 @@ def digital_sum_rate(
 @eqx.filter_jit
 def _serve(
     system: System,
-    precoder: Precoder | None,
+    precoder: AnyPrecoder | None,
     users: MultiUser,
     estimate: MultiUser | None,
     snr: Float[Array, "..."],
@@ -111,7 +111,7 @@ def _serve(
     def one(
         system: System,
         snr: Array,
-        precoder: Precoder | None,
+        precoder: AnyPrecoder | None,
         users: MultiUser,
         estimate: MultiUser | None,
     ) -> Array:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool
 from ttdjax.metrics.response import response
 from ttdjax.model.signal import Factored, Signal, conjugate
 from ttdjax.model.system import System
-from ttdjax.numerics.small_matrices import Matrices, identity_like, inverse_root
+from ttdjax.numerics import safe
+from ttdjax.numerics.small_matrices import Matrices, diagonal, identity_like, inverse_root
 from ttdjax.numerics.trees import pick
 
 
@@ -36,3 +37,10 @@ def orthonormalizer(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
     ridge = 16 * len(gram) * float(jnp.finfo(gram.dtype).eps)
     gram = jnp.where((active[:, None] & active[None])[..., None], gram, identity)
     return jnp.where(active[:, None, None], inverse_root(gram + ridge * identity), 0)
+
+
+def scale_free_orthonormalizer(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
+    """Do the same for columns of any length, so that the ridge does not swamp a short one."""
+    scales = safe.divide(1, safe.sqrt(diagonal(gram).real))
+    basis = orthonormalizer(safe.scale(gram, scales[:, None] * scales[None]), active)
+    return safe.scale(basis, scales[:, None])

@@ -17,7 +17,7 @@ from ttdjax.metrics.multiuser import digital_sum_rate
 from ttdjax.model.channels.channel import Channel, MultiUser
 from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.channels.sub_connected import unwrapped, whole_array
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import AnyPrecoder
 from ttdjax.model.system import System, on_band
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
@@ -35,7 +35,7 @@ class _Streams(NamedTuple):
 
 def achievable_rate(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     channel: AnyTarget,
     snr: Numbers,
     *,
@@ -85,7 +85,7 @@ def achievable_rate(
 
 def digital_precoder(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     channel: AnyTarget,
     snr: Numbers,
     *,
@@ -150,7 +150,7 @@ def _bare(channel: Channel | None) -> Any:
 def _hybrid(
     system: System,
     receiver: Receiver | None,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     channel: Channel,
     estimate: Channel | None,
     snr: Float[Array, "..."],
@@ -162,8 +162,8 @@ def _hybrid(
         system: System,
         receiving: System | None,
         snr: Array,
-        precoder: Precoder,
-        combiner: Precoder | None,
+        precoder: AnyPrecoder,
+        combiner: AnyPrecoder | None,
         channel: Channel,
         estimate: Channel | None,
     ) -> Array:

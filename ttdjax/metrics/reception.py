@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ttdjax.metrics.overlaps import gram_of, orthonormalizer
+from ttdjax.metrics.overlaps import gram_of, scale_free_orthonormalizer
 from ttdjax.metrics.response import response
 from ttdjax.model.channels.channel import Channel, path_gains
 from ttdjax.model.channels.receiver import Receiver, own_line
 from ttdjax.model.hardware.network import vmap_chains
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import AnyPrecoder
 from ttdjax.model.signal import dense, steering, weights
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets.wavefront import wavefront
-from ttdjax.numerics import safe
-from ttdjax.numerics.small_matrices import Matrices, diagonal, product
+from ttdjax.numerics.small_matrices import Matrices, product
 from ttdjax.numerics.turns import phasor
 
 
@@ -54,14 +53,12 @@ def _antennas(system: System, channel: Channel) -> Matrices:
     return jax.lax.collapse(each, 0, 2) / system.n_antennas**0.5
 
 
-def _outputs(system: System, combiner: Precoder, channel: Channel) -> Matrices:
+def _outputs(system: System, combiner: AnyPrecoder, channel: Channel) -> Matrices:
     """The noise enters at the antennas, so its covariance is the overlap of the chains' weights."""
     applied = vmap_chains(weights, system, combiner)
     toward = jax.vmap(partial(steering, system))(channel.arrival)
     each_pair = jax.vmap(jax.vmap(partial(response, system), (0, None)), (None, 0))
     count, noise = combiner.batch_shape[0], gram_of(system, applied)
-    # At unit noise, a lossy chain is not mistaken for one that coincides with another.
-    scales = safe.divide(1, safe.sqrt(diagonal(noise).real))
     active = jnp.append(channel.gains != 0, jnp.ones(count, bool))[:count]
-    basis = orthonormalizer(safe.scale(noise, scales[:, None] * scales[None]), active)
-    return product(basis.swapaxes(0, 1), safe.scale(each_pair(toward, applied), scales[:, None]))
+    basis = scale_free_orthonormalizer(noise, active)
+    return product(basis.swapaxes(0, 1), each_pair(toward, applied))

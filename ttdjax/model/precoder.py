@@ -1,17 +1,21 @@
-"""The hardware's settings, as they are (`Precoder`) and as a target sees them (`Residual`)."""
+"""What a method returns: the hardware's settings (`Precoder`), or any `Weights`.
 
-from typing import Any, NamedTuple
+A `Residual` is a precoder as one target sees it.
+"""
+
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
+from ttdjax.checks import Numbers, Values, as_finite, common_shape, require_seconds
 from ttdjax.errors import InputError, warn
+from ttdjax.model.by_antenna import as_by_antenna, require_system_size
 from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
@@ -66,14 +70,56 @@ class Precoder(eqx.Module):
         return self.delays.shape[:-1]
 
     def __getitem__(self, index: Any) -> "Precoder":
-        if not self.batch_shape:
-            raise IndexError("This precoder has no batch axes. Index .phases or .delays instead.")
-        if isinstance(index, int):  # JAX would clamp it, and a loop over the batch would never end.
-            index = range(self.batch_shape[0])[index]
-        index = index if isinstance(index, tuple) else (index,)
-        whole = slice(None)
-        own = lambda x: x[(*index, *[whole] * (x.ndim - len(self.batch_shape)))]  # noqa: E731
-        return jax.tree.map(own, self)
+        return _indexed(self, index, ".phases or .delays")
+
+
+class Weights(eqx.Module):
+    r"""Any complex weight $w_{nk}$ for each antenna and subcarrier, scored in place of a precoder.
+
+    The values are used as they are: the system's range, grids, losses and devices do not apply.
+    A gain is relative to weights of magnitude 1. A rate counts the power $\|F W\|_F^2$, so it does
+    not depend on the size of the values. Indexing selects along the batch axes.
+
+    Args:
+        values: `[..., antenna, subcarrier]`, as `weights` returns; for a link,
+            `[..., chain, antenna, subcarrier]`. A last axis of 1 serves all subcarriers.
+
+    Examples:
+        >>> import ttdjax as tj
+        >>> system = tj.System(n_subcarriers=3)
+        >>> delay_for_each_antenna = tj.Weights(tj.steering(system, 0.9).conj())
+        >>> print(*(f"{x:.2f}" for x in tj.array_gain(system, delay_for_each_antenna, 0.9)))
+        1.00 1.00 1.00
+    """
+
+    values: Complex[Array, "*batch antenna subcarrier"]
+
+    def __init__(self, values: Numbers) -> None:
+        self.values = jnp.asarray(as_by_antenna("Weights", values), complex)
+
+    def __repr__(self) -> str:
+        return f"Weights(values={shown(self.values)})"
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch axes."""
+        return self.values.shape[:-2]
+
+    def __getitem__(self, index: Any) -> "Weights":
+        return _indexed(self, index, ".values")
+
+
+AnyPrecoder = Precoder | Weights
+Scored = TypeVar("Scored", bound=AnyPrecoder)
+
+
+def _indexed(batch: Scored, index: Any, fields: str) -> Scored:
+    if not (shape := batch.batch_shape):
+        raise IndexError(f"This precoder has no batch axes. Index {fields} instead.")
+    if isinstance(index, int):  # JAX would clamp it, and a loop over the batch would never end.
+        index = range(shape[0])[index]
+    index = index if isinstance(index, tuple) else (index,)
+    return jax.tree.map(lambda x: x[(*index, *[slice(None)] * (x.ndim - len(shape)))], batch)
 
 
 class Perturbed(Precoder):
@@ -90,15 +136,14 @@ def as_designed(precoder: Precoder) -> Precoder:
     return precoder.meant if isinstance(precoder, Perturbed) else precoder
 
 
-def with_chains(precoder: Precoder) -> Precoder:
+def with_chains(precoder: Scored) -> Scored:
     """Give a lone precoder an axis over RF chains."""
     return precoder if precoder.batch_shape else jax.tree.map(lambda x: x[None], precoder)
 
 
 def check_delays(delays: Values) -> None:
     """Refuse delays in another unit than seconds, and warn of those that float32 cannot hold."""
-    too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
-    require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
+    require_seconds(delays)
     if not isinstance(delays, np.ndarray):
         return
     error = np.max(abs(delays - delays.astype(jnp.result_type(float))), initial=0)
@@ -110,8 +155,25 @@ def check_delays(delays: Values) -> None:
         )
 
 
+def check_scored(system: System, precoder: object, what: str = "precoder") -> None:
+    """Refuse anything but a precoder or weights of the system's size."""
+    if isinstance(precoder, Weights):
+        return require_system_size("Weights", system, precoder.values.shape)
+    if eqx.is_array(precoder):
+        raise InputError(
+            f"{what} is an array; it must be a ttdjax.Precoder. For complex weights "
+            "[..., antenna, subcarrier], give ttdjax.Weights(values)."
+        )
+    check_precoder(system, precoder, what)
+
+
 def check_precoder(system: System, precoder: object, what: str = "precoder") -> None:
     """Refuse anything but a precoder of the system's size."""
+    if isinstance(precoder, Weights):
+        raise InputError(
+            f"{what} is a Weights, which has no phases and delays to round, perturb, start from or "
+            "load into devices. Give a ttdjax.Precoder, or model that step in the weights' values."
+        )
     if not isinstance(precoder, Precoder):
         raise InputError(f"{what} is a {type(precoder).__name__}; it must be a ttdjax.Precoder.")
     expected = (system.n_ttd, system.antennas_per_ttd)

@@ -3,6 +3,7 @@
 The array and the target give the steering, and the devices and the precoder give the weights. Each
 is a `Signal`: a complex number for every antenna and subcarrier. Where that is a pure delay and a
 phase, it is kept `Factored`, from which the kernel finds a response far sooner.
+A user can also give either array as it is: as a `Steering`, or as `Weights`.
 """
 
 import math
@@ -14,9 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ttdjax.model.antennas.fields import coupled, fields
+from ttdjax.model.by_antenna import by_subarray
 from ttdjax.model.hardware.code_lookup import named_phases, shifter_states, ttd_states
 from ttdjax.model.hardware.network import amplitudes
-from ttdjax.model.precoder import Precoder, as_designed
+from ttdjax.model.precoder import AnyPrecoder, Weights, as_designed
 from ttdjax.model.system import System, band_offsets, has_codes
 from ttdjax.model.targets.base import AnyTarget, Place, as_object
 from ttdjax.model.targets.wavefront import wavefront
@@ -50,8 +52,9 @@ def steering(system: System, target: AnyTarget) -> Signal:
 
     With coupling, a port's steering is that of all the elements which it excites.
     """
-    alone = as_object(target).steering(system, partial(_toward_place, system))
-    return alone if system.coupling is None else coupled(system, dense(system, alone))
+    alone = (target := as_object(target)).steering(system, partial(_toward_place, system))
+    is_coupled = system.coupling is not None and target.has_direction
+    return coupled(system, dense(system, alone)) if is_coupled else alone
 
 
 def _toward_place(system: System, target: Place, subcarriers: slice | Int[Array, " _"]) -> Signal:
@@ -71,8 +74,10 @@ def _toward_place(system: System, target: Place, subcarriers: slice | Int[Array,
     return dense(system, plain, subcarriers) * field.astype(complex)
 
 
-def weights(system: System, precoder: Precoder) -> Signal:
+def weights(system: System, precoder: AnyPrecoder) -> Signal:
     """Return what one precoder's devices do: ideally, `exp(j (phases - 2 pi f delays))`."""
+    if isinstance(precoder, Weights):
+        return by_subarray("Weights", system, precoder.values)
     kept = amplitudes(system, precoder.delays)
     kept = None if kept is None else kept[:, None]
     if not has_codes(system):

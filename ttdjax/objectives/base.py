@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ttdjax.checks import Scalar, as_finite, as_real, common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.hardware.settings import warn_if_too_wide
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, Precoder, Weights, check_scored
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
@@ -74,17 +74,21 @@ class Objective(eqx.Module):
         """What guides the search. A subclass that redefines `score` inherits only the effort."""
         return UNKNOWN if type(self).smooth is Objective.smooth else _WITH_SURROGATE
 
-    def __call__(self, system: System, precoder: Precoder, target: TargetLike) -> Scores:
+    def __call__(self, system: System, precoder: AnyPrecoder, target: TargetLike) -> Scores:
         check_system(system)
-        check_precoder(system, precoder)
+        check_scored(system, precoder)
         target = as_target(target)
         beams = beams_of(target)
         common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
         if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
-            return self.score(system, precoder, target)
+            return self.score(system, cast(Precoder, precoder), target)
         warn_if_too_wide(system, precoder)
         own = one_of(varying(target, varying_axes(precoder)), batch_shape(target))
-        score = _frozen(self.score, *_examples(system, own))
+        examples = _examples(system, own)
+        if isinstance(precoder, Weights):
+            outer = precoder.batch_shape[:-1] if is_link(target) else precoder.batch_shape
+            examples = system, one_of(varying(precoder, varying_axes(target)), outer), own
+        score = _frozen(self.score, *examples)
         return _score_batch(score, system, precoder, target)
 
     def __add__(self, other: "ObjectiveLike | ArrayLike") -> "Objective":
@@ -223,7 +227,7 @@ def _as_term(term: ObjectiveLike | ArrayLike) -> Any:
 @at_either_precision
 @eqx.filter_jit
 def _score_batch(
-    score: Callable[..., Scores], system: System, precoder: Precoder, target: AnyTarget
+    score: Callable[..., Scores], system: System, precoder: AnyPrecoder, target: AnyTarget
 ) -> Scores:
     batch = precoder.batch_shape[:-1] if is_link(target) else precoder.batch_shape
     return map_batch(eqx.Partial(score, system), (precoder, batch), (target, batch_shape(target)))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ttdjax.checks import Numbers
 from ttdjax.errors import InputError
 from ttdjax.metrics.gain import array_gain
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, check_scored
 from ttdjax.model.system import System
 from ttdjax.model.targets.places import Direction, Point
 from ttdjax.plot.lines import FLOOR_DB, axis_of, decibels
@@ -19,7 +19,7 @@ from ttdjax.plot.style import drawing_on, grid, styled
 
 def beam_pattern(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     azimuths: Numbers | None = None,
     *,
     zenith: float = np.pi / 2,
@@ -40,7 +40,7 @@ def beam_pattern(
 
 def focal_plane(
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     x: Numbers,
     y: Numbers,
     *,
@@ -83,8 +83,8 @@ def beam_maps(results: xr.Dataset, width: str | None, db: bool, labels: Labels) 
     return figure
 
 
-def _require_one(system: System, precoder: Precoder) -> None:
-    check_precoder(system, precoder)
+def _require_one(system: System, precoder: AnyPrecoder) -> None:
+    check_scored(system, precoder)
     if precoder.batch_shape:
         raise InputError(
             f"A map shows one precoder, not a batch of {precoder.batch_shape}. Index it."

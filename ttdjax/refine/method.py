@@ -32,7 +32,7 @@ from ttdjax.methods.method import (
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.model.channels.channel import check_target
 from ttdjax.model.hardware.network import network_of
-from ttdjax.model.precoder import Precoder
+from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, without_codes
 from ttdjax.model.targets.base import (
     AnyTarget,
@@ -193,6 +193,8 @@ def _solve(
     method: Refine, system: System, target: AnyTarget, keep_history: bool
 ) -> tuple[Refinement, Designs]:
     own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
+    for designs in own:
+        check_precoder(system, designs.precoder, "The result of init")
     plan, maker = _planned(method, system, target, keep_history)
     if more := varying_axes(own, plan.goals) - varying_axes(system, target):
         # Inside `shard_map`, every function must be frozen for a design that varies as all do.

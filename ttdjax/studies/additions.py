@@ -55,9 +55,12 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
         _where_known(system, Precoder(*(x[:, None] for x in own)), around)[..., kept]
         for own in zip(phases, delays, strict=True)
     ]
+    # A method that returned weights, or failed, has no settings in the results.
+    is_set = np.isfinite(results["delays_by_target"]).all("ttd").values
+    gains = np.where(is_set[..., None, None], gains, np.nan)
     frequencies = results["frequency"][kept]
     return results.assign(
-        beam=(("design", "target", "beam_angle", "beam_frequency"), np.array(gains)),
+        beam=(("design", "target", "beam_angle", "beam_frequency"), gains),
         beam_azimuth=(("target", "beam_angle"), np.rad2deg(azimuths[:, None] + turns)),
     ).assign_coords(beam_frequency=("beam_frequency", frequencies.values, frequencies.attrs))
 

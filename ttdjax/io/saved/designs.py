@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttdjax.checks import Numbers
+from ttdjax.checks import Numbers, as_finite
 from ttdjax.errors import InputError
 from ttdjax.io.arrays import write_arrays
 from ttdjax.io.files import Location, reading, require_suffix, write_csv, writing
 from ttdjax.io.tables.designs import read_design
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.hardware.settings import codes, lost_digits, misfit, out_of_reach
-from ttdjax.model.precoder import Precoder, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, Precoder, Weights, check_precoder, check_scored
 from ttdjax.model.system import System, check_system
 from ttdjax.studies.engine.plain_data import describe
 
@@ -94,7 +94,7 @@ def _codes(name: str, values: np.ndarray, step: float) -> np.ndarray:
 def save_design(
     path: Location,
     system: System,
-    precoder: Precoder,
+    precoder: AnyPrecoder,
     *,
     overwrite: bool = False,
     psi: Numbers | None = None,
@@ -102,9 +102,17 @@ def save_design(
     """Write a design as `.csv` (a row for each antenna), `.mat` or `.npz`.
 
     A batch runs over targets, and then over any chains. `psi` labels the targets of a beam table.
+    `Weights` go into a `.mat` or `.npz` file.
     """
     suffix = require_suffix(Path(path), SUFFIXES)
-    arrays = design_arrays(system, precoder)
+    if isinstance(precoder, Weights):
+        check_system(system)
+        check_scored(system, precoder)
+        if suffix == ".csv":
+            raise InputError(f"{path} cannot hold Weights. Save them as .npz or .mat.")
+        arrays = {"weights": np.asarray(as_finite("values", precoder.values, complex), complex)}
+    else:
+        arrays = design_arrays(system, precoder)
     if psi is not None:
         if np.shape(psi) != precoder.batch_shape[:1]:
             raise InputError(
@@ -142,7 +150,7 @@ def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return columns | {"format_version": np.full(arrays["phases"].size, FORMAT_VERSION)} | devices
 
 
-def load_design(path: Location) -> Precoder:
+def load_design(path: Location) -> AnyPrecoder:
     """Read what `save_design` wrote, or [designs made elsewhere](file-formats.md#designs)."""
     return load_stated(path).precoder
 
@@ -150,7 +158,7 @@ def load_design(path: Location) -> Precoder:
 class StatedDesign(NamedTuple):
     """This holds the precoders of a file, and the targets and the system that it states, if any."""
 
-    precoder: Precoder
+    precoder: AnyPrecoder
     targets: dict[str, np.ndarray]
     system: dict[str, Any] | None
 
@@ -158,8 +166,8 @@ class StatedDesign(NamedTuple):
 def load_stated(path: Location) -> StatedDesign:
     """Read designs together with what they were made for."""
     with reading(path, "design") as file:
-        phases, delays, stated, system = read_design(file, FORMAT_VERSION)
-        precoder = Precoder(phases, delays)
+        arrays, stated, system = read_design(file, FORMAT_VERSION)
+        precoder = Weights(*arrays) if len(arrays) == 1 else Precoder(*arrays)
     count = math.prod(precoder.batch_shape)
     # A variable of another size is something else of that name.
     stated = {

@@ -27,15 +27,15 @@ _OF_THE_TARGET = ("psi", "azimuth", "zenith")
 
 
 class DesignFile(NamedTuple):
-    """This holds phases in radians and delays in seconds, after any axes over targets and chains.
+    """The designs in a file, and what they were made for.
 
     Attributes:
+        arrays: Phases in radians and delays in seconds, or else complex weights alone.
         targets: Those of `psi`, `azimuth` and `zenith` that it states, in radians.
         system: The description of the system that it states.
     """
 
-    phases: np.ndarray
-    delays: np.ndarray
+    arrays: tuple[np.ndarray, ...]
     targets: dict[str, np.ndarray]
     system: dict[str, Any] | None
 
@@ -55,7 +55,9 @@ def read_design(path: Path, newest_version: int) -> DesignFile:
                 x: np.asarray(variables[headers[x].text], float) * unit
                 for x, unit in _stated(headers).items()
             }
-            return DesignFile(*_from_arrays(variables, headers), targets, system)
+            if "weights" in variables and "phase" not in headers:
+                return DesignFile((variables["weights"],), targets, system)
+            return DesignFile(_from_arrays(variables, headers), targets, system)
     table = read_table(path, _SCHEMA, content)
     if missing := [x for x in ("ttd", "element", "phase", "delay") if x not in table.columns]:
         raise InputError(f"It has no column {missing[0]}. Use ttd, element, phase_rad and delay_s.")
@@ -82,7 +84,7 @@ def _from_arrays(
 ) -> tuple[np.ndarray, np.ndarray]:
     if not {"phase", "delay"} <= headers.keys():
         raise InputError(
-            f"It needs the variables phases and delays, but has {', '.join(variables)}."
+            f"It needs the variables phases and delays, or weights, but has {', '.join(variables)}."
         )
     raw = [np.asarray(variables[headers[name].text]) for name in ("phase", "delay")]
     if any(values.dtype.kind not in "iuf" for values in raw):
@@ -131,4 +133,4 @@ def _from_table(table: ColumnTable) -> DesignFile:
         name: table.columns[name][order].reshape(shape)[..., 0, 0] * unit
         for name, unit in _stated(table.headers).items()
     }
-    return DesignFile(phases, delays[..., 0], targets, None)
+    return DesignFile((phases, delays[..., 0]), targets, None)

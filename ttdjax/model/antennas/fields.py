@@ -52,10 +52,9 @@ def coupled(
 
 def require_covered(system: System, targets: AnyTarget) -> None:
     """Refuse concrete targets that lie outside the angles of a pattern's table."""
-    targets = as_object(targets).aims
-    if not isinstance(table := system.pattern, Table) or is_traced(
-        system, targets, jax.device_put(0)
-    ):
+    if not isinstance(table := system.pattern, Table) or not as_object(targets).has_direction:
+        return
+    if is_traced(system, targets := as_object(targets).aims, jax.device_put(0)):
         return
     if len(outside := np.argwhere(np.atleast_1d(_is_outside(system, targets)))):
         ends = {"azimuth": table.azimuth, "zenith": table.zenith}

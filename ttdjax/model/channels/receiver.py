@@ -13,7 +13,7 @@ from ttdjax.model.channels.channel import Channel, map_channels
 from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.compatibility import PARTS
 from ttdjax.model.hardware.settings import warn_if_too_wide
-from ttdjax.model.precoder import Precoder, check_precoder, with_chains
+from ttdjax.model.precoder import AnyPrecoder, check_scored, with_chains
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.subclassing import replaced
@@ -28,7 +28,7 @@ class Receiver(NamedTuple):
     """The combiner's last batch axis runs over the RF chains. `None` is fully digital."""
 
     system: System
-    combiner: Precoder | None = None
+    combiner: AnyPrecoder | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -40,7 +40,7 @@ class Receiver(NamedTuple):
         return self.system.n_antennas if self.combiner is None else self.combiner.batch_shape[-1]
 
 
-ReceiverLike = System | tuple[System, Precoder | None]
+ReceiverLike = System | tuple[System, AnyPrecoder | None]
 
 
 def own_line(system: System, channel: Channel) -> Receiver:
@@ -57,8 +57,8 @@ def as_receiver(system: System, channel: Channel, given: object) -> Receiver | N
     require_covered(own, channel.arrival)
     if combiner is None:
         return Receiver(own)
-    check_precoder(own, combiner, "The combiner")
-    assert isinstance(combiner, Precoder)
+    check_scored(own, combiner, "The combiner")
+    assert isinstance(combiner, AnyPrecoder)
     if combiner.batch_shape == channel.batch_shape != ():
         raise InputError(
             f"The combiner has the channels' batch shape {channel.batch_shape}, and no axis over "
@@ -104,7 +104,7 @@ def one_receivers_channel(target: AnyTarget) -> Channel:
     return channel
 
 
-def heard_by(target: AnyTarget, system: System, combiner: Precoder | None) -> AnyTarget:
+def heard_by(target: AnyTarget, system: System, combiner: AnyPrecoder | None) -> AnyTarget:
     """Return one target whose channel carries this receiver, for a user's function."""
     carried = {"receiver": Receiver(system, combiner), "n_receive": system.n_antennas}
     return map_channels(lambda channel: replaced(channel, **carried), target)

@@ -18,7 +18,7 @@ from ttdjax.model.hardware.code_lookup import (
     ttd_states,
 )
 from ttdjax.model.hardware.network import n_devices, network_of
-from ttdjax.model.precoder import Perturbed, Precoder, as_designed, check_precoder
+from ttdjax.model.precoder import AnyPrecoder, Perturbed, Precoder, as_designed, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, is_quantized
 from ttdjax.numerics.turns import wrap
 from ttdjax.units import format_quantity
@@ -150,9 +150,9 @@ def misfit(system: System, precoder: Precoder) -> str | None:
     return None
 
 
-def warn_if_too_wide(system: System, precoder: Precoder) -> None:
+def warn_if_too_wide(system: System, precoder: AnyPrecoder) -> None:
     """Warn of concrete delays that span clearly more than the devices can give."""
-    if is_traced(system, precoder, jax.device_put(0)):
+    if not isinstance(precoder, Precoder) or is_traced(system, precoder, jax.device_put(0)):
         return
     if (count := int(_n_too_wide(system, precoder.delays))) > 0:
         t_max = format_quantity(float(system.t_max), "time")

@@ -41,6 +41,8 @@ class Target(eqx.Module):
     # The names of the axes that one target's table has, after that over the targets.
     table_axes: ClassVar[tuple[str, ...]] = ()
     varies_over_band: ClassVar[bool] = False
+    # Without a direction, the antennas' positions, pattern and coupling do not apply.
+    has_direction: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.tracing import Traced
 from ttdjax.methods.design import FAULTS
-from ttdjax.model.precoder import as_designed
+from ttdjax.model.precoder import AnyPrecoder, Precoder, as_designed
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, batch_shape
 from ttdjax.studies.engine.moments import Moments
@@ -71,12 +71,16 @@ def score(
     values |= {"mean_gain": gain.mean(axis=1), "min_gain": gain.min(axis=1)}
     found |= {"values": values, "levels": _levels(gain, highest_gain)}
     if lists_targets:
-        found["samples"] = values | {
-            "gain": gain,
-            "phases": as_designed(settings.precoder).phases,
-            "delays": as_designed(settings.precoder).delays,
-        }
+        found["samples"] = values | {"gain": gain} | _settings(ends.system, settings.precoder)
     return found
+
+
+def _settings(system: System, precoder: AnyPrecoder) -> dict[str, Array]:
+    """Return the phases and delays as they were designed. `Weights` have none, and get NaN."""
+    if isinstance(precoder, Precoder):
+        return {"phases": (meant := as_designed(precoder)).phases, "delays": meant.delays}
+    phases = jnp.full((*precoder.batch_shape, system.n_ttd, system.antennas_per_ttd), jnp.nan)
+    return {"phases": phases, "delays": phases[..., 0]}
 
 
 def _levels(gain: Float[Array, "sample _"], highest: float) -> Int[Array, "sample _"]:

@@ -38,9 +38,10 @@ class _Scoring(NamedTuple):
         """List a call for any metrics that all methods share, and then one for each method."""
         programs = self.programs
         once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
-        each = {name: x for name, x in programs.metrics.items() if name not in once}
         parts: list[Any] = [(None, once, settings[0])] if once else []
-        parts += [(programs.gains if self.has_gains else None, each, own) for own in settings]
+        for (gains, metrics), own in zip(programs.scorers, settings, strict=True):
+            each = {name: x for name, x in metrics.items() if name not in once}
+            parts.append((gains if self.has_gains else None, each, own))
         fixed = (programs.lists_targets, self.highest_gain, self.ends)
         return [Call(chunk.score, (*what, *fixed), (own, self.targets)) for *what, own in parts]
 
@@ -62,13 +63,9 @@ class Runner:
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
         """Choose a multiple of the device count that takes seconds, and needs little padding."""
         n_samples, n_devices = self._study.n_samples, self._mesh.size
-        scoring = [*programs.metrics.values(), *[programs.gains] * (not self._study.metrics)]
-        steps = [
-            programs.draw,
-            programs.estimate,
-            *programs.designs.values(),
-            *scoring * len(programs.designs),
-        ]
+        steps = [programs.draw, programs.estimate, *programs.designs.values()]
+        for gains, metrics in programs.scorers:
+            steps += [*metrics.values(), *[gains] * (not self._study.metrics)]
         share = items_per_chunk(
             [step.jaxpr for step in steps if step is not None],
             None if wanted is None else -(-wanted // n_devices),

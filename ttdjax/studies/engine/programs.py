@@ -18,13 +18,25 @@ from ttdjax.methods.method import Given, Method, prepared
 from ttdjax.model.targets.base import batch_shape, beams_of
 from ttdjax.refine.both_ends import BothEnds
 from ttdjax.studies.engine import sample
-from ttdjax.studies.engine.sample import Ends, Targets, is_given
+from ttdjax.studies.engine.sample import Ends, Settings, Targets, is_given
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.estimates import Estimate, estimated
 from ttdjax.studies.metric import MetricFunction
 from ttdjax.studies.sampling import Sampler, draw
 
 FEW = 12
+
+
+class Scorers(NamedTuple):
+    """The functions that take one method's settings, which are precoders or weights.
+
+    Attributes:
+        gains: Of the settings and the targets: the default metrics, and what their figures need.
+        metrics: Likewise, the user's, and the objective.
+    """
+
+    gains: Traced
+    metrics: dict[str, Traced]
 
 
 class Programs(NamedTuple):
@@ -36,9 +48,8 @@ class Programs(NamedTuple):
         designs: For each prepared method, of the targets and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
         errors: Of the seed, an index and the settings; `None` for perfect hardware.
-        gains: Of the settings and the targets: the default metrics, and what their figures need.
-        metrics: Likewise, the user's, and the objective.
-        shared: The names of those that ignore the settings, such as a bound: they are found once.
+        scorers: For each method. Those whose settings are of one kind share theirs.
+        shared: The names of the metrics that ignore the settings, and so are found once.
         lists_targets: Whether the results list each target, since they are few and given.
     """
 
@@ -47,10 +58,14 @@ class Programs(NamedTuple):
     designs: dict[str, Traced]
     given: dict[str, PyTree]
     errors: Traced | None
-    gains: Traced
-    metrics: dict[str, Traced]
+    scorers: list[Scorers]
     shared: tuple[str, ...]
     lists_targets: bool
+
+    @property
+    def metrics(self) -> dict[str, Traced]:
+        """The first method's, whose results have the shapes of every method's."""
+        return self.scorers[0].metrics
 
     def fingerprints(self) -> dict[str, Fingerprint]:
         """Return each function's fingerprint, by a name to show the user."""
@@ -155,26 +170,30 @@ def _programs(study: Study, ends: Ends, functions: _Functions, traced: _Tracer) 
         own = one_of(given[name], (study.n_samples,))
         function = eqx.Partial(sample.design, rest, study.rounding)
         designs[name] = traced(f"The method {name!r}", function, ends, targets, own)
-    settings = next(iter(designs.values())).shapes[0]
+    settings = [design.shapes[0] for design in designs.values()]
     if functions.errors:
-        errors = traced(
-            "The errors", eqx.Partial(sample.with_errors, functions.errors), ends, *draws, settings
-        )
-        settings = errors.shapes
+        # Each method's settings are traced, so that any weights are refused.
+        perturbed = eqx.Partial(sample.with_errors, functions.errors)
+        errors, *_ = [traced("The errors", perturbed, ends, *draws, own) for own in settings]
+        settings = [errors.shapes] * len(settings)
 
-    scored, names = (ends, settings, targets), [*(study.metrics or ()), "objective"]
-    metrics = {
-        name: traced(f"The metric {name!r}", eqx.Partial(sample.values, name, metric), *scored)
-        for name, metric in zip(names, functions.metrics, strict=False)
-    }
-    places = len(jax.tree.leaves(ends)), len(jax.tree.leaves(settings))
-    shared = tuple(k for k, x in metrics.items() if k != "objective" and not x.reads(*places))
+    names = [*(study.metrics or ()), "objective"]
+
+    def scorers_of(own: Settings) -> Scorers:
+        scored, pairs = (ends, own, targets), zip(names, functions.metrics, strict=False)
+        metrics = {
+            name: traced(f"The metric {name!r}", eqx.Partial(sample.values, name, x), *scored)
+            for name, x in pairs
+        }
+        return Scorers(traced("The gain", sample.gains, *scored), metrics)
+
+    scorers = list(map(scorers_of, settings))
+    places = len(jax.tree.leaves(ends)), len(jax.tree.leaves(settings[0]))
+    first = scorers[0].metrics.items()
+    shared = tuple(k for k, x in first if k != "objective" and not x.reads(*places))
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
     lists_targets = is_few and not (study.metrics or study.over)
-    gains = traced("The gain", sample.gains, *scored)
-    return Programs(
-        drawing, estimate, designs, given, errors, gains, metrics, shared, lists_targets
-    )
+    return Programs(drawing, estimate, designs, given, errors, scorers, shared, lists_targets)
 
 
 def _split_given(

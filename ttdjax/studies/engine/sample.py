@@ -17,7 +17,7 @@ from ttdjax.model.channels.receiver import heard_by
 from ttdjax.model.hardware.settings import perturb
 from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of
+from ttdjax.model.targets.base import AnyTarget, as_object, batch_shape, beams_of
 from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.objectives.base import ObjectiveLike, Score, as_objective
 from ttdjax.studies.engine.arguments import requires
@@ -96,7 +96,7 @@ def with_errors(
 def gains(ends: Ends, settings: Settings, targets: Targets) -> dict[str, Array]:
     """Return the gains, and the angle of a single beam."""
     found = {"gains": array_gain(ends.system, settings.precoder, targets.true).ravel()}
-    if not batch_shape(beam := beams_of(targets.true)):
+    if not batch_shape(beam := beams_of(targets.true)) and as_object(beam).has_direction:
         found["angle"] = jnp.arcsin(jnp.clip(local_direction(ends.system, beam)[1], -1, 1))
     return found
 
