@@ -18,6 +18,7 @@ from benchmarks import (
     real_hardware,
     rounds,
     scale,
+    signal_model,
     squint,
     waiting,
 )
@@ -39,6 +40,7 @@ if __name__ == "__main__":
     kernel.against_size()
     kernel.against_geometry()
     real_hardware.beside_ideal()
+    signal_model.as_arrays()
     designs.in_a_batch()
     designs.one_at_a_time()
     designs.codebook()
