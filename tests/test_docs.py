@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 
+import jax
 import pytest
 
 from tests.cases import ROOT
@@ -23,11 +24,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "example"}
+    # That page multiplies real and complex arrays, as JAX's usual rules allow.
+    promotion = "standard" if page.name == "signal-model.md" else "strict"
     for language, file, code in BLOCK.findall(page.read_text()):
         if file:
             (tmp_path / file).write_text(code)
         elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            with jax.numpy_dtype_promotion(promotion):
+                exec(compile(code, page.name, "exec"), names)
         elif language == "toml":
             (tmp_path / "study.toml").write_text(code)
             assert main(["sweep", "study.toml"]) == 0
