@@ -56,7 +56,7 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
         for own in zip(phases, delays, strict=True)
     ]
     # A method that returned weights, or failed, has no settings in the results.
-    is_set = np.isfinite(results["delays_by_target"]).all("ttd").values
+    is_set = results["delays_by_target"].notnull().all("ttd").values
     gains = np.where(is_set[..., None, None], gains, np.nan)
     frequencies = results["frequency"][kept]
     return results.assign(
