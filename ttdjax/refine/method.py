@@ -53,6 +53,7 @@ from ttdjax.subclassing import replaced
 _COUPLED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
 # The scan of directions gives every third start, and at most this many.
 _MOST_SCANNED = 4
+_LONG_MOMENTUM = 0.8
 _LINE_SEARCH = JPTA(update="line_search")
 
 
@@ -81,6 +82,7 @@ class Refine(Method):
             more than six starts the best sixth. With as many as `steps`, all go to the end.
         early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
         large_steps: Whether that optimiser starts with larger steps, which suit a long climb.
+            It changes nothing where the hints ask for a momentum above 0.8, as `min_gain`'s do.
         polish: Whether Newton's method takes the best climb to the very optimum. Set it where the
             precoder is [differentiated](derivatives.md#through-refine).
         constraints: Each is like an objective, but may return a vector, and is met where that is
@@ -249,8 +251,9 @@ def _effort(method: Refine, system: System, hints: Hints) -> Hints:
         hints = _COUPLED
     names = ("steps", "screening_steps", "early_stop")
     changes = {name: x for name in names if (x := getattr(method, name)) is not None}
-    if method.large_steps:
-        changes |= {"learning_rate": min(3 * hints.learning_rate, 0.6), "momentum": 0.8}
+    # Steps with more momentum already carry far, and larger ones end on lower optima.
+    if method.large_steps and hints.momentum <= _LONG_MOMENTUM:
+        changes |= {"learning_rate": min(3 * hints.learning_rate, 0.6), "momentum": _LONG_MOMENTUM}
     return hints.replace(**changes)
 
 
