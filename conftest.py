@@ -64,6 +64,11 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker ends the run alone with one of them."""
+    items.sort(key=lambda item: item.path.parent.name != "sharded")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _spare_the_collector():
     """What earlier files left in JAX's caches need not be walked again. It stays while it fits."""
