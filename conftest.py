@@ -69,13 +69,26 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name != "sharded")
 
 
+def _drop_programs():
+    jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _leave_mappings_for_the_test():
+    """Linux aborts a process that maps too many kernels, and tests compile under their own jit."""
+    from ttdjax._runtime.memory import share_of_mappings
+
+    if share_of_mappings() > 0.5:
+        _drop_programs()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _spare_the_collector():
     """What earlier files left in JAX's caches need not be walked again. It stays while it fits."""
     if psutil.Process().memory_info().rss > _MOST_BYTES:
-        jax.clear_caches()
-        gc.unfreeze()
-        gc.collect()
+        _drop_programs()
     gc.freeze()
 
 

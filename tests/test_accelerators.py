@@ -1,6 +1,7 @@
 """Memory, by the compiler's own count, and what can be checked of a GPU without one."""
 
 import functools
+import gc
 import mmap
 import re
 import sys
@@ -8,6 +9,7 @@ from types import SimpleNamespace
 
 import equinox as eqx
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -236,3 +238,42 @@ def test_the_limit_follows_the_machine_on_windows(monkeypatch):
     monkeypatch.setitem(sys.modules, "resource", None)
     monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=6e8))
     assert memory._available_bytes.__wrapped__() == 6e8
+
+
+def test_mappings_are_counted_against_the_allowance(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert memory.share_of_mappings() == 0
+    for name, text in {"sys/vm/max_map_count": b"400\n", "self/maps": b"caf\xe9\n" * 100}.items():
+        (tmp_path / "proc" / name).parent.mkdir(parents=True)
+        (tmp_path / "proc" / name).write_bytes(text)
+    assert memory.share_of_mappings() == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", ["design", "sweep"])
+def test_many_sizes_do_not_pile_up_programs(through, monkeypatch):
+    sizes, held = [24, 28, 36, 40, 44, 52], []
+
+    def n_programs():
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    def run():
+        jax.clear_caches()
+        gc.collect()
+        held[:] = [n_programs()]
+        if through == "sweep":
+            study = {"targets": np.array([0.7]), "progress": lambda *_: held.append(n_programs())}
+            over, methods = {"n_antennas": sizes}, {"theorem": tj.ClosedForm()}
+            return tj.studies.sweep(SMALL, over, methods, **study).mean_gain.values
+        found = []
+        for count in sizes:
+            system = tj.System(n_antennas=count, n_ttd=4, n_subcarriers=9)
+            found.append(np.asarray(tj.design(system, 0.7, tj.ClosedForm()).delays))
+            held.append(n_programs())
+        return found
+
+    expected = run()
+    growth = max(held) - held[0]
+    monkeypatch.setattr(memory, "share_of_mappings", lambda: (n_programs() - held[0]) * 3 / growth)
+    np.testing.assert_array_equal(run(), expected)
+    assert max(held) - held[0] <= growth / 2

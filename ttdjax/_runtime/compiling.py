@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from ttdjax._runtime.batching import warn_if_long
 from ttdjax._runtime.cost import cost_of
 from ttdjax._runtime.jaxprs import is_traced, stage
+from ttdjax._runtime.memory import make_room_for_a_program
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -81,5 +82,6 @@ def _program(effort: Effort) -> Callable[..., PyTree]:
 
 def _announced(function: Callable[..., PyTree], *arguments: PyTree, **keywords: PyTree) -> PyTree:
     """Call `function`, and warn first if it is estimated to take over two minutes."""
+    make_room_for_a_program()  # This body runs only before a compilation.
     warn_if_long(cost_of(stage(lambda: function(*arguments, **keywords))[0]), "This")
     return function(*arguments, **keywords)

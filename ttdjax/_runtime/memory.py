@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from ttdjax.errors import InputError
 
 LIMIT_VARIABLE = "TTDJAX_MEMORY_GB"
 _ROOT = Path("/")
+_CROWDED = 0.75
 _AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", default=None)
 
 
@@ -55,6 +57,23 @@ def require_memory(n_bytes: float, what: str) -> None:
         )
 
 
+def share_of_mappings() -> float:
+    """Return how much of its allowance of memory mappings this process uses, or 0 off Linux."""
+    most = _read(_ROOT / "proc/sys/vm/max_map_count")
+    return _read(_ROOT / "proc/self/maps").count("\n") / int(most) if most else 0.0
+
+
+def make_room_for_a_program() -> bool:
+    """Drop JAX's compiled programs if more could abort the process, and say whether it did.
+
+    On a CPU each kernel is mapped on its own, so some 70 searches use up Linux's usual allowance.
+    """
+    if is_crowded := share_of_mappings() > _CROWDED:
+        jax.clear_caches()
+        gc.collect()
+    return is_crowded
+
+
 @functools.cache
 def _available_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
@@ -91,6 +110,6 @@ def _address_space_left() -> Iterator[int]:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(errors="replace").strip()
     except OSError:
         return ""

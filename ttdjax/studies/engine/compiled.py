@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.compiling import compile_now, fresh_numpy_views
 from ttdjax._runtime.fingerprint import is_key
+from ttdjax._runtime.memory import make_room_for_a_program
 from ttdjax.studies.engine.chunk import AXIS
 
 _SAME, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
@@ -51,6 +52,8 @@ class Compiler:
         leaves, structure = jax.tree.flatten(inputs)
         key = (static, structure, *((x.shape, x.dtype) for x in leaves))
         if is_new := key not in self._executables:
+            if make_room_for_a_program():
+                self._executables.clear()
             self._executables[key] = compile_now(_on_mesh.lower(self._mesh, static, *inputs))
         ready = time.perf_counter()
         result = jax.block_until_ready(self._executables[key](*inputs))
