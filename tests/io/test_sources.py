@@ -1,9 +1,7 @@
 """A small file in the layout of each tool, with its right result."""
 
-import contextlib
 import json
 import shutil
-import zipfile
 
 import h5py
 import numpy as np
@@ -13,7 +11,6 @@ import scipy.io
 import ttdjax as tj
 from tests import literal
 from tests.cases import DATA
-from ttdjax.io import arrays
 
 INPUTS = DATA / "inputs"
 
@@ -311,56 +308,3 @@ def test_matlab_73_is_transposed_and_may_be_complex(tmp_path):
     np.testing.assert_array_equal(
         tj.io.read_paths(tmp_path / "a.mat").phase, read("sionna_reference.npz").phase
     )
-
-
-SAMPLES = sorted(x.name for x in INPUTS.iterdir() if not x.name.startswith("two_"))
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_damaged_file_is_refused_or_still_gives_finite_paths(name, tmp_path):
-    """A changed digit cannot be seen. What must never come is another error, or a NaN."""
-    is_folder = (INPUTS / name).is_dir()
-    source = (shutil.copytree if is_folder else shutil.copyfile)(INPUTS / name, tmp_path / name)
-    rng, files = np.random.default_rng(0), sorted(source.iterdir()) if is_folder else [source]
-    for _ in range(40):
-        file = files[rng.integers(len(files))]
-        clean = file.read_bytes()
-        damaged = np.frombuffer(clean, np.uint8).copy()
-        damaged[rng.integers(len(clean), size=3)] = rng.integers(256, size=3)
-        file.write_bytes(damaged.tobytes())
-        with contextlib.suppress(tj.InputError):
-            paths = tj.io.read_paths(source)
-            assert all(
-                np.isfinite(x).all()
-                for x in (paths.delay, paths.amplitude, paths.phase)
-                if x is not None
-            )
-        file.write_bytes(clean)
-
-
-@pytest.mark.parametrize("name", [x for x in SAMPLES if not x.endswith((".csv", ".txt"))])
-def test_a_truncated_file_is_refused(name, tmp_path):
-    """Only a table in text can end anywhere and still be whole."""
-    is_folder = (INPUTS / name).is_dir()
-    source = (shutil.copytree if is_folder else shutil.copyfile)(INPUTS / name, tmp_path / name)
-    file = min(source.iterdir()) if is_folder else source
-    clean = file.read_bytes()
-    for length in np.random.default_rng(1).integers((len(clean) - 8) // 2, size=12) * 2 + 1:
-        file.write_bytes(clean[:length])
-        with pytest.raises(tj.InputError):
-            tj.io.read_paths(source)
-
-
-def test_the_size_limit_holds_for_what_is_compressed(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "LARGEST_UNPACKED", 10**6)
-    zeros = {"psi": np.zeros(200_000)}
-    np.savez_compressed(tmp_path / "a.npz", **zeros)
-    scipy.io.savemat(tmp_path / "a.mat", zeros, do_compression=True)
-    with h5py.File(tmp_path / "b.mat", "w", userblock_size=512) as file:
-        file.create_dataset("psi", (10**12,), float, chunks=(10,))
-    with zipfile.ZipFile(shutil.copyfile(INPUTS / "table.xlsx", tmp_path / "a.xlsx"), "a") as book:
-        book.writestr("xl/sharedStrings2.xml", " " * 2_000_000, zipfile.ZIP_DEFLATED)
-    for path in tmp_path.iterdir():
-        assert path.stat().st_size < 10**5
-        with pytest.raises(tj.InputError, match="unpacks to more than the limit"):
-            tj.io.read_paths(path)

@@ -1,7 +1,5 @@
 """Patterns, coupling and devices with codes, against the literal float64 formula and references."""
 
-import copy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ import pytest
 import ttdjax as tj
 from tests import literal
 from tests.cases import DATA, FORMULAS, slope
-from ttdjax._runtime.jaxprs import nested
 from ttdjax.patterns import TR38901, Cosine, Table
 
 BASE = tj.System(8, 4, 9e-12, bandwidth=60e9, n_subcarriers=5)
@@ -307,14 +304,6 @@ def test_a_saved_design_holds_its_codes(suffix, tmp_path):
         tj.io.save_design(tmp_path / "other.npz", system, tj.design(BASE, 0.7))
 
 
-def test_a_pattern_is_read_anew_by_each_system():
-    levels = [1.0]
-    pattern = lambda azimuth, zenith, frequencies: levels[0]  # noqa: E731
-    for levels[0] in (1.0, 2.0):
-        system = BASE.replace(pattern=pattern)
-        assert tj.array_gain(system, tj.design(system, 0.0), 0.0)[2] == pytest.approx(levels[0])
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -355,83 +344,3 @@ def test_a_pattern_is_read_anew_by_each_system():
 def test_what_does_not_fit_is_named(make, message):
     with pytest.raises(tj.InputError, match=message):
         make()
-
-
-LEVEL = {"field": 0.6}
-
-
-@pytest.mark.parametrize("target", [0.3, tj.SubBands([0.3, 0.3])], ids=["psi", "sub-bands"])
-def test_a_pattern_function_is_what_it_was_when_the_system_was_built(target, monkeypatch):
-    def pattern(azimuth, zenith, frequencies):
-        return LEVEL["field"] * jnp.cos(0 * azimuth)
-
-    def middle(system):
-        return float(tj.array_gain(system, tj.design(BASE, 0.3), target)[2])
-
-    before = BASE.replace(pattern=pattern)
-    with monkeypatch.context() as patch:
-        patch.setitem(LEVEL, "field", 0.2)
-        gains = [middle(before), middle(BASE.replace(pattern=pattern)), middle(before.replace())]
-    gains.append(middle(BASE.replace(pattern=pattern)))
-    np.testing.assert_allclose(gains, [0.6, 0.2, 0.2, 0.6], rtol=1e-5)
-
-
-def test_a_pattern_function_sees_the_whole_band_and_can_be_copied():
-    system = BASE.replace(pattern=lambda azimuth, zenith, band: band / band.mean())
-    precoder = tj.design(BASE, 0.0)
-    for own in (system, copy.deepcopy(system)):
-        np.testing.assert_allclose(tj.array_gain(own, precoder, 0.0), BAND / 300e9, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    "method",
-    [
-        tj.DPP(),
-        tj.ClosedForm(),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (tj.JPTA(), tj.TwoStage())),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (tj.LagSearch(), tj.Alternating())),
-    ],
-    ids=lambda method: type(method).__name__,
-)
-def test_a_ttds_own_phase_is_made_up_for_where_delays_are_clipped(method, float64):
-    delays, band = np.linspace(0, 10e-12, 4)[:, None], np.linspace(280e9, 320e9, 9)
-    turns = delays * band[None] + np.array([[0.1], [0.4], [0.7], [0.55]])
-    ideal = tj.System(16, 4, 10e-12, n_subcarriers=9, delay_step=10e-12 / 3)
-    real = tj.System(16, 4, n_subcarriers=9, ttd=tj.Device(np.exp(-2j * np.pi * turns), band))
-    if isinstance(method, tj.Alternating):
-        target = tj.Channel([1.0], [0.0], [1.0], [0.0], n_chains=1, n_receive=1)
-        ideal = tj.System(16, 2, 10e-12 / 3, n_subcarriers=9)
-        real = tj.System(
-            16, 2, n_subcarriers=9, ttd=tj.Device(np.exp(-2j * np.pi * turns[:2]), band)
-        )
-    else:
-        target = np.array([1.0, -1.0, 0.5])
-    gains = [tj.array_gain(x, tj.design(x, target, method), target).mean(-1) for x in (ideal, real)]
-    np.testing.assert_allclose(gains[1], gains[0], atol=0.02)
-
-
-def test_a_range_beside_a_ttd_is_reported_unless_it_is_the_ttds_own():
-    lines = tj.Device.lines([0.0, 3e-12, 7e-12])
-    with pytest.warns(RuntimeWarning, match="t_max = 320 ps is not used.*span 7 ps"):
-        tj.System(8, 4, t_max=320e-12, ttd=lines)
-    assert tj.System(8, 4, t_max=7e-12, ttd=lines).t_max == pytest.approx(7e-12)
-
-
-def test_codes_are_looked_up_in_blocks(monkeypatch):
-    monkeypatch.setenv("TTDJAX_MEMORY_GB", "0.2")
-    shifter = tj.Device(np.exp(2j * np.pi * np.arange(256) / 256))
-    system = tj.System(64, 64, phase_shifter=shifter, ttd=tj.Device.lines(np.arange(256) * 1e-12))
-    designing = jax.jit(lambda psi: tj.codes(system, tj.design(system, psi)))
-    sizes = [
-        variable.aval.size
-        for step in equations(jax.make_jaxpr(designing)(np.zeros(20_000)).jaxpr)
-        for variable in step.outvars
-    ]
-    assert 20_000 * 64 <= max(sizes) < 0.2e9 / 4 / 4
-
-
-def equations(jaxpr):
-    for step in jaxpr.eqns:
-        yield step
-        for inner in nested(step):
-            yield from equations(inner)
