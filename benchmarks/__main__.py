@@ -14,6 +14,7 @@ from benchmarks import (
     designs,
     kernel,
     links,
+    matrices,
     own_objective,
     real_hardware,
     rounds,
@@ -49,6 +50,7 @@ if __name__ == "__main__":
     rounds.on_a_card()
     links.beside_numpy()
     links.against_paths()
+    matrices.from_a_file()
     squint.sub_bands()
     squint.training()
     against_release.compare()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ttdjax as tj
+from tests import literal
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -139,6 +140,25 @@ def peers_clusters():
         tj.Channel(*paths, n_chains=4, allow_aliasing=True),
         own,
     )
+
+
+def peers_matrices(name):
+    """Channel matrices with beam squint, their system without TTDs, and other groups' rates."""
+    with np.load(DATA / "peers" / "matrices.npz") as file:
+        own = {k.partition("/")[2]: x for k, x in file.items() if k.startswith(f"{name}/")}
+    system = tj.System(64, 8, 0.0, 100e9, 10e9, 16 if name == "users" else 32)
+    ratios = literal.frequencies(system) / 100e9
+
+    def response(psi, count):
+        return np.exp(1j * np.pi * psi[..., None, None] * np.outer(ratios, np.arange(count)))
+
+    gains = own["gain"][..., None] * np.exp(
+        -2j * np.pi * 100e9 * (ratios - 1) * own["delay"][..., None]
+    )
+    heard = response(own["psi_rx"], 4).conj() if "psi_rx" in own else response(0 * own["psi_tx"], 1)
+    matrices = np.einsum("...lk,...lkr,...lkn->...krn", gains, heard, response(own["psi_tx"], 64))
+    channels = tj.MatrixChannel(matrices)
+    return system, tj.MultiUser(channels) if name == "users" else channels, own
 
 
 def peers_sub_bands():

@@ -153,7 +153,7 @@ def weights_by_device(system, phases, settings, chain=0, n_chains=1):
     return signals[..., None] * np.exp(1j * np.asarray(phases, float))
 
 
-def wmmse(seen, rounds=40):
+def wmmse(seen, rounds=40, priorities=1):
     """Each user's rate, for [K, user, chain] channels scaled so that power and noise are 1."""
     count, rates = seen.shape[1], []
     for e in seen:
@@ -163,9 +163,10 @@ def wmmse(seen, rounds=40):
             y = e @ x
             total = (abs(y) ** 2).sum(axis=1) + 1
             r, w = y.diagonal() / total, total / (total - abs(y.diagonal()) ** 2)
-            c = w * abs(r) ** 2
+            c = priorities * w * abs(r) ** 2
             x = np.linalg.solve(
-                (e.conj().T * c) @ e + c.sum() * np.eye(e.shape[1]), e.conj().T * (w * r)
+                (e.conj().T * c) @ e + c.sum() * np.eye(e.shape[1]),
+                e.conj().T * (priorities * w * r),
             )
             x /= np.linalg.norm(x)
         rates.append(np.log2(w))

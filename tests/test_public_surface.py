@@ -30,7 +30,7 @@ MEMBERS = {
     "AbsorptionTable": ["__call__"],
     **{name: ["batch_shape"] for name in ("Precoder", "Direction", "Point", "PerSubcarrier")},
     **{name: ["batch_shape", "beams"] for name in ("MultiUser", "SubConnected")},
-    "Channel": ["batch_shape", "beams", "reversed"],
+    **{name: ["batch_shape", "beams", "reversed"] for name in ("Channel", "MatrixChannel")},
 }
 FLAGS = f"{SMALL_FLAGS} --json"
 COMMANDS = [

@@ -7,9 +7,11 @@ from .methods.choice import choose_paths
 from .methods.closed_forms import DPP, Centered, ClosedForm, PhaseOnly
 from .methods.codebook import Codebook
 from .methods.design import design
+from .methods.fully_digital import FullyDigital
 from .methods.jpta import JPTA
 from .methods.lag_search.method import LagSearch
 from .methods.method import Designs, Method
+from .methods.phase_shifters import OMP, AltMin, SohrabiYu
 from .methods.two_stage import TwoStage
 from .metrics.bands import user_gains
 from .metrics.gain import array_gain, array_response, beam_pattern
@@ -28,6 +30,7 @@ from .metrics.signals import steering, weights
 from .model.antennas.arrays import CustomArray, LinearArray, PlanarArray
 from .model.antennas.coupling import Coupling
 from .model.channels.channel import Channel, MultiUser
+from .model.channels.matrix_channel import MatrixChannel
 from .model.channels.propagation import AbsorptionTable, itu_absorption, path_spectrum
 from .model.channels.random_links import clustered_channel, near_field_users, random_channel
 from .model.channels.sub_connected import SubConnected
@@ -52,7 +55,9 @@ __version__: str
 __all__ = [
     "DPP",
     "JPTA",
+    "OMP",
     "AbsorptionTable",
+    "AltMin",
     "Alternating",
     "Centered",
     "Channel",
@@ -64,10 +69,12 @@ __all__ = [
     "Device",
     "Direction",
     "Fit",
+    "FullyDigital",
     "InputError",
     "LagSearch",
     "LinearArray",
     "Losses",
+    "MatrixChannel",
     "Maximum",
     "Method",
     "MultiUser",
@@ -78,6 +85,7 @@ __all__ = [
     "Precoder",
     "Refine",
     "Refinement",
+    "SohrabiYu",
     "Steering",
     "SubBands",
     "SubConnected",

@@ -53,7 +53,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     """
     check_system(system)
     require_ideal(system, "The bound")
-    beams = without_data(beams_of(as_target(target)))
+    beams = without_data(beams_of(system, as_target(target)))
     if as_object(beams).varies_over_band:
         raise InputError(
             "The bound is for one beam, not a PerSubcarrier, SubBands or Steering. "

@@ -1,5 +1,6 @@
 """`ttdjax compare` scores several methods on the same targets."""
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -53,7 +54,8 @@ def compare(
     Args:
         methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search
             (the line-search form), two_stage, lag_search, gradient (plain ascent from the closed
-            form), codebook or FILE.py:FUNCTION.
+            form), codebook, digital or FILE.py:FUNCTION. Add @NAME=VALUE to change a System flag
+            for one method, as in jpta@t-max=80ps.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
             FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
@@ -92,7 +94,9 @@ def compare(
                 return targets
             return tj.studies.draw_targets(system, n_samples, seed=seed)
 
-        chosen, goal = named_methods(methods.split(","), objective)
+        chosen, goal = named_methods(
+            methods.split(","), objective, own_system=functools.partial(hardware.changed, system)
+        )
         chosen = with_designs(chosen, design, [system], batch, fit, lambda _: every_target())
         if targets is not None and errors.build():
             draws, n_samples = n_samples or -(-DEFAULT_SAMPLES // batch[0]), None

@@ -108,7 +108,7 @@ def _check_targets(
         found = np.asarray(jax.vmap(lambda one: local_direction(system, one))(flat))
         return found.reshape(*shape, 3)[..., 1 : 2 if system.array.is_linear else 3]
 
-    beams = beams_of(as_target(targets))
+    beams = beams_of(system, as_target(targets))
     theirs, ours = np.broadcast_arrays(
         across_the_array(stated, shape), across_the_array(beams, batch_shape(beams))
     )

@@ -1,6 +1,8 @@
 """These flags describe the system."""
 
 import contextlib
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -11,12 +13,14 @@ from ttdjax.cli.output import Whole, tell
 from ttdjax.cli.own_code import OwnCode
 from ttdjax.cli.parts import PART_SETTINGS, part_fields
 from ttdjax.cli.wirings import SETTINGS, device_fields
-from ttdjax.errors import InputError
-from ttdjax.units import ERROR_KINDS, format_quantity, parse_list, parse_quantity
+from ttdjax.errors import InputError, require_choice
+from ttdjax.units import ERROR_KINDS, format_quantity, parse_count, parse_list, parse_quantity
 
 # Text that may start with a minus sign, such as -30deg.
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Precision = Literal["single", "double"]
+BAND_FLAGS = ("carrier", "bandwidth", "n_subcarriers")
+_COUNTS = ("n_antennas", "n_ttd", "phase_bits", "n_groups", "rows", "subarray_rows")
 
 
 @Parameter(name="*", group=Group("System", sort_key=1))
@@ -90,6 +94,11 @@ class SystemFlags:
     orientation: Signed = None
     """Yaw, pitch and roll, such as 30deg,10deg,0deg (default that of a traced array)."""
 
+    def changed(self, system: "tj.System", settings: Sequence[str]) -> "tj.System":
+        """Build a method's own system: the `system` of these flags, changed by NAME=VALUE."""
+        given = dict(system_setting("--methods", text) for text in settings)
+        return dataclasses.replace(self, **given).build(float(system.carrier))
+
     def build(self, carrier: float | None = None) -> "tj.System":
         """Build the system. `carrier` takes the place of the flag's and of the default."""
         kinds = {
@@ -157,6 +166,29 @@ class ErrorFlags:
 
 
 DEFAULT_SYSTEM, NO_ERRORS = SystemFlags(), ErrorFlags()
+
+
+def system_setting(where: str, text: str) -> tuple[str, Any]:
+    """Read NAME=VALUE, for any System flag but the band's, as a field of `SystemFlags`."""
+    name, has_value, value = text.partition("=")
+    name = name.strip().lstrip("-").lower().replace("-", "_")
+    if name in BAND_FLAGS:
+        raise InputError(
+            f"{where} {text}: all systems share the band. Give --{name.replace('_', '-')} alone."
+        )
+    require_choice(
+        f"{where} name",
+        name,
+        (x.name for x in dataclasses.fields(SystemFlags) if x.name not in BAND_FLAGS),
+    )
+    if name in ("equalize", "realized"):
+        require_choice(f"{where} {name}", value := value.lower() or "true", ("true", "false"))
+        return name, value == "true"
+    if not has_value:
+        raise InputError(f"{where} {text!r} must be like n-antennas=64.")
+    if name == "spacing":
+        return name, parse_quantity(name, value, "number")
+    return name, parse_count(name, value) if name in _COUNTS else value
 
 
 def _question_defaults(fields: dict[str, Any], whose: str) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -11,6 +11,9 @@ from ttdjax.cli.hardware import Signed
 from ttdjax.cli.output import Whole, tell
 from ttdjax.errors import InputError
 from ttdjax.units import parse_quantity
+
+if TYPE_CHECKING:
+    from ttdjax.io.matrices import MatrixFile
 
 
 @Parameter(name="*", group=Group("Links", sort_key=2))
@@ -21,11 +24,11 @@ class LinkFlags:
     n_paths: Whole | None = None
     """Of a random channel (default 4; clustered 40, in clusters of 10; near_field 5)."""
     n_chains: Whole | None = None
-    """RF chains (default 4)."""
+    """RF chains (default 4, or one for each user or for each row of the matrices)."""
     n_receive: Whole | None = None
     """Receive antennas (default 4)."""
     n_users: Whole | None = None
-    """Serve this many single-antenna users at once, with a chain for each."""
+    """Serve this many single-antenna users at once."""
     sub_connected: bool = False
     """Give each chain its own share of the antennas, with --n-ttd TTDs."""
     choose_paths: bool = False
@@ -38,11 +41,13 @@ class LinkFlags:
     """Do not warn if traced delays spread over more than a symbol."""
 
     def __post_init__(self) -> None:
-        if self.users is not None and (self.n_chains or self.n_receive or self.choose_paths):
+        if self.users is not None and (self.n_receive or self.choose_paths):
             raise InputError(
                 "Each user has one antenna, and a chain that aims at its strongest path. Leave out "
-                "--n-chains, --n-receive and --choose-paths."
+                "--n-receive and --choose-paths."
             )
+        if self.users is not None and self.chains < self.users:
+            raise InputError(f"--n-chains {self.chains} cannot serve {self.users} users. Raise it.")
         if self.channel == "near_field" and self.distance is not None:
             raise InputError("near_field draws users from 5 to 15 m. Leave out --distance.")
 
@@ -52,7 +57,7 @@ class LinkFlags:
 
     @property
     def chains(self) -> int:
-        return next(x for x in (self.users, self.n_chains, 4) if x is not None)
+        return next(x for x in (self.n_chains, self.users, 4) if x is not None)
 
     def with_receive_antennas(self, count: int) -> "LinkFlags":
         """Return the flags for a receiver of this size."""
@@ -82,20 +87,71 @@ class LinkFlags:
         alone = self.users is None
         sizes = {"n_chains": self.chains if alone else 1, "absorption": table}
         sizes["n_receive"] = 1 if not alone else 4 if self.n_receive is None else self.n_receive
-        steps = {"sub_connected": self.sub_connected, "snr": snr if self.choose_paths else None}
+        steps = self._steps(snr)
         if paths is not None:
             links = paths.channel(
                 system, normalize=True, allow_aliasing=self.allow_aliasing, **sizes
             )
             if self.users is not None:
-                links = rate_curves.in_groups(links, self.users, seed)
-                if left := len(paths.users) % self.users:
-                    tell(f"Note: Users are grouped at random, which leaves out {left}.")
+                links = self._in_groups(links, self.users, seed)
             return {"targets": rate_curves.prepared(system, links, **steps)}
         sampler = self._sampler(sizes)
+        if not alone and self.n_chains is not None:
+            sampler = functools.partial(
+                rate_curves.draw_with_chains, sampler, n_chains=self.n_chains
+            )
         if self.sub_connected or self.choose_paths:
             sampler = functools.partial(rate_curves.draw_prepared, sampler, **steps)
         return {"sampler": sampler}
+
+    def for_matrices(self, file: "MatrixFile") -> "LinkFlags":
+        """Return the flags with the file's receive antennas, and by default a chain for each."""
+        channels = file.channels
+        if self.n_receive not in (None, channels.n_receive):
+            raise InputError(
+                f"The matrices have {channels.n_receive} receive antennas. Leave out --n-receive."
+            )
+        if self.users is None:
+            n_chains = channels.n_chains if self.n_chains is None else self.n_chains
+            return replace(self, n_receive=channels.n_receive, n_chains=n_chains)
+        if channels.n_receive > 1:
+            raise InputError(
+                "Each of several users has one antenna, and the matrices have "
+                f"{channels.n_receive}. Leave out --n-users, or name that axis user."
+            )
+        return self
+
+    def matrix_source(
+        self, system: "tj.System", file: "MatrixFile", snr: float, seed: int
+    ) -> dict[str, Any]:
+        """Return a study's `targets`. A file's users stay together if all are served at once."""
+        from ttdjax.studies import rate_curves
+
+        matrices = file.channels.matrices
+        if file.has_users and self.users == matrices.shape[-4]:
+            groups = matrices.reshape(-1, *matrices.shape[-4:])
+            links = tj.MultiUser(tj.MatrixChannel(groups), self.n_chains)
+        else:
+            matrices = matrices.reshape(-1, *matrices.shape[-3:])
+            if not (is_reached := matrices.any(axis=(1, 2, 3))).all():
+                tell(f"Note: {(~is_reached).sum():,} channels hold only zeros, and are left out.")
+                matrices = matrices[is_reached]
+            links = tj.MatrixChannel(matrices, self.n_chains)
+            links = links if self.users is None else self._in_groups(links, self.users, seed)
+        return {"targets": rate_curves.prepared(system, links, **self._steps(snr))}
+
+    def _steps(self, snr: float) -> dict[str, Any]:
+        return {"sub_connected": self.sub_connected, "snr": snr if self.choose_paths else None}
+
+    def _in_groups(
+        self, channels: "tj.Channel | tj.MatrixChannel", n_users: int, seed: int
+    ) -> "tj.MultiUser":
+        from ttdjax.studies import rate_curves
+
+        groups = rate_curves.in_groups(channels, n_users, seed, self.n_chains)
+        if left := channels.batch_shape[0] % n_users:
+            tell(f"Note: Users are grouped at random, which leaves out {left}.")
+        return groups
 
     def _sampler(self, sizes: dict[str, Any]) -> Any:
         from ttdjax.studies import rate_curves
@@ -120,4 +176,25 @@ class LinkFlags:
         return rate_curves.channel_sampler(metres, **sizes, **more)
 
 
-DEFAULT_LINKS = LinkFlags()
+@Parameter(name="*", group=Group("Power draw", sort_key=3.7))
+@dataclass(frozen=True, kw_only=True)
+class PowerFlags:
+    ttd_power: Signed = None
+    """Of each TTD (default 100mW)."""
+    shifter_power: Signed = None
+    """Of each phase shifter (default 20mW)."""
+    chain_power: Signed = None
+    """Of each RF chain (default 0). The method digital has one for each antenna."""
+    amplifier_power: Signed = None
+    """Of each antenna's amplifier (default 0)."""
+    baseband_power: Signed = None
+    """Of the whole baseband (default 0)."""
+
+    def build(self) -> dict[str, Any]:
+        """Return the keywords of `power_draw`, checked before any long run."""
+        found = {k: parse_quantity(k, x, "power") for k, x in vars(self).items() if x is not None}
+        tj.power_draw(tj.System(), **found)  # pyright: ignore[reportArgumentType]
+        return found
+
+
+DEFAULT_LINKS, DEFAULT_POWERS = LinkFlags(), PowerFlags()

@@ -14,7 +14,8 @@ from ttdjax.cli.hardware import (
     SystemFlags,
     system_summary,
 )
-from ttdjax.cli.links import DEFAULT_LINKS, LinkFlags
+from ttdjax.cli.links import DEFAULT_LINKS, DEFAULT_POWERS, LinkFlags, PowerFlags
+from ttdjax.cli.matrices import NO_MATRICES, MatrixFlags
 from ttdjax.cli.methods import USUAL_METHODS, Rounding, named_methods
 from ttdjax.cli.outage import MEANS_ONLY, OutageFlags, print_quantiles
 from ttdjax.cli.output import Whole, print_json, print_table, with_interval
@@ -39,7 +40,7 @@ def rate(
     objective: str | None = None,
     rounding: Rounding = "compensated",
     allocation: Literal["equal", "water_filling"] | None = None,
-    scheme: Literal["regularized", "zero_forcing", "wmmse"] | None = None,
+    scheme: Literal["regularized", "zero_forcing", "wmmse", "max_min"] | None = None,
     samples: str | None = None,
     seed: Whole = 0,
     save_targets: Path | None = None,
@@ -49,17 +50,21 @@ def rate(
     errors: ErrorFlags = NO_ERRORS,
     receiver: ReceiverFlags = NO_RECEIVER,
     traced: PathFlags = NO_PATHS,
+    given: MatrixFlags = NO_MATRICES,
+    powers: PowerFlags = DEFAULT_POWERS,
     outage: OutageFlags = MEANS_ONLY,
     run: RunFlags = DEFAULT_RUN,
     look: FigureFlags = DEFAULT_LOOK,
 ) -> None:
-    """Compare the methods' achievable rate against SNR, on random or ray-traced channels.
+    """Compare the methods' achievable rate against SNR, on random, traced or given channels.
 
     Args:
         snr: In dB, between one pair of antennas in free space at the carrier
             (default -20,-15,...,10).
         methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search,
-            two_stage, alternating, lag_search, gradient, codebook or FILE.py:FUNCTION.
+            two_stage, alternating, lag_search, gradient, codebook, digital or FILE.py:FUNCTION;
+            and with phase shifters alone sohrabi_yu, pe_altmin, mo_altmin and omp. Add @NAME=VALUE
+            to change a System flag for one method, as in refine@t-max=0.
         objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius,
             rate or FILE.py:FUNCTION.
         rounding: To finite hardware (default compensated; nearest is the paper's way).
@@ -75,7 +80,9 @@ def rate(
 
         drawing = {"samples": samples, "n_paths": links.n_paths, "distance": links.distance}
         for name, value in (drawing | {"channel": links.channel}).items():
-            at_most_one(paths=traced.paths, **{name: value})
+            at_most_one(paths=traced.paths, matrices=given.matrices, **{name: value})
+        at_most_one(matrices=given.matrices, absorption=links.absorption)
+        at_most_one(matrices=given.matrices, save_targets=save_targets)
         if (scheme if links.users is None else allocation) is not None:
             raise InputError("--scheme is for several users (--n-users), and --allocation for one.")
         if digital_from_estimate and errors.angle_std is None:
@@ -84,28 +91,42 @@ def rate(
         scheme = None if links.users is None else scheme or "regularized"
         decibels = sorted(set(parse_list("snr", snr or "", "level")))
         ratios = rate_curves.linear(decibels)
+        watts, (hardware, file) = powers.build(), given.load(hardware)
+        links = links if file is None else links.for_matrices(file)
         whole, paths = traced.load(hardware, seed)
         system = links.of_one_chain(whole)
         if (hearing := receiver.system(whole, links.n_receive)) is not None:
             links = links.with_receive_antennas(hearing.n_antennas)
         table, medium = _absorption(links.absorption, system)
         middle = 10 ** (sum(decibels) / len(decibels) / 10)
-        source = links.source(system, paths, table, middle, seed)
-        if paths is None:
+        if file is None:
+            source = links.source(system, paths, table, middle, seed)
+        else:
+            source, medium = links.matrix_source(system, file, middle, seed), "as in the matrices"
+        if is_drawn := "sampler" in source:
             source["n_samples"] = (
                 _DEFAULT_SAMPLES if samples is None else parse_count("samples", samples)
             )
-        count = source["n_samples"] if paths is None else source["targets"].batch_shape[0]
+        count = source["n_samples"] if is_drawn else source["targets"].batch_shape[0]
         joint = (
             tj.objectives.SumRate(ratios, scheme=scheme)
             if scheme
             else tj.objectives.Rate(ratios, allocation=allocation)
         )
-        chosen, goal = named_methods(methods.split(","), objective, rate=joint)
+
+        def own_system(settings: list[str]) -> "tj.System":
+            return hardware.changed(whole, settings)
+
+        chosen, goal = named_methods(methods.split(","), objective, Path(), own_system, rate=joint)
+        if links.sub_connected:
+            watts["architecture"] = "sub_connected"
+            chosen = {name: _sub_connected(links, whole, x) for name, x in chosen.items()}
 
         def every_link() -> Any:
             return (
-                source["targets"] if paths else tj.studies.draw_targets(system, seed=seed, **source)
+                tj.studies.draw_targets(system, seed=seed, **source)
+                if is_drawn
+                else source["targets"]
             )
 
         batch = (count, links.chains)
@@ -120,6 +141,7 @@ def rate(
                 links.chains,
                 scheme,
                 digital_from_estimate,
+                watts,
                 receiver=receiver.for_study(hearing, objective, rate=joint),
                 **outage.build(),
                 seed=seed,
@@ -138,7 +160,8 @@ def rate(
                 extras["digital_rate_ci"] = results.digital_rate_ci.values
                 settings = {"allocation": allocation, "scheme": scheme}
                 return print_json(summary(results, "digital_rate") | extras | settings)
-            channels = targets_summary(results.n_targets, paths, f"random channel(s), seed {seed}")
+            origin = f"random channel(s), seed {seed}" if is_drawn else "given channel(s)"
+            channels = targets_summary(results.n_targets, paths, origin)
             what = f"Sum rate of {links.users} users ({scheme})" if scheme else "Rate"
             heading = [
                 system_summary(whole) + ", sub-connected" * links.sub_connected,
@@ -154,6 +177,14 @@ def rate(
                 print_quantiles(results.sel(snr_db=level), "rate", f"the rate at {level:g} dB", 2)
 
         run.run(study, report, look, save_targets, every_link)
+
+
+def _sub_connected(links: LinkFlags, whole: "tj.System", method: object) -> object:
+    """Give a method's own system the antennas of one chain. Fully digital keeps them all."""
+    own, inner = method if isinstance(method, tuple) else (whole, method)
+    if isinstance(inner, tj.FullyDigital):
+        return own, inner
+    return (links.of_one_chain(own), inner) if isinstance(method, tuple) else method
 
 
 def _absorption(source: str | None, system: "tj.System") -> tuple[Any, str]:
@@ -178,6 +209,7 @@ def _print_table(results: "Dataset", heading: list[str]) -> None:
         efficiency = f"{float(own.energy_efficiency[-1]) / 1e9:.2f}" if own.power else "-"
         rows.append([name, *cells(own, "rate"), efficiency, *value])
     levels = [f"{level:g} dB" for level in results.snr_db.values]
-    rows.append(["fully digital", *cells(results, "digital_rate")])
+    if "digital" not in results["design"]:
+        rows.append(["fully digital", *cells(results, "digital_rate")])
     print_table(heading, ["method", *levels, "Gbit/J", *["objective"] * scored], rows)
-    print(f"Gbit/J is at {levels[-1]}, over the power that the TTDs and phase shifters draw.")
+    print(f"Gbit/J is at {levels[-1]}, over the power that each method's hardware draws.")

@@ -1,6 +1,5 @@
 """These flags describe a receiver that is more than a digital line."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -8,13 +7,10 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 import ttdjax as tj
-from ttdjax.cli.hardware import SystemFlags, system_summary
+from ttdjax.cli.hardware import BAND_FLAGS, SystemFlags, system_setting, system_summary
 from ttdjax.cli.methods import named_methods
-from ttdjax.errors import InputError, require_choice
-from ttdjax.units import parse_count, parse_quantity
+from ttdjax.errors import InputError
 
-_COUNTS = ("n_antennas", "n_ttd", "phase_bits", "n_groups", "rows", "subarray_rows")
-_SHARED = ("carrier", "bandwidth", "n_subcarriers")
 _DIGITAL = "digital"
 
 
@@ -31,10 +27,10 @@ class ReceiverFlags:
         """Build the receiver on the transmitter's band, if any flag asks for one."""
         if self.receiver is None and self.combiner is None:
             return None
-        given = dict(map(_setting, self.receiver or ()))
+        given = dict(system_setting("--receiver", text) for text in self.receiver or ())
         if n_receive is not None and given.setdefault("n_antennas", n_receive) != n_receive:
             raise InputError("--n-receive and the receiver's n-antennas differ. Give one.")
-        band = {name: repr(float(getattr(transmitter, name))) for name in _SHARED[:2]}
+        band = {name: repr(float(getattr(transmitter, name))) for name in BAND_FLAGS[:2]}
         usual: dict[str, Any] = band | {"n_subcarriers": transmitter.n_subcarriers, "n_ttd": 1}
         usual |= {} if "positions" in given else {"n_antennas": 4}
         usual |= {} if "ttd" in given else {"t_max": repr(float(transmitter.t_max))}
@@ -66,25 +62,3 @@ class ReceiverFlags:
 
 
 NO_RECEIVER = ReceiverFlags()
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, has_value, value = text.partition("=")
-    name = name.strip().lstrip("-").lower().replace("-", "_")
-    if name in _SHARED:
-        raise InputError(
-            f"--receiver {text}: both ends share the band. Give --{name.replace('_', '-')} alone."
-        )
-    require_choice(
-        "--receiver name",
-        name,
-        (x.name for x in dataclasses.fields(SystemFlags) if x.name not in _SHARED),
-    )
-    if name == "equalize":
-        require_choice("--receiver equalize", value := value.lower() or "true", ("true", "false"))
-        return name, value == "true"
-    if not has_value:
-        raise InputError(f"--receiver {text!r} must be like n-antennas=64.")
-    if name == "spacing":
-        return name, parse_quantity(name, value, "number")
-    return name, parse_count(name, value) if name in _COUNTS else value

@@ -1,6 +1,7 @@
 from .hardware.devices import read_device
 from .hardware.patterns import read_pattern
 from .hardware.touchstone import read_coupling
+from .matrices import read_matrices
 from .paths import EXAMPLE_PATHS, Paths, read_paths
 from .saved.checkpoint import Checkpoint
 from .saved.designs import load_design, save_design
@@ -17,6 +18,7 @@ __all__ = [
     "read_absorption",
     "read_coupling",
     "read_device",
+    "read_matrices",
     "read_paths",
     "read_pattern",
     "read_positions",

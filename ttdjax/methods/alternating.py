@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
 
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
+from ttdjax.methods.fully_digital import Tall, digital_columns, overlaps, ridge_inverse
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.metrics.links import WHOLE_LINK
-from ttdjax.metrics.matrices import channel_matrix, ideal_matrix
-from ttdjax.model.channels.channel import Channel
+from ttdjax.metrics.matrices import ideal_matrix
+from ttdjax.model.channels.channel import AnyChannel, MultiUser
 from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, with_chains
@@ -25,13 +25,8 @@ from ttdjax.model.system import System, ideal_devices
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import loops, safe
-from ttdjax.numerics.eigh import eigh_descending
 from ttdjax.numerics.small_matrices import (
-    Matrices,
     adjoint,
-    diagonal,
-    identity_like,
-    inverse_root,
     product,
 )
 from ttdjax.numerics.turns import wrapped_product
@@ -39,26 +34,30 @@ from ttdjax.subclassing import replaced
 
 _N_DELAYS, _ROUNDS = 1024, 30
 
-Tall = Complex[Array, "subcarrier antenna _"]
+Fitted = AnyChannel | MultiUser | SubBands
 
 
 class Alternating(Method):
-    r"""Fit all RF chains of a `Channel` to its fully digital precoder $D$, by turns.
+    r"""Fit all RF chains of a link to its fully digital precoder $D$, by turns.
 
     $$W_k = F_k^+ D_k, \qquad G_k = D_k W_k^+$$
 
     $F$ is then fitted to $G$ with the weights $\|W_k\|^2$: first each phase, then each delay as the
     best of 1024. With `t_max=0` it is a wideband baseline of phase shifters alone. On wirings other
     than parallel we fit each round's delays by least squares. On `SubBands`, $D$ is the ideal beam.
+    Several users count as one receiver.
 
     Attributes:
         iterations: Rounds of that.
         init: The start: any method or given precoders. `None` is random, with a fixed seed.
+        n_streams: The columns of $D_k$. Give those of your rate; `None` is as many as RF chains
+            and receive antennas allow.
     """
 
     whole_link: ClassVar[bool] = True
     iterations: int = count_field("iterations", _ROUNDS)
     init: MethodLike | None = eqx.field(default=None, kw_only=True)
+    n_streams: int | None = count_field("n_streams", None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.init is not None:
@@ -74,23 +73,23 @@ class Alternating(Method):
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
         channel = without_data(target)
-        if not isinstance(channel, Channel | SubBands):
+        if not isinstance(channel, Fitted):
             raise InputError(
-                "Alternating designs the chains of a fully connected Channel together. Give one, "
-                f"as `ttdjax rate` does for a single receiver. {WHOLE_LINK}"
+                "Alternating designs the chains of a fully connected link together. Give a "
+                f"Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. {WHOLE_LINK}"
             )
         init = self.init
         if init is None:
-            is_link = isinstance(channel, Channel)
+            is_beam = isinstance(channel, SubBands)
             init = (
-                random_settings(system, channel.n_chains)
-                if is_link
-                else random_settings(system, 1)[0]
+                random_settings(system, 1)[0]
+                if is_beam
+                else random_settings(system, channel.n_beams)
             )
         start = prepared(init, system).design_batch(system, target)
         if self.init is not None:
             start = shifted_into_range(system, start)
-        precoder = _alternate_each(system, channel, start.precoder, self.iterations)
+        precoder = _alternate_each(system, channel, start.precoder, self.iterations, self.n_streams)
         return start._replace(precoder=precoder)
 
 
@@ -103,12 +102,16 @@ def random_settings(system: System, n_chains: int, seed: int = 0, spread: float 
 
 
 def alternate(
-    system: System, channel: Channel | SubBands, start: Precoder, iterations: int = _ROUNDS
+    system: System,
+    channel: Fitted,
+    start: Precoder,
+    iterations: int = _ROUNDS,
+    n_streams: int | None = None,
 ) -> Precoder:
     """Run the alternation for one channel, or for the one chain of users on sub-bands."""
     if not start.batch_shape:
         return alternate(system, channel, with_chains(start), iterations)[0]
-    network, digital = network_of(system), _digital(system, channel)
+    network, digital = network_of(system), _digital(system, channel, n_streams)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates, shape = delay_phasors(system, grid).T, start.phases.shape
     lossless = ideal_devices(system)
@@ -116,8 +119,8 @@ def alternate(
     def improved(precoder: Precoder, _: None) -> tuple[Precoder, None]:
         columns = jax.vmap(lambda own: dense(system, weights(lossless, own)))(precoder)
         analog = jax.lax.collapse(columns, 1, 3).T
-        mixer = product(_inverse(_overlaps(analog, analog)), _overlaps(analog, digital))
-        undo = product(_inverse(product(adjoint(mixer), mixer)), adjoint(mixer))
+        mixer = product(ridge_inverse(overlaps(analog, analog)), overlaps(analog, digital))
+        undo = product(ridge_inverse(product(adjoint(mixer), mixer)), adjoint(mixer))
         undo = safe.scale(undo, safe.power(mixer).sum(axis=(0, 1), keepdims=True))
         goal = product(digital.transpose(1, 2, 0), undo).swapaxes(0, 1).reshape(*shape, -1)
         delayed = jax.vmap(lambda own: delay_phasors(system, own))(precoder.delays)
@@ -135,10 +138,10 @@ def alternate(
 
 @compiled
 def _alternate_each(
-    system: System, channel: Channel | SubBands, start: Precoder, iterations: int
+    system: System, channel: Fitted, start: Precoder, iterations: int, n_streams: int | None
 ) -> Precoder:
-    def one(system: System, channel: Channel | SubBands, start: Precoder) -> Precoder:
-        found = alternate(system, channel, start, iterations)
+    def one(system: System, channel: Fitted, start: Precoder) -> Precoder:
+        found = alternate(system, channel, start, iterations, n_streams)
         made_up = 2 * jnp.pi * turns_to_make_up(system, found.delays)
         return Precoder(found.phases - made_up, found.delays)
 
@@ -146,25 +149,7 @@ def _alternate_each(
     return map_batch(eqx.Partial(one, system), (channel, batch), (start, batch))
 
 
-def _digital(system: System, channel: Channel | SubBands) -> Tall:
-    """Return the strongest right singular vectors of H. Those of no power stay zero."""
+def _digital(system: System, channel: Fitted, n_streams: int | None) -> Tall:
     if isinstance(channel, SubBands):
         return ideal_matrix(system, channel)
-    columns = channel_matrix(system, channel).conj().mT
-    columns = safe.scale(columns, safe.divide(1, abs(columns).max()))
-    values, vectors = eigh_descending(_overlaps(columns, columns))
-    values = jnp.where(values > 1e-5 * values[:1], values, 0)[: channel.n_chains]
-    unit = safe.scale(vectors[:, : channel.n_chains], safe.divide(1, safe.sqrt(values))[None])
-    return product(columns.transpose(1, 2, 0), unit).transpose(2, 0, 1)
-
-
-def _overlaps(first: Tall, second: Tall) -> Matrices:
-    return jnp.moveaxis(jax.vmap(safe.complex_matmul)(first.conj().mT, second), 0, -1)
-
-
-def _inverse(gram: Matrices) -> Matrices:
-    """Invert with a small ridge, which makes it a pseudo-inverse."""
-    size = diagonal(gram).real.sum(axis=0)[None, None] + 1e-15
-    ridge = 8 * float(jnp.finfo(gram.dtype).eps) * size
-    root = inverse_root(gram + safe.scale(identity_like(gram), ridge))
-    return product(root, adjoint(root))
+    return digital_columns(system, channel, n_streams)

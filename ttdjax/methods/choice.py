@@ -11,11 +11,11 @@ from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.metrics.links import check_link
 from ttdjax.metrics.reception import receive_factor
-from ttdjax.model.channels.channel import Channel
-from ttdjax.model.channels.sub_connected import SubConnected, unwrapped, whole_array
+from ttdjax.model.channels.channel import AnyChannel, Channel
+from ttdjax.model.channels.sub_connected import SubConnected, unwrapped
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.signal import Signal, dense, steering, weights
-from ttdjax.model.system import System, ideal_devices
+from ttdjax.model.system import System, ideal_devices, whole_array
 from ttdjax.model.targets.base import AnyTarget, Target, with_data_of, without_data
 from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
@@ -32,14 +32,18 @@ def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
 
     Args:
         system: The transmitter and the band.
-        channel: A `Channel` of any batch shape.
+        channel: A `Channel` of any batch shape. A `MatrixChannel` has no paths, and gets the best
+            directions for this SNR as its `beams`.
         snr: One power ratio, as for `achievable_rate`.
     """
-    link, n_parts, snr = check_link(system, None, channel, Channel, snr)
+    link, n_parts, snr = check_link(system, None, channel, AnyChannel, snr)
     if snr.shape:
         raise InputError(f"snr has shape {snr.shape}. Paths are chosen for one SNR.")
-    chosen = _reordered(_for_choosing(system, n_parts), replaced(link, receiver=None), snr)
-    if link is not without_data(channel):
+    if isinstance(link := replaced(link, receiver=None), Channel):
+        chosen = _reordered(_for_choosing(system, n_parts), link, snr)
+    else:
+        chosen = link.aimed_for(whole_array(system, n_parts), snr)
+    if isinstance(without_data(channel), SubConnected):
         chosen = SubConnected(system, chosen)
     return with_data_of(channel, chosen)  # pyright: ignore[reportReturnType]
 

@@ -100,11 +100,11 @@ class _Table(Method):
         return self.design_batch(system, as_target(target)).precoder
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        geometry = without_data(beams_of(target))
+        geometry = without_data(beams := beams_of(system, target))
         geometry = geometry.aims if isinstance(geometry, SubBands) else geometry
         if isinstance(geometry, Point | PerSubcarrier):
             _refuse(geometry)
-        return _looked_up(system, beams_of(target), self.psi, self.entries)
+        return _looked_up(system, beams, self.psi, self.entries)
 
 
 @compiled

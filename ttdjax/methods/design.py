@@ -7,7 +7,7 @@ from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import Designs, MethodLike, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.channel import check_designed_for
 from ttdjax.model.hardware.settings import lost_digits
 from ttdjax.model.precoder import Precoder, Weights, check_precoder
 from ttdjax.model.system import System, check_system, is_quantized
@@ -59,7 +59,7 @@ def design(
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
     target = as_target(target)
-    check_target(system, target)
+    check_designed_for(system, target)
     designs = fitted(system, prepared(method, system).design_batch(system, target), rounding)
     report(system, designs)
     return designs.precoder

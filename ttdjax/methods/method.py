@@ -14,10 +14,11 @@ from ttdjax._runtime.jaxprs import one_of
 from ttdjax._runtime.tracing import explaining, is_pure, trace
 from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
+from ttdjax.model.channels.channel import matrices_in
 from ttdjax.model.hardware.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, Weights, check_scored
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, batch_shape, beams_of, is_link
+from ttdjax.model.targets.base import AnyTarget, aimed, batch_shape, beams_of, beams_shape, is_link
 from ttdjax.subclassing import redefines
 
 Flags = Bool[Array, "..."] | bool
@@ -148,7 +149,7 @@ class Given(Method):
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
         check_scored(system, self.precoder, "The given precoder")
-        given, shape = self.precoder.batch_shape, batch_shape(beams_of(target))
+        given, shape = self.precoder.batch_shape, beams_shape(target)
         if common_shape(precoder=given, target=shape) != shape:
             raise InputError(f"The given precoders {given} outnumber the targets {shape}.")
         spread = lambda x: jnp.broadcast_to(x, shape + x.shape[len(given) :])  # noqa: E731
@@ -159,7 +160,7 @@ def for_each(
     one: Callable[..., PyTree], system: System, target: AnyTarget, whole_link: bool, *own: PyTree
 ) -> PyTree:
     """Call `one(system, target, *own)` for each whole link, or else for each beam."""
-    each = target if whole_link else beams_of(target)
+    each = aimed(system, target) if whole_link else beams_of(system, target)
     shape = batch_shape(each)
     chains = shape if is_link(target) and not whole_link else ()
     return map_chains(one, system, chains, *((x, shape) for x in (each, *own)))
@@ -168,7 +169,9 @@ def for_each(
 def example_of(system: System, target: AnyTarget, whole_link: bool) -> tuple[System, PyTree]:
     """Return a system, and the shapes of a target, like those that `for_each` hands out."""
     if is_link(target) and not whole_link:
-        system, target = one_chain(system), jax.eval_shape(beams_of, target)
+        system, target = one_chain(system), eqx.filter_eval_shape(beams_of, system, target)
+    elif matrices_in(target) is not None:
+        target = eqx.filter_eval_shape(aimed, system, target)
     return system, one_of(target, batch_shape(target))
 
 
@@ -192,7 +195,7 @@ def _checked_call(function: MethodFunction, system: System, target: AnyTarget) -
     with explaining("The method", "system, target"):
         precoder = function(system, target)
     check_scored(system, precoder, "The method's result")
-    if precoder.batch_shape != batch_shape(beams_of(target)):
+    if precoder.batch_shape != beams_shape(target):
         more = " for each RF chain" if is_link(target) else ", not a batch"
         raise InputError(f"A method gets one target and must return one precoder{more}.")
     return precoder

@@ -12,7 +12,7 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import power_gram, through_precoder
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.links import as_snr, with_snr
-from ttdjax.model.channels.channel import Channel, check_target
+from ttdjax.model.channels.channel import AnyChannel, check_target
 from ttdjax.model.precoder import AnyPrecoder, Weights, check_scored, with_chains
 from ttdjax.model.system import System, check_system, has_codes
 from ttdjax.model.targets.base import TargetLike, without_data
@@ -66,7 +66,7 @@ def _rates(
     system: System, precoder: AnyPrecoder, bands: SubBands, snr: Float[Array, "..."]
 ) -> Array:
     def one(system: System, snr: Array, precoder: AnyPrecoder, bands: SubBands) -> Array:
-        if isinstance(bands.users, Channel):
+        if isinstance(bands.users, AnyChannel):
             heard = lambda x: through_precoder(system, with_chains(precoder), x, 1)  # noqa: E731
             powers = safe.power(jax.vmap(heard)(bands.users)).sum(axis=(1, 2))
         else:

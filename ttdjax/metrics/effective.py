@@ -11,13 +11,13 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax.metrics.overlaps import gram_of, orthonormalizer, scale_free_orthonormalizer
 from ttdjax.metrics.reception import receive_factor
 from ttdjax.metrics.response import response
-from ttdjax.model.channels.channel import Channel
+from ttdjax.model.channels.channel import AnyChannel, Channel
 from ttdjax.model.channels.receiver import Receiver
-from ttdjax.model.channels.sub_connected import parts_of, whole_array
+from ttdjax.model.channels.sub_connected import parts_of
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import AnyPrecoder, Weights
 from ttdjax.model.signal import Signal, conjugate, dense, steering, weights
-from ttdjax.model.system import System, has_codes
+from ttdjax.model.system import System, has_codes, whole_array
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.small_matrices import (
@@ -36,7 +36,7 @@ _FEW_PATHS = 8
 def through_precoder(
     system: System,
     precoder: AnyPrecoder,
-    channel: Channel,
+    channel: AnyChannel,
     n_parts: int,
     receiver: Receiver | None = None,
 ) -> Matrices:
@@ -72,9 +72,15 @@ def whitened(
     return product(through, basis), basis
 
 
-def fully_digital(system: System, channel: Channel, receiver: Receiver | None = None) -> Matrices:
+def fully_digital(
+    system: System, channel: AnyChannel, receiver: Receiver | None = None
+) -> Matrices:
     """Return a small matrix with the singular values and left vectors of one or more H."""
-    if not channel.batch_shape and len(channel.gains) <= _FEW_PATHS:
+    if (
+        isinstance(channel, Channel)
+        and not channel.batch_shape
+        and len(channel.gains) <= _FEW_PATHS
+    ):
         # The paths' responses span everything that reaches the receiver.
         gram = _path_gram(system, channel)
         basis = orthonormalizer(gram, jnp.asarray(channel.gains != 0))

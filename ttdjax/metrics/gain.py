@@ -73,7 +73,7 @@ def array_response(
 def _checked_beams(system: System, precoder: AnyPrecoder, target: TargetLike) -> AnyTarget:
     check_system(system)
     check_scored(system, precoder)
-    beams = beams_of(as_target(target))
+    beams = beams_of(system, as_target(target))
     common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
     check_beams(system, beams)
     warn_if_too_wide(system, precoder)
@@ -115,7 +115,7 @@ def beam_pattern(
     check_system(system)
     check_scored(system, precoder)
     warn_if_too_wide(system, precoder)
-    beams = beams_of(as_target(targets))
+    beams = beams_of(system, as_target(targets))
     check_beams(system, beams)
     first = len(precoder.batch_shape)
     new_axes = tuple(range(first, first + len(batch_shape(beams))))

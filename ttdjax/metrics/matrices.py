@@ -12,13 +12,13 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.metrics.reception import in_convention_of, receive_factor
-from ttdjax.model.channels.channel import Channel, check_target
+from ttdjax.model.channels.channel import AnyChannel, check_target
 from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
-from ttdjax.model.channels.sub_connected import unwrapped, whole_array
+from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import AnyPrecoder, Precoder, check_precoder, check_scored, with_chains
 from ttdjax.model.signal import conjugate, dense, steering, weights
-from ttdjax.model.system import System, check_system
+from ttdjax.model.system import System, check_system, whole_array
 from ttdjax.model.targets.base import (
     AnyTarget,
     Target,
@@ -62,7 +62,7 @@ def ideal_matrix(
     The target's last batch axis, if any, runs over RF chains; a channel brings its own.
     """
     check_system(system)
-    beams = beams_of(as_target(target))
+    beams = beams_of(system, as_target(target))
     columns = _ideal_columns(system, beams)
     return jnp.moveaxis(columns if batch_shape(beams) else columns[None], -3, -1)
 
@@ -77,7 +77,7 @@ def channel_matrix(
     """
     check_system(system)
     link, n_parts = _checked_channel(channel)
-    check_target(system, link)
+    check_target(system, channel)
     own = as_receiver(system, link, receiver)
     antennas = None if own is None else Receiver(own.system)
     return _channel_matrices(whole_array(system, n_parts), replaced(link, receiver=None), antennas)
@@ -94,9 +94,9 @@ def combiner_matrix(
     return in_convention_of(link, analog_matrix(receiver, combiner)).conj()
 
 
-def _checked_channel(channel: Target) -> tuple[Channel, int]:
+def _checked_channel(channel: Target) -> tuple[AnyChannel, int]:
     link, n_parts = unwrapped(channel)
-    if not isinstance(link, Channel):
+    if not isinstance(link, AnyChannel):
         raise InputError(f"channel is a {type(link).__name__}; it must be a ttdjax.Channel.")
     return link, n_parts
 
@@ -147,12 +147,12 @@ def _dense_weights(system: System, precoder: Precoder) -> Complex[Array, "chain 
 
 @at_either_precision
 @jax.jit
-def _channel_matrices(system: System, channel: Channel, receiver: Receiver | None) -> Array:
+def _channel_matrices(system: System, channel: AnyChannel, receiver: Receiver | None) -> Array:
     return map_batch(eqx.Partial(_channel_matrix, system, receiver), (channel, channel.batch_shape))
 
 
 def _channel_matrix(
-    system: System, receiver: Receiver | None, channel: Channel
+    system: System, receiver: Receiver | None, channel: AnyChannel
 ) -> Complex[Array, "subcarrier _ antenna"]:
     transmit = jax.vmap(partial(_ideal_column, system))(channel.departure)
     paths = receive_factor(system, channel, receiver)

@@ -1,25 +1,34 @@
-"""These are the rates of several single-antenna users that are served at once."""
+"""The rates of several single-antenna users that are served at once."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ttdjax._runtime.compiling import at_either_precision
-from ttdjax.checks import Numbers
-from ttdjax.errors import require_choice
+from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
+from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.bands import band_rates
 from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.schemes import SCHEMES, precode, rates
 from ttdjax.model.channels.channel import MultiUser
-from ttdjax.model.channels.sub_connected import whole_array
 from ttdjax.model.precoder import AnyPrecoder
-from ttdjax.model.system import System, on_band
+from ttdjax.model.system import System, on_band, whole_array
 from ttdjax.model.targets.base import AnyTarget, without_data
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import safe
-from ttdjax.numerics.small_matrices import product
+from ttdjax.numerics.small_matrices import Matrices, product
+
+
+class _Stage(NamedTuple):
+    """The inputs of the digital stage, besides the SNR. Each has the batch axes of its own."""
+
+    estimate: MultiUser | None = None
+    weights: Float[Array, "... user"] | None = None
+    digital: Complex[Array, "... subcarrier chain user"] | None = None
 
 
 def user_rates(
@@ -30,32 +39,44 @@ def user_rates(
     *,
     scheme: str = "regularized",
     estimate: AnyTarget | None = None,
+    weights: Numbers | None = None,
+    digital: Numbers | None = None,
 ) -> Float[Array, "... user"]:
     r"""Return each user's rate in bit/s/Hz: `[*batch, *snr.shape, user]`.
 
     $$R_u = \frac{1}{K}\sum_k \log_2\Big(1 +
     \frac{\rho\,|h_u F w_u|^2}{1 + \rho \sum_{v \ne u} |h_u F w_v|^2}\Big)$$
 
-    Users that have a path share unit power; the others get none, and their chains are off.
+    Users that have a path share unit power on each subcarrier. The others get none, and their
+    chains are off.
 
     On `SubBands` one chain sends each subcarrier to its own user, so nothing interferes and there
     is no digital stage. A direction or a point is one path of unit gain to one antenna.
 
     Args:
         system: The transmitter and the band.
-        precoder: One for each user, as `design(system, users)` returns.
+        precoder: One for each RF chain, as `design(system, users)` returns.
         users: A `MultiUser`, or `SubBands`.
         snr: Total transmit power over one user's noise power: linear, not dB. One or several.
         scheme: `"zero_forcing"`, or `"regularized"` with the loading `users / snr`, at equal
             powers. `"wmmse"` raises the sum rate from there, in 40 rounds on each subcarrier.
+            `"max_min"` gives all users the highest common SINR on each subcarrier.
         estimate: The users that the digital precoder is built for; `None` is the true ones.
+        weights: `[..., user]`, for `"wmmse"`, which then raises the weighted sum of the rates.
+        digital: Your own digital precoder W in place of a scheme: `[..., subcarrier, chain, user]`,
+            as `multiuser_precoder` returns. It is scaled to unit power on each subcarrier.
     """
     require_choice("scheme", scheme, SCHEMES)
     if isinstance(bands := without_data(users), SubBands):
+        if weights is not None or digital is not None:
+            raise InputError("SubBands have no digital stage. Leave out weights and digital.")
         return band_rates(system, precoder, bands, snr)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    believed = check_estimate(system, estimate, link)
-    return _serve(system, precoder, link, believed, snr, scheme, n_parts, False)
+    believed = check_estimate(system, estimate, link, n_parts)
+    if digital is not None and (scheme != "regularized" or estimate is not None):
+        raise InputError("digital takes the place of scheme and estimate. Leave those out.")
+    stage = _Stage(believed, _as_weights(weights, scheme, link), _as_digital(system, digital, link))
+    return _serve(system, precoder, link, stage, snr, scheme, n_parts, False)
 
 
 def sum_rate(
@@ -66,9 +87,12 @@ def sum_rate(
     *,
     scheme: str = "regularized",
     estimate: AnyTarget | None = None,
+    weights: Numbers | None = None,
+    digital: Numbers | None = None,
 ) -> Float[Array, "..."]:
-    """Return the sum of `user_rates`."""
-    return user_rates(system, precoder, users, snr, scheme=scheme, estimate=estimate).sum(axis=-1)
+    """Return the sum of `user_rates`, each times its weight if there are `weights`."""
+    options = {"estimate": estimate, "weights": weights, "digital": digital}
+    return _summed(user_rates(system, precoder, users, snr, scheme=scheme, **options), weights, snr)
 
 
 def multiuser_precoder(
@@ -78,22 +102,67 @@ def multiuser_precoder(
     snr: Numbers,
     *,
     scheme: str = "regularized",
+    weights: Numbers | None = None,
 ) -> Complex[Array, "... subcarrier chain user"]:
     """Return the digital precoder W of `user_rates`. `F W` has unit power on each subcarrier."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
-    return _serve(system, precoder, link, None, snr, scheme, n_parts, True)
+    stage = _Stage(weights=_as_weights(weights, scheme, link))
+    return _serve(system, precoder, link, stage, snr, scheme, n_parts, True)
 
 
 def digital_sum_rate(
-    system: System, users: AnyTarget, snr: Numbers, scheme: str
+    system: System, users: AnyTarget, snr: Numbers, scheme: str, weights: Numbers | None
 ) -> Float[Array, "..."]:
     """Return the sum rate with an RF chain for each antenna."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, None, users, MultiUser, snr)
-    return _serve(whole_array(system, n_parts), None, link, None, snr, scheme, 1, False).sum(
-        axis=-1
+    whole, stage = whole_array(system, n_parts), _Stage(weights=_as_weights(weights, scheme, link))
+    return _summed(_serve(whole, None, link, stage, snr, scheme, 1, False), weights, snr)
+
+
+def checked_weights(weights: Numbers, scheme: str) -> Values:
+    """Return the users' weights, if they are not negative and the scheme can follow them."""
+    if scheme != "wmmse":
+        raise InputError(f"The scheme {scheme!r} takes no weights. Give scheme='wmmse' too.")
+    weights = as_finite("weights", weights)
+    require("weights", weights, lambda x: x >= 0, "is negative. Give 0 to leave a user out")
+    return weights
+
+
+def _as_weights(weights: Numbers | None, scheme: str, link: MultiUser) -> Array | None:
+    if weights is None:
+        return None
+    if (weights := checked_weights(weights, scheme)).shape[-1:] != (link.n_users,):
+        raise InputError(
+            f"weights has shape {weights.shape}. Give one for each of the {link.n_users} users."
+        )
+    common_shape(weights=weights.shape[:-1], users=link.batch_shape)
+    return jnp.asarray(weights, float)
+
+
+def _as_digital(system: System, digital: Numbers | None, link: MultiUser) -> Array | None:
+    if digital is None:
+        return None
+    digital, wanted = (
+        as_finite("digital", digital, complex),
+        (system.n_subcarriers, link.n_beams, link.n_users),
     )
+    if digital.shape[-3:] != wanted:
+        raise InputError(
+            f"digital has shape {digital.shape}, but must be [..., subcarrier, chain, user] = "
+            f"[..., {', '.join(map(str, wanted))}]."
+        )
+    common_shape(digital=digital.shape[:-3], users=link.batch_shape)
+    return jnp.asarray(digital, complex)
+
+
+def _summed(each: Float[Array, "... user"], weights: Numbers | None, snr: Numbers) -> Array:
+    if weights is not None:
+        weights = jnp.asarray(weights, float)
+        weights = jnp.expand_dims(weights, range(-1 - jnp.asarray(snr).ndim, -1))
+        each = each * jnp.broadcast_to(weights, each.shape)
+    return each.sum(axis=-1)
 
 
 @at_either_precision
@@ -102,7 +171,7 @@ def _serve(
     system: System,
     precoder: AnyPrecoder | None,
     users: MultiUser,
-    estimate: MultiUser | None,
+    stage: _Stage,
     snr: Float[Array, "..."],
     scheme: str,
     n_parts: int,
@@ -114,24 +183,46 @@ def _serve(
         precoder: AnyPrecoder | None,
         users: MultiUser,
         estimate: MultiUser | None,
+        weights: Array | None,
+        digital: Array | None,
     ) -> Array:
         known = users if estimate is None else estimate
-        active = jnp.any(known.channels.gains != 0, axis=-1)
         if precoder is None:
             true = believed = basis = effective.fully_digital(system, users.channels)
         else:
             through = jax.vmap(lambda x: effective.through_precoder(system, precoder, x, n_parts))
             rows = through(known.channels)[:, 0]
-            believed, basis = effective.whitened(system, precoder, rows, active, n_parts)
+            if digital is not None:
+                columns = _at_unit_power(system, precoder, digital, users.active_chains, n_parts)
+                return with_snr(lambda rho: rates(safe.scale(rows, safe.sqrt(rho)), columns), snr)
+            believed, basis = effective.whitened(
+                system, precoder, rows, known.active_chains, n_parts
+            )
             true = believed if estimate is None else product(through(users.channels)[:, 0], basis)
 
         def at(rho: Float[Array, ""]) -> Array:
-            n_active, root = jnp.maximum(active.sum(), 1).astype(float), safe.sqrt(rho)
-            columns = precode(safe.scale(believed, root), n_active, scheme)
+            n_active, root = jnp.maximum(known.active_users.sum(), 1).astype(float), safe.sqrt(rho)
+            columns = precode(safe.scale(believed, root), n_active, scheme, weights)
             if wants_matrix:
                 return jnp.moveaxis(product(basis, columns), -1, 0)
             return rates(safe.scale(true, root), columns)
 
         return with_snr(at, snr)
 
-    return map_links(eqx.Partial(one, on_band(system), snr), (precoder,), (users, estimate))
+    own = (stage.weights, 1), (stage.digital, 3)
+    more = ((x, () if x is None else x.shape[:-n_axes]) for x, n_axes in own)
+    function = eqx.Partial(one, on_band(system), snr)
+    return map_links(function, (precoder,), (users, stage.estimate), *more)
+
+
+def _at_unit_power(
+    system: System,
+    precoder: AnyPrecoder,
+    digital: Complex[Array, "subcarrier chain user"],
+    active: Bool[Array, " chain"],
+    n_parts: int,
+) -> Matrices:
+    columns = safe.scale(jnp.moveaxis(digital, 0, -1), active[:, None, None])
+    drawn = product(effective.power_gram(system, precoder, n_parts > 1), columns)
+    powers = (columns.conj() * drawn).real.sum(axis=(0, 1), keepdims=True)
+    return safe.scale(columns, safe.divide(1, safe.sqrt(powers)))

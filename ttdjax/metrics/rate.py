@@ -14,11 +14,11 @@ from ttdjax.errors import InputError, require_choice
 from ttdjax.metrics import effective
 from ttdjax.metrics.links import check_estimate, check_link, map_links, with_snr
 from ttdjax.metrics.multiuser import digital_sum_rate
-from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.channel import AnyChannel, MultiUser
 from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
-from ttdjax.model.channels.sub_connected import unwrapped, whole_array
+from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.precoder import AnyPrecoder
-from ttdjax.model.system import System, on_band
+from ttdjax.model.system import System, on_band, whole_array
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.numerics import safe
 from ttdjax.numerics.eigh import eigh_descending, with_largest_entry_real
@@ -56,7 +56,7 @@ def achievable_rate(
     Args:
         system: The transmitter and the band.
         precoder: One for each RF chain, as `design(system, channel)` returns.
-        channel: A `Channel`.
+        channel: A `Channel` or a `MatrixChannel`.
         snr: The paper's rho, transmit power over noise power: linear, not dB. One or several.
         allocation: Power over the streams of each subcarrier: `"equal"` or `"water_filling"`.
         n_streams: `None` is as many as RF chains and receive antennas allow. Chains that are off
@@ -75,9 +75,9 @@ def achievable_rate(
         >>> bool(0 < rate < tj.digital_rate(system, channel, snr=1.0))
         True
     """
-    link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    link, n_parts, snr = check_link(system, precoder, channel, AnyChannel, snr)
     receiver, streams = _options(system, link, receiver, allocation, n_streams)
-    believed = check_estimate(system, estimate, link)
+    believed = check_estimate(system, estimate, link, n_parts)
     return _hybrid(
         system, receiver, precoder, _bare(link), _bare(believed), snr, streams, n_parts, False
     )
@@ -98,7 +98,7 @@ def digital_precoder(
     A stream's phase is free: we take the one that makes its largest entry real and positive, in an
     orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
     """
-    link, n_parts, snr = check_link(system, precoder, channel, Channel, snr)
+    link, n_parts, snr = check_link(system, precoder, channel, AnyChannel, snr)
     receiver, streams = _options(system, link, receiver, allocation, n_streams)
     return _hybrid(system, receiver, precoder, _bare(link), None, snr, streams, n_parts, True)
 
@@ -112,23 +112,26 @@ def digital_rate(
     n_streams: int | None = None,
     scheme: str = "wmmse",
     receiver: ReceiverLike | None = None,
+    weights: Numbers | None = None,
 ) -> Float[Array, "..."]:
     """Return the fully digital bound on `achievable_rate`, with the same streams and allocation.
 
     Both ends are digital: of a `receiver`, only the antennas count. For a `MultiUser` it is the
-    `sum_rate` of a fully digital array under `scheme`: a reference, but no bound, since no scheme
-    is proven best.
+    `sum_rate` of a fully digital array under `scheme` and `weights`: a reference, but no bound,
+    since no scheme is proven best.
     """
     if receiver is None and isinstance(unwrapped(channel)[0], MultiUser):
-        return digital_sum_rate(system, channel, snr, scheme)
-    link, n_parts, snr = check_link(system, None, channel, Channel, snr)
+        return digital_sum_rate(system, channel, snr, scheme, weights)
+    if weights is not None:
+        raise InputError("weights are for the users of a MultiUser. Leave them out.")
+    link, n_parts, snr = check_link(system, None, channel, AnyChannel, snr)
     own, options = _options(system, link, receiver, allocation, n_streams)
     antennas = None if own is None else Receiver(own.system)
     return _fully_digital(whole_array(system, n_parts), antennas, _bare(link), snr, options)
 
 
 def _options(
-    system: System, channel: Channel, given: object, allocation: str, n_streams: int | None
+    system: System, channel: AnyChannel, given: object, allocation: str, n_streams: int | None
 ) -> tuple[Receiver | None, _Streams]:
     require_choice("allocation", allocation, ALLOCATIONS)
     receiver = as_receiver(system, channel, given)
@@ -141,7 +144,7 @@ def _options(
     return receiver, _Streams(allocation == "water_filling", n_streams)
 
 
-def _bare(channel: Channel | None) -> Any:
+def _bare(channel: AnyChannel | None) -> Any:
     return None if channel is None else replaced(channel, receiver=None)
 
 
@@ -151,8 +154,8 @@ def _hybrid(
     system: System,
     receiver: Receiver | None,
     precoder: AnyPrecoder,
-    channel: Channel,
-    estimate: Channel | None,
+    channel: AnyChannel,
+    estimate: AnyChannel | None,
     snr: Float[Array, "..."],
     options: _Streams,
     n_parts: int,
@@ -164,14 +167,15 @@ def _hybrid(
         snr: Array,
         precoder: AnyPrecoder,
         combiner: AnyPrecoder | None,
-        channel: Channel,
-        estimate: Channel | None,
+        channel: AnyChannel,
+        estimate: AnyChannel | None,
     ) -> Array:
         receiver = None if receiving is None else Receiver(receiving, combiner)
         known = channel if estimate is None else replaced(estimate, n_receive=channel.n_receive)
         through = effective.through_precoder(system, precoder, known, n_parts, receiver)
-        active = known.gains[: known.n_chains] != 0
-        whitened, basis = effective.whitened(system, precoder, through, active, n_parts)
+        whitened, basis = effective.whitened(
+            system, precoder, through, known.active_chains, n_parts
+        )
         if estimate is None and not wants_matrix:
             return _rates(whitened, channel, snr, options)
         streams = _streams(whitened, _stream_count(known, options.n_streams), *options)
@@ -195,22 +199,22 @@ def _hybrid(
 def _fully_digital(
     system: System,
     receiver: Receiver | None,
-    channel: Channel,
+    channel: AnyChannel,
     snr: Float[Array, "..."],
     options: _Streams,
 ) -> Float[Array, "..."]:
-    def one(system: System, receiver: Receiver | None, snr: Array, channel: Channel) -> Array:
+    def one(system: System, receiver: Receiver | None, snr: Array, channel: AnyChannel) -> Array:
         return _rates(effective.fully_digital(system, channel, receiver), channel, snr, options)
 
     return map_links(eqx.Partial(one, on_band(system), receiver, snr), (), (channel,))
 
 
-def _stream_count(channel: Channel, n_streams: int) -> Int[Array, ""]:
-    return jnp.clip(jnp.sum(channel.gains[: channel.n_chains] != 0), 1, n_streams)
+def _stream_count(channel: AnyChannel, n_streams: int) -> Int[Array, ""]:
+    return jnp.clip(channel.n_modes, 1, n_streams)
 
 
 def _rates(
-    whitened: Matrices, channel: Channel, snr: Float[Array, "..."], options: _Streams
+    whitened: Matrices, channel: AnyChannel, snr: Float[Array, "..."], options: _Streams
 ) -> Float[Array, "..."]:
     count = _stream_count(channel, options.n_streams)
     if not options.water_filling and options.n_streams == min(whitened.shape[:2]):

@@ -4,15 +4,16 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex
 
 from ttdjax.metrics.overlaps import gram_of, scale_free_orthonormalizer
 from ttdjax.metrics.response import response
-from ttdjax.model.channels.channel import Channel, path_gains
+from ttdjax.model.channels.channel import AnyChannel, Channel, path_gains
+from ttdjax.model.channels.matrix_channel import MatrixChannel
 from ttdjax.model.channels.receiver import Receiver, own_line
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import AnyPrecoder
-from ttdjax.model.signal import dense, steering, weights
+from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.system import System, band_offsets
 from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics.small_matrices import Matrices, product
@@ -21,13 +22,15 @@ from ttdjax.numerics.turns import phasor
 
 @jax.jit
 def receive_factor(
-    system: System, channel: Channel, receiver: Receiver | None = None
+    system: System, channel: AnyChannel, receiver: Receiver | None = None
 ) -> Complex[Array, "output path subcarrier"]:
     """Return the paper's `G Lambda`: all of one channel but the transmit array's response.
 
     Its rows are the receiver's antennas or, behind a combiner, outputs whose noise is white.
     """
     own, combiner = receiver or own_line(system, channel)
+    if isinstance(channel, MatrixChannel):
+        return in_convention_of(channel, _of_rows(own, combiner)) * system.n_antennas**0.5
     heard = _antennas(own, channel) if combiner is None else _outputs(own, combiner, channel)
     gains = path_gains(system, channel) * (system.n_antennas * own.n_antennas) ** 0.5
     if channel.centered:
@@ -38,14 +41,14 @@ def receive_factor(
 
 
 def in_convention_of(
-    channel: Channel, values: Complex[Array, "*shape"]
+    channel: AnyChannel, values: Complex[Array, "*shape"]
 ) -> Complex[Array, "*shape"]:
-    """Conjugate what a receiver hears, unless the channel is `centered`.
+    """Conjugate what a receiver hears, unless the channel is `reciprocal`.
 
     A path that arrives from a direction is shorter toward it, as a tracer has it. The paper's
     equation (2) gives the receive array the opposite sign.
     """
-    return values if channel.centered else values.conj()
+    return values if channel.reciprocal else values.conj()
 
 
 def _antennas(system: System, channel: Channel) -> Matrices:
@@ -54,11 +57,29 @@ def _antennas(system: System, channel: Channel) -> Matrices:
 
 
 def _outputs(system: System, combiner: AnyPrecoder, channel: Channel) -> Matrices:
-    """The noise enters at the antennas, so its covariance is the overlap of the chains' weights."""
     applied = vmap_chains(weights, system, combiner)
     toward = jax.vmap(partial(steering, system))(channel.arrival)
     each_pair = jax.vmap(jax.vmap(partial(response, system), (0, None)), (None, 0))
-    count, noise = combiner.batch_shape[0], gram_of(system, applied)
+    count = combiner.batch_shape[0]
     active = jnp.append(channel.gains != 0, jnp.ones(count, bool))[:count]
-    basis = scale_free_orthonormalizer(noise, active)
-    return product(basis.swapaxes(0, 1), each_pair(toward, applied))
+    return _with_white_noise(system, applied, active, each_pair(toward, applied))
+
+
+def _of_rows(system: System, combiner: AnyPrecoder | None) -> Matrices:
+    """Return the same for the rows of a matrix, each of which reaches one antenna."""
+    count = system.n_antennas
+    if combiner is None:
+        return jnp.broadcast_to(
+            jnp.eye(count, dtype=complex)[..., None], (count, count, system.n_subcarriers)
+        )
+    applied = vmap_chains(weights, system, combiner)
+    heard = jax.lax.collapse(jax.vmap(partial(dense, system))(applied), 1, 3) / count**0.5
+    return _with_white_noise(system, applied, jnp.ones(len(heard), bool), heard)
+
+
+def _with_white_noise(
+    system: System, applied: Signal, active: Bool[Array, " chain"], heard: Matrices
+) -> Matrices:
+    """The noise enters at the antennas, so its covariance is the overlap of the chains' weights."""
+    basis = scale_free_orthonormalizer(gram_of(system, applied), active)
+    return product(basis.swapaxes(0, 1), heard)

@@ -1,4 +1,4 @@
-"""These linear precoders serve single-antenna users, on a small channel whose noise is 1."""
+"""Linear precoders for single-antenna users, on a small channel whose noise is 1."""
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,29 @@ from ttdjax.numerics.small_matrices import (
     product,
 )
 
-SCHEMES = ("regularized", "zero_forcing", "wmmse")
+SCHEMES = ("regularized", "zero_forcing", "wmmse", "max_min")
 
 _WMMSE_ROUNDS = 40
+# Each round halves the spread of the SINRs in dB, or nearly so.
+_BALANCING_ROUNDS = 40
 PerUser = Float[Array, "user subcarrier"]
 
 
-def precode(channel: Matrices, n_active: Float[Array, ""], scheme: str) -> Matrices:
+def precode(
+    channel: Matrices,
+    n_active: Float[Array, ""],
+    scheme: str,
+    priorities: Float[Array, " user"] | None,
+) -> Matrices:
     """Return a column for each user, with unit power in all."""
+    if scheme == "max_min":
+        return _with_equal_sinrs(channel)
     loading = 0 * n_active if scheme == "zero_forcing" else n_active
     columns = safe.scale(_unit_columns(channel, loading), n_active**-0.5)
     if scheme != "wmmse":
         return columns
     # A fixed number of rounds, so that derivatives of any order are those of what is computed.
-    improve = jax.checkpoint(lambda columns, _: (_wmmse_round(channel, columns), None))
+    improve = jax.checkpoint(lambda columns, _: (_wmmse_round(channel, columns, priorities), None))
     return loops.scan(improve, columns, length=_WMMSE_ROUNDS)[0]
 
 
@@ -45,7 +54,9 @@ def _received(channel: Matrices, columns: Matrices) -> tuple[PerUser, PerUser]:
     return diagonal(powers), 1 + jnp.where(own, 0, powers).sum(axis=1)
 
 
-def _wmmse_round(channel: Matrices, columns: Matrices) -> Matrices:
+def _wmmse_round(
+    channel: Matrices, columns: Matrices, priorities: Float[Array, " user"] | None
+) -> Matrices:
     """Return `X = (E^H C E + sum(c) I)^-1 E^H diag(w r)`, up to a phase for each column.
 
     It is solved over the users and not the chains, which stays accurate at a high SNR.
@@ -53,14 +64,52 @@ def _wmmse_round(channel: Matrices, columns: Matrices) -> Matrices:
     signal, disturbance = _received(channel, columns)
     weights = 1 + signal / disturbance
     shares = signal / (signal + disturbance) / disturbance
-    roots = safe.sqrt(safe.divide(shares, shares.sum(axis=0, keepdims=True)))
+    if priorities is not None:
+        weights, shares = (x * priorities[:, None] for x in (weights, shares))
+    roots = safe.sqrt(_shares(shares))
     rows = safe.scale(channel, roots[:, None])
-    columns = safe.scale(_regularized_inverse(rows, jnp.ones_like(shares)), jnp.sqrt(weights)[None])
+    columns = safe.scale(
+        _regularized_inverse(rows, jnp.ones_like(shares)), safe.sqrt(weights)[None]
+    )
     return _normalized(columns, (0, 1))
 
 
-def _unit_columns(channel: Matrices, loading: Float[Array, ""]) -> Matrices:
-    """Return the columns of `H^H (H H^H + loading I)^-1`, normalised.
+def _with_equal_sinrs(channel: Matrices) -> Matrices:
+    """Return the precoder with the highest common SINR on each subcarrier (Schubert and Boche).
+
+    By duality, its columns are the MMSE filters of an uplink whose powers are balanced too.
+    """
+    strengths = safe.power(channel).sum(axis=1)
+    present = strengths > 1e-18
+
+    def balanced(powers: PerUser, couplings: Float[Array, "user user subcarrier"]) -> PerUser:
+        """Move halfway, in dB, to the powers that would equalise the SINRs. A whole step swings."""
+        own = jnp.eye(len(powers), dtype=bool)[..., None]
+        disturbance = 1 + jnp.where(own, 0, couplings * powers[None]).sum(axis=1)
+        needed = _shares(jnp.where(present, safe.divide(disturbance, diagonal(couplings)), 0))
+        return _shares(safe.sqrt(powers) * safe.sqrt(needed))
+
+    def filters(powers: PerUser) -> Matrices:
+        return _unit_columns(channel, 1 / jnp.where(powers > 0, powers, 1))
+
+    def in_the_uplink(powers: PerUser, _: None) -> tuple[PerUser, None]:
+        couplings = safe.power(product(channel, filters(powers)))
+        return balanced(powers, couplings.swapaxes(0, 1)), None
+
+    powers = _shares(safe.divide(1, jnp.where(present, strengths, 0)))
+    powers = loops.scan(jax.checkpoint(in_the_uplink), powers, length=_BALANCING_ROUNDS)[0]
+    couplings = safe.power(product(channel, columns := filters(powers)))
+    in_the_downlink = lambda powers, _: (balanced(powers, couplings), None)  # noqa: E731
+    powers = loops.scan(in_the_downlink, powers, length=_BALANCING_ROUNDS)[0]
+    return safe.scale(columns, safe.sqrt(powers)[None])
+
+
+def _shares(values: PerUser) -> PerUser:
+    return safe.divide(values, values.sum(axis=0, keepdims=True))
+
+
+def _unit_columns(channel: Matrices, loading: Float[Array, ""] | PerUser) -> Matrices:
+    """Return the columns of `H^H (H H^H + diag(loading))^-1`, normalised.
 
     Rows are scaled to unit norm first, so that a far user keeps as many digits as a near one.
     """

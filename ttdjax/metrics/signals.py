@@ -33,7 +33,7 @@ def steering(system: System, target: TargetLike) -> Complex[Array, "*batch anten
         (256, 129) 0.822
     """
     check_system(system)
-    check_beams(system, beams := beams_of(as_target(target)))
+    check_beams(system, beams := beams_of(system, as_target(target)))
     return _written_out(signal.steering, batch_shape(beams), system, beams)
 
 

@@ -237,7 +237,7 @@ def matched(
         0.73 1.00 0.73
     """
     check_system(system)
-    beams, sizes = beams_of(as_target(target)), (system.n_ttd, system.antennas_per_ttd)
+    beams, sizes = beams_of(system, as_target(target)), (system.n_ttd, system.antennas_per_ttd)
     delays, offsets = as_finite("delays", delays), as_finite("offsets", offsets)
     check_delays(delays)
     shapes = {"delays": (*delays.shape, 1), "offsets": offsets.shape}

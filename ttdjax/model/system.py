@@ -233,6 +233,20 @@ def band_offsets(
     return jnp.asarray(grid, float) * (system.bandwidth / system.carrier)
 
 
+def whole_array(system: System, n_parts: int) -> System:
+    """Return the geometry of that many chains' arrays together."""
+    if n_parts == 1:
+        return system
+    if not isinstance(system.array, LinearArray):
+        raise InputError(
+            f"A sub-connected array must be a LinearArray, not a {type(system.array).__name__}."
+        )
+    sizes = {"n_antennas": n_parts * system.n_antennas, "n_ttd": n_parts * system.n_ttd}
+    if system.coupling is not None or getattr(system.pattern, "n_antennas", None):
+        raise InputError("A sub-connected array cannot have coupling or embedded patterns.")
+    return system.replace(**sizes, wiring=None, losses=None, phase_shifter=None, ttd=None)
+
+
 def without_grids(system: System, delay_step: Scalar | None = None) -> System:
     """Return it with ideal devices: continuous phases, and delays unless a step is given."""
     return replaced(system, phase_bits=None, delay_step=delay_step, phase_shifter=None, ttd=None)

@@ -27,6 +27,7 @@ from ttdjax.model.targets.base import (
     as_target,
     batch_shape,
     beams_of,
+    beams_shape,
     is_link,
 )
 from ttdjax.numerics.loops import varying, varying_axes
@@ -78,9 +79,8 @@ class Objective(eqx.Module):
         check_system(system)
         check_scored(system, precoder)
         target = as_target(target)
-        beams = beams_of(target)
-        common_shape(precoder=precoder.batch_shape, target=batch_shape(beams))
-        if not batch_shape(target) and precoder.batch_shape == batch_shape(beams):
+        common_shape(precoder=precoder.batch_shape, target=beams_shape(target))
+        if not batch_shape(target) and precoder.batch_shape == beams_shape(target):
             return self.score(system, cast(Precoder, precoder), target)
         warn_if_too_wide(system, precoder)
         own = one_of(varying(target, varying_axes(precoder)), batch_shape(target))
@@ -137,7 +137,7 @@ def each_beam(
 ) -> Scores:
     """Call `function(system, precoder, beam)` for one target, or along a link's RF chains."""
     mapped = partial(vmap_chains, function) if is_link(target) else function
-    return mapped(system, precoder, beams_of(target))
+    return mapped(system, precoder, beams_of(system, target))
 
 
 def as_objective(objective: object, name: str = "objective") -> Objective:
@@ -210,7 +210,7 @@ def _real_result(function: Callable[..., ArrayLike], *arguments: object) -> Scor
 
 def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]:
     """Return arguments for a score, of which only the shapes count."""
-    chains = batch_shape(jax.eval_shape(beams_of, target)) if is_link(target) else ()
+    chains = beams_shape(target)
     shape = (*chains, system.n_ttd, system.antennas_per_ttd)
     return system, _precoder_like(shape, jnp.result_type(float)), target
 

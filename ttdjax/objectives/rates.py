@@ -7,7 +7,7 @@ from ttdjax._runtime.tracing import pure
 from ttdjax.checks import Numbers, Values
 from ttdjax.errors import require_choice
 from ttdjax.metrics.links import as_snr
-from ttdjax.metrics.multiuser import sum_rate
+from ttdjax.metrics.multiuser import checked_weights, sum_rate
 from ttdjax.metrics.rate import ALLOCATIONS, achievable_rate
 from ttdjax.metrics.schemes import SCHEMES
 from ttdjax.model.precoder import Precoder
@@ -21,7 +21,7 @@ _RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, moment
 
 
 class Rate(Objective):
-    """The `achievable_rate` of a `Channel`, averaged if there are several SNRs."""
+    """The `achievable_rate` of a channel, averaged if there are several SNRs."""
 
     snr: Values
     allocation: str = eqx.field(static=True)
@@ -49,10 +49,14 @@ class SumRate(Objective):
 
     snr: Values
     scheme: str = eqx.field(static=True)
+    weights: Values | None
 
-    def __init__(self, snr: Numbers, *, scheme: str = "regularized") -> None:
+    def __init__(
+        self, snr: Numbers, *, scheme: str = "regularized", weights: Numbers | None = None
+    ) -> None:
         require_choice("scheme", scheme, SCHEMES)
         self.snr, self.scheme = as_snr(snr), scheme
+        self.weights = None if weights is None else checked_weights(weights, scheme)
 
     @property
     def hints(self) -> Hints:
@@ -60,4 +64,6 @@ class SumRate(Objective):
 
     @pure
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Score:
-        return sum_rate(system, precoder, target, self.snr, scheme=self.scheme).mean()
+        return sum_rate(
+            system, precoder, target, self.snr, scheme=self.scheme, weights=self.weights
+        ).mean()

@@ -43,7 +43,11 @@ METHODS = {
     "jpta": "JPTA",
     "refine": "Refine",
 }
-BOUNDS = {"fully_digital": "Fully digital", "upper_bound": "Upper bound"}
+BOUNDS = {
+    "fully_digital": "Fully digital",
+    "digital": "Fully digital",
+    "upper_bound": "Upper bound",
+}
 _OTHERS = {
     "jpta_search": "JPTA, line search",
     "two_stage": "Two-stage",
@@ -51,6 +55,10 @@ _OTHERS = {
     "codebook": "Codebook",
     "lag_search": "Lag search",
     "gradient": "Gradient ascent",
+    "sohrabi_yu": "Sohrabi and Yu",
+    "pe_altmin": "PE-AltMin",
+    "mo_altmin": "MO-AltMin",
+    "omp": "OMP",
 }
 # Results hold 0 where these are continuous.
 GRIDS = ("phase_bits", "delay_step")

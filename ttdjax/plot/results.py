@@ -46,6 +46,8 @@ def with_bound(results: xr.Dataset, name: str) -> xr.DataArray:
     variable, method = _BOUNDS.get(name, ("", ""))
     if variable not in results or "design" in results[variable].dims:
         return results[name]
+    if method == "fully_digital" and "digital" in results["design"]:  # It is a method already.
+        return results[name]
     return xr.concat(
         [results[name], results[variable].expand_dims(design=[method])], "design", coords="minimal"
     )

@@ -112,6 +112,7 @@ def _reordered(system: System, target: AnyTarget, orders: Orders) -> tuple[AnyTa
 @jax.jit
 def _by_angle(system: System, bands: SubBands) -> Orders:
     def one(system: System, bands: SubBands) -> Orders:
-        return jnp.argsort(jax.vmap(lambda aim: local_direction(system, aim)[1])(bands.aims))
+        aims = bands.aimed(system).aims
+        return jnp.argsort(jax.vmap(lambda aim: local_direction(system, aim)[1])(aims))
 
     return map_batch(eqx.Partial(one, system), (bands, bands.batch_shape))

@@ -13,16 +13,23 @@ from ttdjax.errors import require_choice
 from ttdjax.methods.alternating import Alternating
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
+from ttdjax.methods.fully_digital import FullyDigital
 from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channels.channel import check_target, map_channels
-from ttdjax.model.channels.receiver import heard_by, one_receivers_channel, split_receiver
+from ttdjax.model.channels.channel import check_designed_for, check_target, map_channels
+from ttdjax.model.channels.receiver import (
+    check_arrivals,
+    heard_by,
+    one_receivers_channel,
+    split_receiver,
+)
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
     WithData,
+    aimed,
     as_target,
     with_data_of,
     without_data,
@@ -57,7 +64,7 @@ def design_both_ends(
         system: The transmitter and the band.
         receiver: A `System` on the same band. `(system, method)` designs the combiner by another
             method, and `(system, None)` is fully digital, with `None` for a combiner.
-        channel: A `Channel` of any batch shape.
+        channel: A `Channel` or a `MatrixChannel` of any batch shape.
         method: As for `design`. Beside given precoders, `ClosedForm` designs the combiner.
         rounding: As for `design`.
 
@@ -71,9 +78,10 @@ def design_both_ends(
     """
     check_system(system)
     require_choice("rounding", rounding, ROUNDINGS)
-    check_target(system, target := as_target(channel))
+    check_designed_for(system, target := as_target(channel))
     own = split_receiver(system, receiver, "method")[0]
-    check_target(own, one_receivers_channel(target).reversed(system))
+    check_arrivals(own, link := one_receivers_channel(target))
+    check_target(own, link.reversed(system))
     sent, heard = BothEnds.of(method, system, receiver)(system, own, target, rounding)
     report(system, sent)
     if heard is not None:
@@ -96,6 +104,9 @@ class BothEnds(eqx.Module):
 
     @classmethod
     def of(cls, method: MethodLike, system: System, receiver: Receiving) -> "BothEnds":
+        if isinstance(method, FullyDigital):  # It is digital at both ends, unless told otherwise.
+            receiver = (receiver, None) if isinstance(receiver, System) else receiver
+            method = replaced(method, _receiver=receiver[0])
         sending, sent = _stages(as_method(method), system)
         if isinstance(receiver, System):
             receiver = receiver, _for_the_combiner(as_method(method))
@@ -107,7 +118,8 @@ class BothEnds(eqx.Module):
     def __call__(
         self, system: System, receiver: System, target: AnyTarget, rounding: str
     ) -> tuple[Designs, Designs | None]:
-        uplink = one_receivers_channel(target).reversed(system)
+        check_arrivals(receiver, channel := one_receivers_channel(target))
+        uplink, target = channel.reversed(system).aimed(receiver), aimed(system, target)
         target = map_channels(lambda x: replaced(x, n_receive=receiver.n_antennas), target)
         sent, heard = fitted(system, self.sending.design_batch(system, target), rounding), None
         if self.hearing is not None:

@@ -30,13 +30,14 @@ from ttdjax.methods.method import (
     prepared_part,
 )
 from ttdjax.methods.rounding import shifted_into_range
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.channel import check_designed_for, check_target
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, without_codes
 from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
+    aimed,
     as_object,
     as_target,
 )
@@ -146,7 +147,7 @@ class Refine(Method):
     def solve(self, system: System, target: TargetLike) -> Refinement:
         """Do as `design` does, and add the objective's value, history and feasibility."""
         check_system(system)
-        check_target(system, target := as_target(target))
+        check_designed_for(system, target := as_target(target))
         result, designs = _solve(self, system, target, keep_history=True)
         report(system, designs)
         return result
@@ -194,6 +195,7 @@ def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
 def _solve(
     method: Refine, system: System, target: AnyTarget, keep_history: bool
 ) -> tuple[Refinement, Designs]:
+    target = aimed(system, target)
     own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
     for designs in own:
         check_precoder(system, designs.precoder, "The result of init")

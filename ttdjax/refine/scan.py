@@ -4,20 +4,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ttdjax._runtime.batching import map_starts
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.system import System, layout_of
-from ttdjax.model.targets.waves import Wavefront, plane_wave
-from ttdjax.numerics import band, loops, safe
+from ttdjax.model.targets.waves import Wavefront, direction_grid, plane_wave
+from ttdjax.numerics import loops, safe
 from ttdjax.numerics.trees import join, pick
 from ttdjax.optimize.problem import Evaluation, Scales
 from ttdjax.refine.variables import Variables
 
-# A line is scanned with a beam for each antenna and so many more. Other arrays take twice as many.
-_MORE_BEAMS = 64
 # Two directions belong to one peak if the phases toward them differ by fewer turns than this (RMS).
 # On a line, that covers the main lobe and two sidelobes on each side.
 _SAME_PEAK = 0.9
@@ -27,7 +24,7 @@ def scanned_starts(
     system: System, front: Wavefront, evaluate: Callable[[Variables], Evaluation], count: int
 ) -> Variables:
     """Return the beams at the best peaks. Under constraints, half are peaks of the worst margin."""
-    directions, network = _directions(system), network_of(system)
+    directions, network = direction_grid(system), network_of(system)
     chains = front.subarray.shape[:-1]
 
     def beam_toward(direction: Float[Array, "3"]) -> Variables:
@@ -65,22 +62,6 @@ def scanned_starts(
         return pick(options, scales.best(map_starts(evaluate, options)))
 
     return map_starts(best_share, beams)
-
-
-def _directions(system: System) -> Float[Array, "direction 3"]:
-    """Return a Fibonacci lattice of unit vectors, whose pole is the array's longest axis.
-
-    Along that axis the direction cosines are evenly spaced, as `psi` is for a line.
-    """
-    count = (system.n_antennas + _MORE_BEAMS) * (1 if system.array.is_linear else 2)
-    index = np.arange(count)
-    extents = jnp.ptp(layout_of(system).positions, axis=(0, 1))
-    along = band.as_constant(2 * (index + 0.5) / count - 1)
-    # A flat array that looks along x has the same beams behind it as in front.
-    around = band.as_constant(index * (5**0.5 - 1) / 2 % 1 - 0.5) * jnp.where(extents[0] > 0, 2, 1)
-    ahead, aside = (jnp.sqrt(1 - along**2) * f(jnp.pi * around) for f in (jnp.cos, jnp.sin))
-    by_pole = jnp.array([[along, ahead, aside], [ahead, along, aside], [ahead, aside, along]])
-    return by_pole[jnp.argmax(extents)].T
 
 
 def _peaks(

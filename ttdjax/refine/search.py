@@ -225,7 +225,7 @@ def _best_settings(
     designs.append(realize(system, own[0], "nearest"))
     if has_codes(system) and rivals:
         search = partial(vmap_chains, code_search) if is_link(target) else code_search
-        designs.append(search(sampled, beams_of(target), designs[0]))
+        designs.append(search(sampled, beams_of(system, target), designs[0]))
     evaluations = map_starts(evaluate, designs := stack(designs))
     scales = Scales.of(evaluations)
     usable = is_finite(designs).reshape(len(evaluations.value), -1).all(axis=1)

@@ -15,6 +15,7 @@ from ttdjax.methods.closed_forms import Centered, ClosedForm
 from ttdjax.methods.jpta import JPTA
 from ttdjax.methods.lag_search.method import lag_designs
 from ttdjax.methods.rounding import realize
+from ttdjax.model.channels.channel import matrices_in
 from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.network import network_of, vmap_chains
 from ttdjax.model.precoder import Precoder, Residual, matched, to_residual
@@ -85,6 +86,8 @@ class StartMaker(eqx.Module):
             chosen = _with_paths_chosen(system, target, snr)
             rivals.append(ClosedForm().design_batch(system, chosen).precoder)
             searched = self._for_many_paths(system, target, chosen)
+        elif is_link(target) and matrices_in(target) is not None:
+            searched = self._for_many_paths(system, target, target)
         else:
             searched = _toward(system, target, self.count, self.n_nodes, self.lag_rounds)
         if system.losses is not None:  # A common delay costs gain, and a climb sheds it slowly.
@@ -96,7 +99,9 @@ class StartMaker(eqx.Module):
     def _for_many_paths(self, system: System, target: AnyTarget, chosen: AnyTarget) -> Residual:
         """For a rate, first fit the digital precoder. Half of the rest aim at the chosen paths."""
         (channel, n_parts), front = unwrapped(chosen), wavefronts(system, target)
-        n_fitted = min(self.count, _MOST_FITTED) if self.snr is not None and n_parts == 1 else 0
+        # For a matrix, a fit is the only start that does not trust the antennas' positions.
+        fits = n_parts == 1 and (self.snr is not None or matrices_in(target) is not None)
+        n_fitted = min(self.count, _MOST_FITTED) if fits else 0
         n_aimed, starts = (self.count - n_fitted + 1) // 2, []
 
         def aimed(own: AnyTarget) -> Residual:
@@ -107,11 +112,15 @@ class StartMaker(eqx.Module):
         if n_fitted:
             origins = [Centered().design_batch(system, chosen).precoder]
             origins += [
-                random_settings(system, channel.n_chains, n, 1 / n**2) for n in range(1, n_fitted)
+                random_settings(system, channel.n_beams, n, 1 / n**2) for n in range(1, n_fitted)
             ]
             fitted = lambda x: to_residual(system, front, alternate(system, channel, x))  # noqa: E731
             starts.append(jax.vmap(fitted)(stack(origins)))
-        if n_aimed:
+        if n_aimed and chosen is target:
+            starts.append(
+                _toward(system, target, self.count - n_fitted, self.n_nodes, self.lag_rounds)
+            )
+        elif n_aimed:
             both = jax.vmap(aimed)(stack([chosen, target]))
             starts.append(jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), both))
         return pick(join(*starts), slice(self.count))
@@ -138,7 +147,7 @@ def _toward(system: System, target: AnyTarget, count: int, n_nodes: int, rounds:
     """Return starts for each beam. The lag search gives the first two, and up to half of all."""
     if is_link(target):
         of_chain = partial(_toward, count=count, n_nodes=n_nodes, rounds=rounds)
-        each = vmap_chains(of_chain, system, beams_of(target))
+        each = vmap_chains(of_chain, system, beams_of(system, target))
         return jax.tree.map(lambda x: x.swapaxes(0, 1), each)
     n_each = count // 4 if count >= _MANY else min((count + 2) // 4, 3)
     n_high, n_flat = min(count, max(2, n_each)), n_each if count > 3 else 0

@@ -24,7 +24,7 @@ _METHODS = {"closed_form": ClosedForm(), "centered": Centered()}
 
 
 def hardware_budget(
-    system: System, psi_max: float, min_gain: float, backoff: float, n_chains: int, **powers: float
+    system: System, psi_max: float, min_gain: float, backoff: float, n_chains: int, **powers: Any
 ) -> dict[str, Any]:
     """Find the needs by Theorem 2 and exactly, and try the system's own TTDs over the scan."""
     max_antennas = sizing.max_antennas(system, psi_max, backoff=backoff)

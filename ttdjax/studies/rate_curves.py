@@ -1,7 +1,7 @@
 """This is the study behind `ttdjax rate`."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -12,10 +12,12 @@ from ttdjax.checks import as_count, require
 from ttdjax.errors import InputError
 from ttdjax.methods.choice import choose_paths
 from ttdjax.methods.closed_forms import PhaseOnly
+from ttdjax.methods.fully_digital import FullyDigital
+from ttdjax.methods.phase_shifters import PhaseShiftersOnly
 from ttdjax.metrics.multiuser import sum_rate
 from ttdjax.metrics.power import power_draw
 from ttdjax.metrics.rate import achievable_rate, digital_rate
-from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.channel import AnyChannel, Channel, MultiUser
 from ttdjax.model.channels.propagation import spreading_amplitude
 from ttdjax.model.channels.random_links import clustered_channel, random_channel
 from ttdjax.model.channels.sub_connected import SubConnected
@@ -51,19 +53,28 @@ def channel_sampler(distance: float | None, **options: Any) -> Sampler:
     return unit_power_channel
 
 
-def in_groups(channels: Channel, n_users: int, seed: int) -> MultiUser:
+def in_groups(
+    channels: AnyChannel, n_users: int, seed: int, n_chains: int | None = None
+) -> MultiUser:
     """Group the users in a random order, since a file's neighbours would share a beam."""
     (count,) = channels.batch_shape
     if count < as_count("n_users", n_users):
         raise InputError(f"n_users = {n_users} is more than the {count} users that have a path.")
     order = np.random.default_rng(as_count("seed", seed, least=0)).permutation(count)
-    return MultiUser(channels[order[: count - count % n_users].reshape(-1, n_users)])
+    return MultiUser(channels[order[: count - count % n_users].reshape(-1, n_users)], n_chains)
 
 
 def prepared(system: System, link: Any, sub_connected: bool, snr: float | None) -> Any:
     """Put a link on a sub-connected array if asked, and choose its paths if there is an `snr`."""
     link = SubConnected(system, link) if sub_connected else link
     return link if snr is None else choose_paths(system, link, snr)
+
+
+def draw_with_chains(
+    sampler: Sampler, key: PRNGKeyArray, system: System, n_chains: int
+) -> MultiUser:
+    """Draw several users from a sampler, and give them more RF chains."""
+    return MultiUser(cast(MultiUser, sampler(key, system)).channels, n_chains)
 
 
 def draw_prepared(sampler: Sampler, key: PRNGKeyArray, system: System, **steps: Any) -> Any:
@@ -79,11 +90,13 @@ def rate_against_snr(
     n_chains: int,
     scheme: str | None = None,
     from_estimate: bool = False,
+    powers: dict[str, Any] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Run `monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
 
     With a `scheme`, the links have several users. `from_estimate` holds for the digital precoder.
+    `powers` are the keywords of `power_draw`.
     """
     snr = linear(snr_db)
 
@@ -109,15 +122,18 @@ def rate_against_snr(
     }
     for name in results.variables.keys() & {"rate_level", "rate_quantile"}:
         results[name].attrs = results["rate"].attrs
-    results["digital_rate"] = ("snr_db", found["bound"].values[0], results["rate"].attrs)
-    results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[0])
+    pairs = [x if isinstance(x, tuple) else (system, x) for x in methods.values()]
+    usual = next((index for index, (own, _) in enumerate(pairs) if own is system), 0)
+    results["digital_rate"] = ("snr_db", found["bound"].values[usual], results["rate"].attrs)
+    results["digital_rate_ci"] = ("snr_db", found["bound_ci"].values[usual])
 
-    watts = np.array([_watts(system, x, n_chains) for x in methods.values()])
+    watts = np.array([_watts(own, method, n_chains, powers or {}) for own, method in pairs])
     if (receiver := options.get("receiver")) is not None:
-        for index, method in enumerate(methods.values()):
+        hearing = (powers or {}) | {"architecture": "fully_connected"}
+        for index, (_, method) in enumerate(pairs):
             own, method = receiver if isinstance(receiver, tuple) else (receiver, method)
-            watts[index] += 0 if method is None else _watts(own, method, n_chains)
-    results["power"] = ("design", watts, {"long_name": "Analog power draw", "units": "W"})
+            watts[index] += _watts(own, method, n_chains, hearing)
+    results["power"] = ("design", watts, {"long_name": "Power draw", "units": "W"})
     # Hardware that draws nothing has no efficiency.
     drawn = np.where(watts > 0, watts, np.nan)[:, None]
     efficiency = results["rate"].values * float(system.bandwidth) / drawn
@@ -126,10 +142,13 @@ def rate_against_snr(
     return results
 
 
-def _watts(system: System, method: object, n_chains: int) -> float:
+def _watts(system: System, method: object, n_chains: int, powers: dict[str, Any]) -> float:
     """An array of phase shifters alone has no TTDs to feed, unless it is charged their losses."""
-    lacks_ttds = isinstance(method, PhaseOnly) and system.losses is None
-    return float(power_draw(system, n_chains, **{"ttd_power": 0} if lacks_ttds else {}))
+    if method is None or isinstance(method, FullyDigital):
+        powers = powers | {"architecture": "digital"}
+    elif isinstance(method, PhaseOnly | PhaseShiftersOnly) and system.losses is None:
+        powers = powers | {"ttd_power": 0}
+    return float(power_draw(system, n_chains, **powers))
 
 
 def _from_estimate(rate: Any, system: System, precoder: Precoder, link: Any, estimate: Any) -> Any:

@@ -29,7 +29,7 @@ from ttdjax.studies.sampling import Sampler, check_drawn, draw
 
 def monte_carlo(
     system: System,
-    methods: Mapping[str, MethodLike],
+    methods: Mapping[str, MethodLike | tuple[System, MethodLike]],
     n_samples: int | None = None,
     *,
     sampler: Sampler | None = None,
@@ -52,7 +52,8 @@ def monte_carlo(
 
     Args:
         system: The hardware and the band.
-        methods: Names and methods, as a dict.
+        methods: Names and methods, as a dict. `(system, method)` gives a method
+            [hardware of its own](studies.md#a-system-for-each-method), on the same band.
         n_samples: How many targets to draw; `None` is 1000.
         sampler: A function `(key, system) -> target`; `None` is `uniform_aod`.
         targets: A fixed batch, in place of `n_samples` and `sampler`.
@@ -98,7 +99,7 @@ def monte_carlo(
 def sweep(
     system: System,
     over: Mapping[str, Iterable[object]],
-    methods: Mapping[str, MethodLike],
+    methods: Mapping[str, MethodLike | tuple[System, MethodLike]],
     n_samples: int | None = None,
     *,
     sampler: Sampler | None = None,

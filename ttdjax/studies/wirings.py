@@ -22,7 +22,7 @@ MOST_TTDS = 1024
 
 
 def wirings_compared(
-    system: System, psi_max: float, min_gain: float, n_chains: int, **powers: float
+    system: System, psi_max: float, min_gain: float, n_chains: int, **powers: Any
 ) -> dict[str, Any]:
     """Compare them on a line with continuous values, at the scan's ends, where it is hardest.
 

@@ -12,7 +12,8 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import through_precoder
 from ttdjax.metrics.links import as_snr
 from ttdjax.metrics.response import response
-from ttdjax.model.channels.channel import Channel, check_target
+from ttdjax.model.channels.channel import AnyChannel, check_target
+from ttdjax.model.channels.matrix_channel import MatrixChannel
 from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
 from ttdjax.model.signal import steering, weights
@@ -58,7 +59,7 @@ def measure(
     require_key(key)
     pilots, snr = checked_pilots(system, pilots), as_snr(snr)
     user: AnyTarget = without_data(as_target(target))
-    if is_link(user) and not isinstance(user, Channel):
+    if is_link(user) and not isinstance(user, AnyChannel):
         raise InputError(f"target is a {type(user).__name__}. Give each user's Channel.")
     check_target(system, user)
     common_shape(target=batch_shape(user), snr=snr.shape)
@@ -79,8 +80,10 @@ def checked_pilots(system: System, pilots: Precoder) -> Precoder:
 
 def responses(system: System, pilots: Precoder, target: AnyTarget) -> Samples:
     """Return the samples of one target at unit SNR, without noise."""
-    if isinstance(target, Channel):
+    if isinstance(target, AnyChannel):  # Of a matrix, it is the first receive antenna that listens.
         alone = replaced(target, n_receive=1, receiver=None)
+        if isinstance(alone, MatrixChannel):
+            alone = replaced(alone, matrices=alone.matrices[:, :1])
         return through_precoder(system, pilots, alone, 1)[0] / system.n_antennas**0.5
     toward = steering(system, target)
     return jax.vmap(lambda pilot: response(system, toward, weights(system, pilot)))(pilots)

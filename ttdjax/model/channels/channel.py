@@ -8,14 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex, Int
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
 from ttdjax.errors import InputError, warn
 from ttdjax.model.antennas.fields import require_covered
+from ttdjax.model.channels.matrix_channel import MatrixChannel, warn_if_squint_is_missing
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, band_offsets, check_system
+from ttdjax.model.system import System, band_offsets, check_system, whole_array
 from ttdjax.model.targets.base import (
     AnyTarget,
     Columns,
@@ -29,6 +30,7 @@ from ttdjax.model.targets.base import (
     broadcast,
     extreme,
     is_place,
+    without_data,
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced
@@ -122,8 +124,27 @@ class Channel(Link):
         return self.gains.shape[:-1]
 
     @property
+    def n_beams(self) -> int:
+        return self.n_chains
+
+    @property
     def beams(self) -> AnyTarget:
         return self.departure[..., : self.n_chains]
+
+    @property
+    def reciprocal(self) -> bool:
+        """Whether the uplink's matrix is the transpose, and not the adjoint."""
+        return self.centered
+
+    @property
+    def active_chains(self) -> Bool[Array, " chain"]:
+        """For one channel, the RF chains that are on."""
+        return jnp.asarray(self.gains[: self.n_chains] != 0)
+
+    @property
+    def n_modes(self) -> Int[Array, ""]:
+        """The most streams that one channel can carry."""
+        return self.active_chains.sum()
 
     @property
     def parts(self) -> tuple[AnyTarget, ...]:
@@ -155,29 +176,73 @@ class Channel(Link):
         return replaced(uplink, gains=self.gains.conj(), delays=-self.delays, spectrum=spectrum)
 
 
+AnyChannel = Channel | MatrixChannel
+
+
 class MultiUser(Link):
     """Single-antenna users who are served at once, each by a chain aimed at its strongest path.
 
     Args:
-        channels: A `Channel` with `n_receive=1` whose last batch axis runs over the users.
+        channels: A `Channel` with `n_receive=1`, or a `MatrixChannel` of the shape
+            `[..., user, subcarrier, 1, transmit]`. The last batch axis runs over the users.
+        n_chains: The number of RF chains, if there are more than users. The further chains go to
+            the users in turn, and aim at their next strongest paths.
     """
 
     table_axes: ClassVar[tuple[str, ...]] = ("user", "path")
-    channels: Channel
+    channels: AnyChannel
+    n_chains: int | None = eqx.field(static=True)
 
-    def __init__(self, channels: Channel) -> None:
+    def __init__(self, channels: AnyChannel, n_chains: int | None = None) -> None:
         as_plain_target(channels, "channels")
-        if not isinstance(channels, Channel) or not channels.batch_shape or channels.n_receive != 1:
-            raise InputError("channels must be a Channel with n_receive=1 and an axis over users.")
+        if (
+            not isinstance(channels, AnyChannel)
+            or not channels.batch_shape
+            or channels.n_receive != 1
+        ):
+            raise InputError(
+                "channels must be a Channel with n_receive=1 and an axis over users, or a "
+                "MatrixChannel of the shape [..., user, subcarrier, 1, transmit]."
+            )
         self.channels = channels
+        self.n_chains = None if n_chains is None else as_count("n_chains", n_chains)
+        if self.n_beams < self.n_users:
+            raise InputError(
+                f"n_chains = {n_chains} cannot serve {self.n_users} users. Give at least as many "
+                "chains as users."
+            )
+        if isinstance(channels, MatrixChannel):
+            self.channels = channels.with_chains(-(-self.n_beams // max(self.n_users, 1)))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.channels.batch_shape[:-1]
 
     @property
+    def n_users(self) -> int:
+        return self.channels.batch_shape[-1]
+
+    @property
+    def n_beams(self) -> int:
+        return self.n_chains or self.n_users
+
+    @property
     def beams(self) -> AnyTarget:
-        return strongest_departure(self.channels)
+        ranks, axis = range(-(-self.n_beams // self.n_users)), len(self.batch_shape)
+        each = [strongest_departure(self.channels, rank) for rank in ranks]
+        return jax.tree.map(lambda *x: jnp.concatenate(x, axis), *each)[..., : self.n_beams]
+
+    @property
+    def active_users(self) -> Bool[Array, " user"]:
+        """For one link, the users whom any signal reaches."""
+        is_paths = isinstance(self.channels, Channel)
+        values = self.channels.gains if is_paths else self.channels.matrices  # pyright: ignore[reportAttributeAccessIssue]
+        return jnp.any(values.reshape(self.n_users, -1) != 0, axis=1)
+
+    @property
+    def active_chains(self) -> Bool[Array, " chain"]:
+        """For one link, the chains of those users."""
+        return jnp.resize(self.active_users, (self.n_beams,))
 
     @property
     def parts(self) -> tuple[AnyTarget, ...]:
@@ -189,24 +254,39 @@ class MultiUser(Link):
     def columns(self, end: str = "aod") -> Columns:
         return self.channels.columns()
 
+    def check(self, system: System) -> None:
+        self.channels.check(system)
 
-def strongest_departure(channels: Channel) -> AnyTarget:
-    """Return where each channel's strongest path leaves the transmitter."""
-    strongest = jnp.argmax(abs(jnp.asarray(channels.gains)), axis=-1)
+
+def strongest_departure(channels: AnyChannel, rank: int = 0) -> AnyTarget:
+    """Return where each channel's strongest path leaves, or the one `rank` places below it."""
+    if isinstance(channels, MatrixChannel):
+        return channels.beams[..., rank]
+    order = jnp.argsort(-abs(jnp.asarray(channels.gains)), axis=-1)
+    chosen = order[..., rank % order.shape[-1]]
 
     def pick(leaf: Array) -> Array:
-        index = strongest.reshape(strongest.shape + (1,) * (leaf.ndim - strongest.ndim))
-        return jnp.take_along_axis(leaf, index, axis=strongest.ndim).squeeze(strongest.ndim)
+        index = chosen.reshape(chosen.shape + (1,) * (leaf.ndim - chosen.ndim))
+        return jnp.take_along_axis(leaf, index, axis=chosen.ndim).squeeze(chosen.ndim)
 
     return jax.tree.map(lambda leaf: pick(jnp.asarray(leaf)), channels.departure)
 
 
-def map_channels(change: Callable[[Channel], Channel], target: AnyTarget) -> AnyTarget:
+def map_channels(change: Callable[[AnyChannel], AnyChannel], target: AnyTarget) -> AnyTarget:
     """Change the channel in a target, whatever is wrapped around it. Its data stays."""
     if isinstance(target, WithData):
         return replaced(target, target=map_channels(change, target.target))
-    is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
-    return jax.tree.map(lambda x: change(x) if is_channel(x) else x, target, is_leaf=is_channel)
+    return jax.tree.map(lambda x: change(x) if _is_channel(x) else x, target, is_leaf=_is_channel)
+
+
+def matrices_in(target: AnyTarget) -> MatrixChannel | None:
+    """Return the `MatrixChannel` that a target aims at, if it has one."""
+    leaves = jax.tree.leaves(without_data(target), is_leaf=_is_channel)
+    return next((x for x in leaves if isinstance(x, MatrixChannel)), None)
+
+
+def _is_channel(node: object) -> bool:
+    return isinstance(node, AnyChannel)
 
 
 def check_path_delays(name: str, delays: Values | float) -> None:
@@ -217,8 +297,8 @@ def check_path_delays(name: str, delays: Values | float) -> None:
 def check_beams(system: System, target: AnyTarget) -> None:
     """Refuse beams that do not fit the subcarriers, or that the pattern's table does not cover."""
     as_object(target).check(system)
-    if system.pattern is not None:
-        require_covered(system, beams_of(target))
+    if system.pattern is not None and matrices_in(target) is None:
+        require_covered(system, beams_of(system, target))
 
 
 def check_target(system: System, target: AnyTarget) -> None:
@@ -240,6 +320,14 @@ def check_target(system: System, target: AnyTarget) -> None:
                 "the edge of the band, so the channel is wrong. Subtract the delay that all paths "
                 "share, or use float64 (jax_enable_x64, --precision double)."
             )
+
+
+def check_designed_for(system: System, target: AnyTarget) -> None:
+    """Do as `check_target` does, and warn of matrices on which a design cannot use its TTDs."""
+    check_target(system, target)
+    if (channel := matrices_in(target)) is not None:
+        n_parts = channel.matrices.shape[-1] // system.n_antennas
+        warn_if_squint_is_missing(whole_array(system, n_parts), channel)
 
 
 def _warn_if_aliased(system: System, channel: Channel) -> None:

@@ -9,7 +9,7 @@ from ttdjax.checks import common_shape
 from ttdjax.errors import InputError
 from ttdjax.model.antennas.arrays import LinearArray
 from ttdjax.model.antennas.fields import require_covered
-from ttdjax.model.channels.channel import Channel, map_channels
+from ttdjax.model.channels.channel import AnyChannel, Channel, map_channels
 from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.compatibility import PARTS
 from ttdjax.model.hardware.settings import warn_if_too_wide
@@ -43,18 +43,18 @@ class Receiver(NamedTuple):
 ReceiverLike = System | tuple[System, AnyPrecoder | None]
 
 
-def own_line(system: System, channel: Channel) -> Receiver:
+def own_line(system: System, channel: AnyChannel) -> Receiver:
     """Return the fully digital line of a channel that is given no other receiver."""
     plain = {"array": LinearArray(), "wiring": None, "losses": None} | dict.fromkeys(PARTS)
     return Receiver(system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain))
 
 
-def as_receiver(system: System, channel: Channel, given: object) -> Receiver | None:
+def as_receiver(system: System, channel: AnyChannel, given: object) -> Receiver | None:
     """Return the checked receiver that was given, or that the channel carries, if either."""
     if (given := channel.receiver if given is None else given) is None:
         return None
     own, combiner = split_receiver(system, given, "combiner")
-    require_covered(own, channel.arrival)
+    check_arrivals(own, channel)
     if combiner is None:
         return Receiver(own)
     check_scored(own, combiner, "The combiner")
@@ -62,7 +62,7 @@ def as_receiver(system: System, channel: Channel, given: object) -> Receiver | N
     if combiner.batch_shape == channel.batch_shape != ():
         raise InputError(
             f"The combiner has the channels' batch shape {channel.batch_shape}, and no axis over "
-            "RF chains. Design it for channel.arrival, or for channel.arrival[..., :1]."
+            "RF chains. Design it for channel.arrival[..., :1], or for channel.reversed(system)."
         )
     receiver = Receiver(own, with_chains(combiner))
     common_shape(combiner=receiver.batch_shape, channel=channel.batch_shape)
@@ -70,11 +70,28 @@ def as_receiver(system: System, channel: Channel, given: object) -> Receiver | N
     return receiver
 
 
+def check_arrivals(receiver: System, channel: AnyChannel) -> None:
+    """Refuse a receiver that does not cover the paths' arrivals, or fit the matrices' rows."""
+    if isinstance(channel, Channel):
+        require_covered(receiver, channel.arrival)
+    elif receiver.n_antennas != (n_rows := channel.matrices.shape[-2]):
+        raise InputError(
+            f"The receiver has {receiver.n_antennas} antennas, and the matrices have {n_rows} "
+            f"rows. Give the receiver n_antennas={n_rows}."
+        )
+
+
 def split_receiver(system: System, given: object, second: str) -> tuple[System, Any]:
     """Return the receiving system, checked to be on the same band, and what is paired with it."""
     pair = given if isinstance(given, tuple | list) else (given, None)
     if len(pair) != 2 or not isinstance(own := pair[0], System):
         raise InputError(f"receiver = {given!r:.60} must be a System, or (System, {second}).")
+    require_same_band(system, own, "The receiver")
+    return own, pair[1]
+
+
+def require_same_band(system: System, own: System, what: str) -> None:
+    """Refuse a second system that is not on the band of the first."""
     check_system(own)
     for name in BAND:
         values = getattr(own, name), getattr(system, name)
@@ -83,10 +100,9 @@ def split_receiver(system: System, given: object, second: str) -> tuple[System, 
                 x if isinstance(x, int) else format_quantity(float(x), "frequency") for x in values
             )
             raise InputError(
-                f"The receiver has {name} = {ours}, and the transmitter {theirs}. Both ends share "
-                "the band: build the receiver with system.replace(n_antennas=..., n_ttd=...)."
+                f"{what} has {name} = {ours}, and the main system {theirs}. Both must share "
+                "the band: build it with system.replace(n_antennas=..., n_ttd=...)."
             )
-    return own, pair[1]
 
 
 def on_same_band(receiver: System, system: System) -> System:
@@ -94,12 +110,12 @@ def on_same_band(receiver: System, system: System) -> System:
     return receiver.replace(**{name: getattr(system, name) for name in BAND})
 
 
-def one_receivers_channel(target: AnyTarget) -> Channel:
+def one_receivers_channel(target: AnyTarget) -> AnyChannel:
     """Return the channel in a target, and refuse any other kind."""
-    if not isinstance(channel := unwrapped(target)[0], Channel):
+    if not isinstance(channel := unwrapped(target)[0], AnyChannel):
         raise InputError(
-            "A receiver needs a Channel, with angles of arrival, and a beam or a MultiUser has "
-            "none. Give channels, as sampler=ttdjax.random_channel does."
+            "A receiver needs a Channel or a MatrixChannel; a beam or a MultiUser has no receive "
+            "array. Give channels, as sampler=ttdjax.random_channel does."
         )
     return channel
 

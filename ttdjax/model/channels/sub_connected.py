@@ -7,10 +7,16 @@ import jax.numpy as jnp
 
 from ttdjax.errors import InputError
 from ttdjax.model.antennas.arrays import SPEED_OF_LIGHT, LinearArray
-from ttdjax.model.channels.channel import Channel, MultiUser
+from ttdjax.model.channels.channel import AnyChannel, MultiUser, matrices_in
 from ttdjax.model.signal import Factored, Signal
-from ttdjax.model.system import System, check_system
-from ttdjax.model.targets.base import AnyTarget, Link, as_plain_target, batch_shape, without_data
+from ttdjax.model.system import System, check_system, whole_array
+from ttdjax.model.targets.base import (
+    AnyTarget,
+    Link,
+    as_plain_target,
+    beams_of,
+    without_data,
+)
 from ttdjax.model.targets.places import Point
 
 
@@ -22,7 +28,7 @@ class SubConnected(Link):
 
     Args:
         system: Of one chain, with a `LinearArray`.
-        link: A `Channel` or a `MultiUser`, as seen from the whole aperture.
+        link: A `Channel`, a `MatrixChannel` or a `MultiUser`, as seen from the whole aperture.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -32,19 +38,20 @@ class SubConnected(Link):
         (4, 4, 16)
     """
 
-    link: Channel | MultiUser
+    link: AnyChannel | MultiUser
     _aims: AnyTarget
 
-    def __init__(self, system: System, link: Channel | MultiUser) -> None:
+    def __init__(self, system: System, link: AnyChannel | MultiUser) -> None:
         check_system(system)
         as_plain_target(link, "link")
         self.link = link
-        if not isinstance(link, Channel | MultiUser):
+        if not isinstance(link, AnyChannel | MultiUser):
             raise InputError(
-                f"link is a {type(link).__name__}; it must be a Channel or a MultiUser."
+                f"link is a {type(link).__name__}; it must be a Channel, a MatrixChannel or a "
+                "MultiUser."
             )
-        count, aims = batch_shape(link.beams)[-1], link.beams
-        array = whole_array(system, max(count, 2)).array
+        array = whole_array(system, max(count := link.n_beams, 2)).array
+        aims = beams_of(whole_array(system, count), link)
         if isinstance(aims, Point):  # A near point lies differently for each part.
             assert isinstance(array, LinearArray)
             length = system.n_antennas * array.spacing * SPEED_OF_LIGHT / system.carrier
@@ -58,6 +65,10 @@ class SubConnected(Link):
         return self.link.batch_shape
 
     @property
+    def n_beams(self) -> int:
+        return self.link.n_beams
+
+    @property
     def beams(self) -> AnyTarget:
         return self._aims
 
@@ -68,27 +79,20 @@ class SubConnected(Link):
     def with_parts(self, system: System, *parts: AnyTarget) -> "SubConnected":
         return SubConnected(system, parts[0])  # pyright: ignore[reportArgumentType]
 
+    def aimed(self, system: System) -> "SubConnected":
+        return self
+
+    def check(self, system: System) -> None:
+        if matrices_in(self.link) is not None:
+            self.link.check(whole_array(system, self.n_beams))
+
 
 def unwrapped(target: Any) -> tuple[Any, int]:
     """Return the link without data, and the number of parts that its aperture has."""
     target = without_data(target)
     if isinstance(target, SubConnected):
-        return target.link, batch_shape(target.beams)[-1]
+        return target.link, target.n_beams
     return target, 1
-
-
-def whole_array(system: System, n_parts: int) -> System:
-    """Return the geometry of that many chains' arrays together."""
-    if n_parts == 1:
-        return system
-    if not isinstance(system.array, LinearArray):
-        raise InputError(
-            f"A sub-connected array must be a LinearArray, not a {type(system.array).__name__}."
-        )
-    sizes = {"n_antennas": n_parts * system.n_antennas, "n_ttd": n_parts * system.n_ttd}
-    if system.coupling is not None or getattr(system.pattern, "n_antennas", None):
-        raise InputError("A sub-connected array cannot have coupling or embedded patterns.")
-    return system.replace(**sizes, wiring=None, losses=None, phase_shifter=None, ttd=None)
 
 
 def parts_of(toward: Signal, n_parts: int) -> Signal:

@@ -59,8 +59,8 @@ class FrequencyDependent(Target):
         return self.aimed_at(jax.vmap(turned, (0, None))(self.aims, angle))
 
     def _aim_of(self, system: System, subcarriers: int | slice) -> Target:
-        owners = self.owners(system)[subcarriers]
-        return as_object(jax.tree.map(lambda leaf: jnp.asarray(leaf)[owners], self.aims))
+        owners, aims = self.owners(system)[subcarriers], self.aimed(system).aims
+        return as_object(jax.tree.map(lambda leaf: jnp.asarray(leaf)[owners], aims))
 
 
 class PerSubcarrier(FrequencyDependent):

@@ -4,6 +4,7 @@ A bare `psi = sin(AoD)` is a target too. `as_object` wraps it, so that it answer
 """
 
 import abc
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -73,6 +74,13 @@ class Target(eqx.Module):
         """Return the same target with other `parts`."""
         return self
 
+    def aimed(self, system: System) -> "Target":
+        """Return it with the directions of any channel matrix in it, which depend on the array."""
+        parts = [aimed(system, part) for part in self.parts]
+        return (
+            self if all(map(operator.is_, parts, self.parts)) else self.with_parts(system, *parts)
+        )
+
     def wavefront(self, system: System) -> Wavefront:
         """Return the ideal delays of one beam, from which the closed forms start."""
         raise self._not_a_beam()
@@ -112,6 +120,11 @@ TargetLike = Target | Numbers
 
 class Link(Target):
     """A target that several RF chains serve. Their precoders get an axis after the batch axes."""
+
+    @property
+    @abc.abstractmethod
+    def n_beams(self) -> int:
+        """The number of RF chains."""
 
     @property
     @abc.abstractmethod
@@ -251,6 +264,11 @@ def as_target(target: object, name: str = "psi") -> AnyTarget:
     """Return a target object as it is, and anything else as a checked `psi`."""
     if isinstance(target, Target):
         return target
+    if getattr(getattr(target, "dtype", None), "kind", None) == "c":
+        raise InputError(
+            f"{name} holds complex numbers. Give channel matrices as ttdjax.MatrixChannel(H), and "
+            "one beam's response as ttdjax.Steering(values)."
+        )
     if isinstance(target, tuple | list | dict) and not _is_array(target):
         raise InputError(
             f"The target is a {type(target).__name__} of unlike things. Put several targets into "
@@ -299,9 +317,19 @@ def batch_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
     return target.batch_shape if isinstance(target, Target) else target.shape
 
 
-def beams_of(target: AnyTarget) -> AnyTarget:
+def aimed(system: System, target: AnyTarget) -> AnyTarget:
+    """Return `Target.aimed`, or a bare `psi` as it is."""
+    return target.aimed(system) if isinstance(target, Target) else target
+
+
+def beams_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
+    """Return the batch shape of the precoders that serve `target`."""
+    return batch_shape(target) + ((without_data(target).n_beams,) if is_link(target) else ())
+
+
+def beams_of(system: System, target: AnyTarget) -> AnyTarget:
     """Return one target for each precoder that serves `target`. Each gets its link's data."""
-    if not is_link(target):
+    if not is_link(target := aimed(system, target)):
         return target
     beams, axis = without_data(target).beams, len(batch_shape(target))
     if not isinstance(target, WithData):

@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
-from ttdjax.model.channels.channel import Channel, strongest_departure
+from ttdjax.model.channels.channel import AnyChannel, strongest_departure
 from ttdjax.model.system import System
 from ttdjax.model.targets.across_band import FrequencyDependent
 from ttdjax.model.targets.base import (
     AnyTarget,
     TargetLike,
+    as_object,
     as_plain_target,
     batch_shape,
     broadcast,
@@ -50,7 +51,7 @@ class SubBands(FrequencyDependent):
 
     def __init__(self, users: TargetLike, shares: Numbers | None = None) -> None:
         self.users = as_plain_target(users, "users")
-        is_plain = isinstance(users, Channel) or is_place(self.users)
+        is_plain = isinstance(users, AnyChannel) or is_place(self.users)
         if not is_plain or not all((shape := batch_shape(self.users))[-1:] or [0]):
             raise InputError(
                 "users must be psi, directions, points or channels, whose last batch axis runs "
@@ -77,7 +78,7 @@ class SubBands(FrequencyDependent):
 
     @property
     def aims(self) -> AnyTarget:
-        return strongest_departure(self.users) if isinstance(self.users, Channel) else self.users
+        return strongest_departure(self.users) if isinstance(self.users, AnyChannel) else self.users
 
     @property
     def parts(self) -> tuple[AnyTarget, ...]:
@@ -97,6 +98,7 @@ class SubBands(FrequencyDependent):
         return jax.nn.one_hot(self.owners(system), self.n_users, axis=0)
 
     def check(self, system: System) -> None:
+        as_object(self.users).check(system)
         count = system.n_subcarriers
         if self.n_users > count:
             raise InputError(

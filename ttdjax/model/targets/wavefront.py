@@ -17,6 +17,7 @@ from ttdjax.model.targets.base import (
     as_target,
     batch_shape,
     beams_of,
+    beams_shape,
     is_link,
 )
 from ttdjax.model.targets.waves import Wavefront
@@ -25,7 +26,7 @@ from ttdjax.numerics.turns import wrapped_product
 
 def wavefront(system: System, given: TargetLike) -> Wavefront:
     """Return the ideal delays toward one target, or toward that of its middle subcarrier."""
-    if batch_shape(beams_of(target := as_target(given))):
+    if beams_shape(target := as_target(given)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
     return as_object(target).wavefront(system)
 
@@ -33,7 +34,7 @@ def wavefront(system: System, given: TargetLike) -> Wavefront:
 def wavefronts(system: System, target: AnyTarget) -> Wavefront:
     """Return the `wavefront` or, for a link, one for each RF chain along a leading axis."""
     if is_link(target):
-        return jax.vmap(lambda beam: wavefront(system, beam))(beams_of(target))
+        return jax.vmap(lambda beam: wavefront(system, beam))(beams_of(system, target))
     return wavefront(system, target)
 
 
@@ -74,7 +75,7 @@ def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd
         425
     """
     check_system(system)
-    return _ideal_delays(system, as_object(beams_of(as_target(target))).aims)
+    return _ideal_delays(system, as_object(beams_of(system, as_target(target))).aims)
 
 
 @at_either_precision

@@ -1,16 +1,21 @@
-"""Plane and spherical waves, as the ideal delay of each antenna."""
+"""Plane and spherical waves as the ideal delay of each antenna, and a grid of their directions."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.model.antennas.arrays import Layout
 from ttdjax.model.system import System, layout_of
-from ttdjax.numerics import safe
+from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import wrap, wrapped_product
+
+# The grid of a line has `density` directions for each antenna and so many more. Other arrays take
+# twice as many.
+_MORE_BEAMS = 64
 
 
 class Wavefront(NamedTuple):
@@ -57,3 +62,19 @@ def spherical_wave(layout: Layout, from_center: Float[Array, "3"]) -> Wavefront:
     cycles = safe.divide(jnp.sum((2 * point - positions) * positions, axis=-1), distances)
     subarray = cycles.mean(axis=1)
     return Wavefront(subarray, cycles - subarray[:, None], wrap(cycles))
+
+
+def direction_grid(system: System, density: int = 1) -> Float[Array, "direction 3"]:
+    """Return a Fibonacci lattice of unit vectors, whose pole is the array's longest axis.
+
+    Along that axis the direction cosines are evenly spaced, as `psi` is for a line.
+    """
+    count = (density * system.n_antennas + _MORE_BEAMS) * (1 if system.array.is_linear else 2)
+    index = np.arange(count)
+    extents = jnp.ptp(layout_of(system).positions, axis=(0, 1))
+    along = band.as_constant(2 * (index + 0.5) / count - 1)
+    # A flat array that looks along x has the same beams behind it as in front.
+    around = band.as_constant(index * (5**0.5 - 1) / 2 % 1 - 0.5) * jnp.where(extents[0] > 0, 2, 1)
+    ahead, aside = (jnp.sqrt(1 - along**2) * f(jnp.pi * around) for f in (jnp.cos, jnp.sin))
+    by_pole = jnp.array([[along, ahead, aside], [ahead, along, aside], [ahead, aside, along]])
+    return by_pole[jnp.argmax(extents)].T

@@ -11,7 +11,7 @@ from ttdjax.checks import as_count, as_finite, require
 from ttdjax.errors import InputError, require_choice
 from ttdjax.methods.method import as_method
 from ttdjax.methods.rounding import ROUNDINGS
-from ttdjax.model.channels.receiver import split_receiver
+from ttdjax.model.channels.receiver import require_same_band, split_receiver
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import AnyTarget, as_target, batch_shape, flattened
 from ttdjax.objectives.base import as_objective
@@ -61,8 +61,12 @@ def checked_study(
     if as_count("seed", seed, least=0) >= 2**32:
         raise InputError(f"seed = {seed} must be below 2**32.")
     methods = _named("methods", methods, "{'closed_form': ttdjax.ClosedForm()}")
+    systems = {}
     for name, method in methods.items():
-        as_method(method, f"methods[{name!r}]")
+        if isinstance(method, tuple | list) and len(method) == 2 and isinstance(method[0], System):
+            systems[name], methods[name] = method
+            require_same_band(system, method[0], f"The system of {name!r}")
+        as_method(methods[name], f"methods[{name!r}]")
 
     over = _named("over", over, "{'n_ttd': [8, 16]}") if over else {}
     errors = {"phase_std": phase_std, "delay_std": delay_std}
@@ -91,7 +95,9 @@ def checked_study(
         )
         metrics = _metrics(metrics, taken, suffixes)
     rest = (metrics, int(seed), rounding, objective, drawn, estimate, receiver)
-    return Study(system, axes, methods, *source, *rest, quantiles, bool(keep_samples))
+    return Study(
+        system, axes, methods, *source, *rest, quantiles, bool(keep_samples), systems or None
+    )
 
 
 def _source(

@@ -10,13 +10,12 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.batching import items_per_chunk
 from ttdjax._runtime.fingerprint import is_key
-from ttdjax.model.antennas.fields import require_covered
-from ttdjax.model.channels.channel import check_target
-from ttdjax.model.channels.receiver import one_receivers_channel
+from ttdjax.model.channels.channel import check_designed_for, check_target
+from ttdjax.model.channels.receiver import check_arrivals, one_receivers_channel
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.compiled import Call, Compiler
-from ttdjax.studies.engine.programs import Programs
+from ttdjax.studies.engine.programs import Programs, ends_by_method, ends_of
 from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.engine.tally import Totals
@@ -30,7 +29,7 @@ class _Scoring(NamedTuple):
     programs: Programs
     has_gains: bool
     highest_gain: float
-    ends: Ends
+    ends: list[Ends]
     n_real: np.uint32
     targets: Targets
 
@@ -38,12 +37,15 @@ class _Scoring(NamedTuple):
         """List a call for any metrics that all methods share, and then one for each method."""
         programs = self.programs
         once = {name: x for name, x in programs.metrics.items() if name in programs.shared}
-        parts: list[Any] = [(None, once, settings[0])] if once else []
-        for (gains, metrics), own in zip(programs.scorers, settings, strict=True):
+        parts: list[Any] = [(None, once, self.ends[0], settings[0])] if once else []
+        for (gains, metrics), *own in zip(programs.scorers, self.ends, settings, strict=True):
             each = {name: x for name, x in metrics.items() if name not in once}
-            parts.append((gains if self.has_gains else None, each, own))
-        fixed = (programs.lists_targets, self.highest_gain, self.ends)
-        return [Call(chunk.score, (*what, *fixed), (own, self.targets)) for *what, own in parts]
+            parts.append((gains if self.has_gains else None, each, *own))
+        fixed = (programs.lists_targets, self.highest_gain)
+        return [
+            Call(chunk.score, (*what, *fixed, ends), (own, self.targets))
+            for *what, ends, own in parts
+        ]
 
     def total(self, faults: list[Flags], scores: list[dict[str, Any]]) -> Call:
         shared = scores[0]["values"] if self.programs.shared else {}
@@ -73,26 +75,27 @@ class Runner:
         n_chunks = -(-n_samples // (share * n_devices))
         return -(-n_samples // (n_chunks * n_devices)) * n_devices
 
-    def run(self, ends: Ends, programs: Programs, start: int, size: int) -> Totals:
+    def run(self, point: Study, programs: Programs, start: int, size: int) -> Totals:
         """Return the totals of the samples from `start` on."""
         study, run = self._study, self._compiler.run
         count = np.uint32(min(size, study.n_samples - start))
         seed = (np.uint32(study.seed), np.uint32(start))
-        targets = self._targets(ends, programs, start, count, size)
+        targets = self._targets(ends_of(point), programs, start, count, size)
+        ends = ends_by_method(point)
         calls = (
             Call(
                 chunk.design,
-                (program, ends),
+                (program, own),
                 (targets, self._part(programs.given[name], start, size)),
             )
-            for name, program in programs.designs.items()
+            for (name, program), own in zip(programs.designs.items(), ends, strict=True)
         )
         designs, running, compiling = zip(*map(run, calls), strict=True)
         settings, faults = map(list, zip(*designs, strict=True))
-        for index, own in enumerate(settings if programs.errors else ()):
-            settings[index] = run(
-                Call(chunk.randomize, (programs.errors, ends, *seed), (own,))
-            ).result
+        for index, errors in enumerate(programs.errors):
+            if errors is not None:
+                call = Call(chunk.randomize, (errors, ends[index], *seed), (settings[index],))
+                settings[index] = run(call).result
         scoring = _Scoring(programs, not study.metrics, study.highest_gain, ends, count, targets)
         scores = [run(call).result for call in scoring.calls(settings)]
         with jax.enable_x64(True), processes.communicating():
@@ -130,9 +133,9 @@ class Runner:
             shared = (programs.draw, system, *seed, count, size // self._mesh.size)
             self._check(true := run(Call(chunk.draw, shared, ())).result, "The sampler's")
         if start == 0 and (given := self._study.targets) is not None:
-            check_target(system, given)
+            check_designed_for(system, given)
             if receiver is not None:
-                require_covered(receiver, one_receivers_channel(given).arrival)
+                check_arrivals(receiver, one_receivers_channel(given))
         elif start == 0:
             # A draw outside a pattern's table fails its own sample, in whichever chunk it lies.
             first = jax.tree.map(lambda x: x.addressable_data(0), true)

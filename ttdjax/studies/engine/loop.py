@@ -17,7 +17,7 @@ from ttdjax.methods.design import FAULTS
 from ttdjax.studies.engine import processes, tally
 from ttdjax.studies.engine.dataset import to_dataset
 from ttdjax.studies.engine.devices import Runner
-from ttdjax.studies.engine.programs import Programs, distinct, ends_of, programs_for
+from ttdjax.studies.engine.programs import Programs, distinct, programs_for
 from ttdjax.studies.engine.record import Configuration, configuration_of, settings_of
 from ttdjax.studies.engine.sketch import MOST_BINS
 from ttdjax.studies.engine.study import Study
@@ -75,7 +75,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
         for point, own in enumerate(programs):
             while (start := tally.n_done(tallies[point])) < study.n_samples:
                 began, size = time.perf_counter(), sizes[id(own)]
-                totals = runner.run(ends_of(study.points[point]), own, start, size)
+                totals = runner.run(study.points[point], own, start, size)
                 compiling = totals.sums["compile_time"].sum()
                 totals.sums["compile_time"] += preparing[point] * (start == 0)
                 tallies[point] = tally.add(

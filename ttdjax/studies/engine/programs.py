@@ -1,5 +1,6 @@
 """A study's functions are traced for one sample when a run starts."""
 
+import functools
 import operator
 import time
 from collections.abc import Callable
@@ -14,11 +15,13 @@ from ttdjax._runtime.fingerprint import Fingerprint, fingerprint
 from ttdjax._runtime.jaxprs import one_of
 from ttdjax._runtime.tracing import Traced, trace
 from ttdjax.errors import InputError
+from ttdjax.methods.fully_digital import FullyDigital
 from ttdjax.methods.method import Given, Method, prepared
-from ttdjax.model.targets.base import batch_shape, beams_of
+from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.targets.base import beams_shape
 from ttdjax.refine.both_ends import BothEnds
 from ttdjax.studies.engine import sample
-from ttdjax.studies.engine.sample import Ends, Settings, Targets, is_given
+from ttdjax.studies.engine.sample import Ends, Targets, is_given
 from ttdjax.studies.engine.study import Study
 from ttdjax.studies.estimates import Estimate, estimated
 from ttdjax.studies.metric import MetricFunction
@@ -47,7 +50,7 @@ class Programs(NamedTuple):
         estimate: Of the seed, an index and a target; `None` where the methods see the truth.
         designs: For each prepared method, of the targets and its `given` precoders.
         given: For each method, those of its precoders that differ from sample to sample.
-        errors: Of the seed, an index and the settings; `None` for perfect hardware.
+        errors: For each method, of the seed, an index and its settings; `None` if it has none.
         scorers: For each method. Those whose settings are of one kind share theirs.
         shared: The names of the metrics that ignore the settings, and so are found once.
         lists_targets: Whether the results list each target, since they are few and given.
@@ -57,7 +60,7 @@ class Programs(NamedTuple):
     estimate: Traced | None
     designs: dict[str, Traced]
     given: dict[str, PyTree]
-    errors: Traced | None
+    errors: list[Traced | None]
     scorers: list[Scorers]
     shared: tuple[str, ...]
     lists_targets: bool
@@ -95,10 +98,10 @@ def programs_for(study: Study) -> tuple[list[Programs], np.ndarray]:
     latest: dict[object, tuple[_Functions, Programs]] = {}
     programs, seconds, tracer = [], np.zeros((len(study.points), len(study.methods))), _Tracer()
     for point, took in zip(study.points, seconds, strict=True):
-        ends, functions = ends_of(point), _prepared(point, took)
-        before, shared = latest.get(kind := _kind(ends), (None, None))
+        functions = _prepared(point, took)
+        before, shared = latest.get(kind := _kind((ends_of(point), point.systems)), (None, None))
         if shared is None or not _is_same(functions, before):
-            latest[kind] = functions, _programs(study, ends, functions, tracer)
+            latest[kind] = functions, _programs(study, point, functions, tracer)
         programs.append(latest[kind][1])
     return programs, seconds
 
@@ -108,6 +111,11 @@ def ends_of(point: Study) -> Ends:
     return Ends(point.system, point.receiving_system)
 
 
+def ends_by_method(point: Study) -> list[Ends]:
+    """Return the systems that each method has there."""
+    return [Ends(system, point.receiving_system) for system in point.by_method]
+
+
 def distinct(programs: list[Programs]) -> list[Programs]:
     """List once the programs that several systems share."""
     return list({id(own): own for own in programs}.values())
@@ -115,12 +123,12 @@ def distinct(programs: list[Programs]) -> list[Programs]:
 
 def _prepared(point: Study, seconds: np.ndarray) -> _Functions:
     system, receiver, methods = point.system, point.receiver, []
-    for index, method in enumerate(point.methods.values()):
+    for index, (method, own) in enumerate(
+        zip(point.methods.values(), point.by_method, strict=True)
+    ):
         began = time.perf_counter()
-        own = (
-            prepared(method, system) if receiver is None else BothEnds.of(method, system, receiver)
-        )
-        methods.append(jax.block_until_ready(own))
+        ready = prepared(method, own) if receiver is None else BothEnds.of(method, own, receiver)
+        methods.append(jax.block_until_ready(ready))
         seconds[index] = time.perf_counter() - began
     estimate: Any = point.estimate
     estimate = estimate.prepare(system) if hasattr(estimate, "prepare") else estimate
@@ -153,8 +161,8 @@ def _is_same(first: PyTree, second: PyTree) -> bool:
     return structure == other and all(map(operator.is_, ours, theirs))
 
 
-def _programs(study: Study, ends: Ends, functions: _Functions, traced: _Tracer) -> Programs:
-    drawing = estimate = errors = None
+def _programs(study: Study, point: Study, functions: _Functions, traced: _Tracer) -> Programs:
+    ends, drawing, estimate = ends_of(point), None, None
     draws = np.uint32(0), np.uint32(0)
     if functions.sampler is not None:
         drawing = traced("The sampler", eqx.Partial(draw, functions.sampler), ends.system, *draws)
@@ -164,35 +172,36 @@ def _programs(study: Study, ends: Ends, functions: _Functions, traced: _Tracer) 
         estimate = traced("The estimate", function, ends.system, *draws, target)
     targets = Targets(target, None if estimate is None else estimate.shapes)
 
-    chains, designs, given = batch_shape(jax.eval_shape(beams_of, target)), {}, {}
-    for name, method in zip(study.methods, functions.methods, strict=True):
+    chains, n_parts = beams_shape(target), unwrapped(target)[1]
+    names, designs, given, errors, scorers = [*(study.metrics or ()), "objective"], {}, {}, [], []
+    shared = ()
+    for name, method, own in zip(
+        study.methods, functions.methods, ends_by_method(point), strict=True
+    ):
+        is_whole = n_parts > 1 and own.system.n_antennas == n_parts * ends.system.n_antennas
+        partial = functools.partial(eqx.Partial, *[sample.fully_connected] * is_whole)
         given[name], rest = _split_given(method, study.n_samples, chains)
-        own = one_of(given[name], (study.n_samples,))
-        function = eqx.Partial(sample.design, rest, study.rounding)
-        designs[name] = traced(f"The method {name!r}", function, ends, targets, own)
-    settings = [design.shapes[0] for design in designs.values()]
-    if functions.errors:
-        # Each method's settings are traced, so that any weights are refused.
-        perturbed = eqx.Partial(sample.with_errors, functions.errors)
-        errors, *_ = [traced("The errors", perturbed, ends, *draws, own) for own in settings]
-        settings = [errors.shapes] * len(settings)
-
-    names = [*(study.metrics or ()), "objective"]
-
-    def scorers_of(own: Settings) -> Scorers:
-        scored, pairs = (ends, own, targets), zip(names, functions.metrics, strict=False)
+        function = partial(sample.design, rest, study.rounding)
+        examples = own, targets, one_of(given[name], (study.n_samples,))
+        designs[name] = traced(f"The method {name!r}", function, *examples)
+        settings, perturbing = designs[name].shapes[0], None
+        if functions.errors and not isinstance(study.methods[name], FullyDigital):
+            function = eqx.Partial(sample.with_errors, functions.errors)
+            settings = (perturbing := traced("The errors", function, own, *draws, settings)).shapes
+        errors.append(perturbing)
+        scored, pairs = (own, settings, targets), zip(names, functions.metrics, strict=False)
         metrics = {
-            name: traced(f"The metric {name!r}", eqx.Partial(sample.values, name, x), *scored)
-            for name, x in pairs
+            k: traced(f"The metric {k!r}", partial(sample.values, k, x), *scored) for k, x in pairs
         }
-        return Scorers(traced("The gain", sample.gains, *scored), metrics)
+        scorers.append(Scorers(traced("The gain", partial(sample.gains), *scored), metrics))
+        if len(scorers) == 1 and not study.systems:
+            places = len(jax.tree.leaves(own)), len(jax.tree.leaves(settings))
+            shared = tuple(
+                k for k, x in metrics.items() if k != "objective" and not x.reads(*places)
+            )
 
-    scorers = list(map(scorers_of, settings))
-    places = len(jax.tree.leaves(ends)), len(jax.tree.leaves(settings[0]))
-    first = scorers[0].metrics.items()
-    shared = tuple(k for k, x in first if k != "objective" and not x.reads(*places))
     is_few = study.sampler is None and study.n_samples <= FEW and not chains
-    lists_targets = is_few and not (study.metrics or study.over)
+    lists_targets = is_few and not (study.metrics or study.over or study.systems)
     return Programs(drawing, estimate, designs, given, errors, scorers, shared, lists_targets)
 
 

@@ -51,6 +51,7 @@ def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
     names = dict.fromkeys(name for own in each for name in own)
     joined = {name: fingerprint([own[name] for own in each if name in own]) for name in names}
     systems = [x for point in study.points for x in ends_of(point) if x is not None]
+    systems += [x for point in study.points for x in (point.systems or {}).values()]
     return describe(settings) | {
         "precision": jnp.result_type(float).name,
         "traces": {name: None if x.opaque else x.digest for name, x in joined.items()},
@@ -90,6 +91,7 @@ def settings_of(configuration: Configuration) -> Configuration:
         "receiver": _without_code(configuration.get("receiver")),
         "quantiles": configuration.get("quantiles") is not None,
         "keep_samples": configuration.get("keep_samples", False),
+        "the methods' systems": _without_code(configuration.get("systems")),
         "sampler": configuration["sampler"] is not None,
         "methods": [name for name, _ in configuration["methods"]],
         "metrics": [name for name, _ in configuration["metrics"]],

@@ -1,5 +1,6 @@
 """This is what happens to one sample of a study: its design, its errors and its scores."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,10 +15,11 @@ from ttdjax.methods.method import Given
 from ttdjax.methods.rounding import fitted
 from ttdjax.metrics.gain import array_gain
 from ttdjax.model.channels.receiver import heard_by
+from ttdjax.model.channels.sub_connected import unwrapped
 from ttdjax.model.hardware.settings import perturb
 from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import AnyTarget, as_object, batch_shape, beams_of
+from ttdjax.model.targets.base import AnyTarget, as_object, beams_shape, with_data_of
 from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.objectives.base import ObjectiveLike, Score, as_objective
 from ttdjax.studies.engine.arguments import requires
@@ -66,7 +68,7 @@ def design(
         sent, heard = fitted(system, method.design_batch(system, targets.seen), rounding), None
     else:
         sent, heard = method(system, receiver, targets.seen, rounding)
-    chains, precoder = batch_shape(beams_of(targets.true)), sent.precoder
+    chains, precoder = beams_shape(targets.true), sent.precoder
     precoder = with_chains(precoder) if chains == (1,) else precoder
     if precoder.batch_shape != chains:
         raise InputError(
@@ -76,6 +78,17 @@ def design(
     both = [own for own in (sent, heard) if own is not None]
     flags = {x: jnp.stack([jnp.any(getattr(own, x)) for own in both]).any() for x in FAULTS}
     return Settings(precoder, None if heard is None else heard.precoder), flags
+
+
+def fully_connected(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call `function` on the links of sub-connected targets, for a system with all antennas."""
+
+    def bare(target: AnyTarget | None) -> AnyTarget | None:
+        return None if target is None else with_data_of(target, unwrapped(target)[0])
+
+    return function(
+        *(Targets._make(map(bare, x)) if isinstance(x, Targets) else x for x in arguments)
+    )
 
 
 def with_errors(
@@ -96,7 +109,7 @@ def with_errors(
 def gains(ends: Ends, settings: Settings, targets: Targets) -> dict[str, Array]:
     """Return the gains, and the angle of a single beam."""
     found = {"gains": array_gain(ends.system, settings.precoder, targets.true).ravel()}
-    if not batch_shape(beam := beams_of(targets.true)) and as_object(beam).has_direction:
+    if not beams_shape(beam := targets.true) and as_object(beam).has_direction:
         found["angle"] = jnp.arcsin(jnp.clip(local_direction(ends.system, beam)[1], -1, 1))
     return found
 

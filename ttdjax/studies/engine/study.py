@@ -15,6 +15,7 @@ from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.refine.both_ends import Receiving
 from ttdjax.studies.engine.arguments import argument_names, with_argument
+from ttdjax.studies.engine.plain_data import describe
 from ttdjax.studies.estimates import Estimate
 from ttdjax.studies.metric import MetricFunction
 from ttdjax.studies.sampling import Sampler
@@ -47,16 +48,23 @@ class Study:
     receiver: Receiving | None
     quantiles: tuple[float, ...] | None
     keep_samples: bool
+    # Of the methods that come with a system of their own.
+    systems: dict[str, System] | None
 
     @property
     def receiving_system(self) -> System | None:
         return self.receiver[0] if isinstance(self.receiver, tuple) else self.receiver
 
+    @property
+    def by_method(self) -> list[System]:
+        """The system that each method designs for, and is scored on."""
+        return [(self.systems or {}).get(name, self.system) for name in self.methods]
+
     @functools.cached_property
     def highest_gain(self) -> float:
         """The end of the even steps of the gain's histogram, at every point of the sweep."""
-        is_real = any(name in self.over or getattr(self.system, name) for name in PARTS)
-        systems = (point.system for point in self.points)
+        is_real = any(x in self.over or getattr(own, x) for x in PARTS for own in self.by_method)
+        systems = {id(own): own for point in self.points for own in point.by_method}.values()
         return max(map(highest_gain, systems)) if is_real and not self.metrics else 1.0
 
     @functools.cached_property
@@ -100,6 +108,9 @@ class Study:
             k.removeprefix(RECEIVERS): own.pop(k) for k in list(own) if k.startswith(RECEIVERS)
         }
         found: dict[str, Any] = {"system": system_at(self.system, own)}
+        if self.systems is not None:
+            swept = self.system, found["system"]
+            found["systems"] = {name: _following(x, *swept) for name, x in self.systems.items()}
         if (receiver := self.receiving_system) is not None:
             receiver = on_same_band(system_at(receiver, theirs), found["system"])
             given = self.receiver
@@ -126,6 +137,18 @@ def system_at(system: System, point: dict[str, Any]) -> System:
         fields[part] = with_argument(fields.get(part, getattr(system, part)), name, point[name])
     check_system(system := system.replace(**fields))
     return system
+
+
+def _following(own: System, usual: System, swept: System) -> System:
+    """Return a method's own system with the swept fields that it shares with the study's."""
+
+    def is_usual(system: System, name: str) -> bool:
+        return describe(getattr(system, name)) == describe(getattr(usual, name))
+
+    changes = {x: getattr(swept, x) for x in _FIELDS if is_usual(own, x) and not is_usual(swept, x)}
+    if changes.get("ttd", own.ttd) is not None:
+        changes.pop("t_max", None)
+    return on_same_band(own.replace(**changes), swept)
 
 
 def _names_in(system: System, over: dict[str, list[Any]]) -> list[str]:

@@ -1,0 +1,249 @@
+"""The published hybrid precoders that use phase shifters alone, and set every delay to zero."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from ttdjax._runtime.tracing import pure
+from ttdjax.checks import count_field
+from ttdjax.errors import InputError, require_choice
+from ttdjax.methods.fully_digital import (
+    digital_columns,
+    link_matrix,
+    on_active_chains,
+    ridge_inverse,
+)
+from ttdjax.methods.method import Method
+from ttdjax.metrics.links import WHOLE_LINK, as_snr
+from ttdjax.model.channels.beam_choice import at_unit_power
+from ttdjax.model.channels.channel import AnyChannel, Channel, MultiUser
+from ttdjax.model.hardware.code_lookup import turns_to_make_up
+from ttdjax.model.precoder import Precoder
+from ttdjax.model.system import System
+from ttdjax.model.targets.base import TargetLike, as_target, without_data
+from ttdjax.model.targets.wavefront import wavefront
+from ttdjax.model.targets.waves import direction_grid, plane_wave
+from ttdjax.numerics import band, loops, safe
+from ttdjax.numerics.eigh import eigh_descending
+from ttdjax.numerics.safe import complex_matmul
+from ttdjax.numerics.small_matrices import adjoint, product
+from ttdjax.numerics.turns import phasor
+
+Analog = Complex[Array, "antenna chain"]
+Active = Bool[Array, " chain"]
+FullLink = AnyChannel | MultiUser
+
+UPDATES = ("phase_extraction", "manifold")
+# MO-AltMin takes so many conjugate gradient steps for each digital update. Each step tries these
+# multiples of the one that is best for the quadratic model.
+_MANIFOLD_STEPS, _TRIAL_STEPS = 8, (2.0, 1.0, 0.5, 0.1, 0.0)
+# OMP's grid has so many directions for each antenna.
+_GRID_DENSITY = 4
+
+
+class PhaseShiftersOnly(Method):
+    """The base of methods that give one analog matrix for the whole band."""
+
+    whole_link: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+        """Return the matrix, of which only the phases count. The first chains are `active`."""
+
+    @pure
+    def __call__(self, system: System, target: TargetLike) -> Precoder:
+        if not isinstance(link := without_data(as_target(target)), FullLink):
+            raise InputError(
+                f"{type(self).__name__} designs the chains of a fully connected link together. "
+                "Give a Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. For one "
+                f"beam, use PhaseOnly, or Refine with t_max=0. {WHOLE_LINK}"
+            )
+        analog = self._analog(system, link, jnp.arange(link.n_beams) < link.active_chains.sum())
+        turns = on_active_chains(safe.angle_in_turns(analog).T, link.active_chains)
+        delays = jnp.zeros((link.n_beams, system.n_ttd))
+        turns = turns.reshape(*delays.shape, -1) - turns_to_make_up(system, delays)
+        return Precoder(2 * jnp.pi * turns, delays)
+
+
+class SohrabiYu(PhaseShiftersOnly):
+    r"""The covariance method of Sohrabi and Yu (IEEE JSAC, 2017), for phase shifters alone.
+
+    $$\max_F \; \log\det\Big(I + \frac{\rho}{N_t N_\mathrm{RF}} F^H R F\Big), \qquad
+    R = \frac{1}{K}\sum_k H_k^H H_k$$
+
+    It starts with all phases at zero, and sets one phase after another to its best value. Several
+    users count as one receiver.
+
+    Attributes:
+        iterations: The number of passes over all phases.
+        snr: The $\rho$ to design for; `None` is 10 dB between two antennas.
+    """
+
+    iterations: int = count_field("iterations", 20)
+    snr: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.snr is not None and as_snr(self.snr).shape:
+            raise InputError(f"snr = {self.snr!r:.40} must be one number.")
+
+    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+        matrix, count = link_matrix(system, link), system.n_antennas
+        if self.snr is None:
+            matrix = at_unit_power(matrix)
+        share = (10.0 if self.snr is None else self.snr) / (len(matrix) * count * len(active))
+        rows = safe.scale(jax.lax.collapse(matrix, 0, 2), jnp.sqrt(share))
+        covariance = complex_matmul(rows.conj().T, rows)
+
+        def update_column(analog: Analog, chain: Array) -> tuple[Analog, None]:
+            others = safe.scale(analog, (active & (jnp.arange(len(active)) != chain))[None])
+            seen = complex_matmul(covariance, others)
+            inner = jnp.eye(len(active), dtype=complex) + complex_matmul(others.conj().T, seen)
+            # The paper's G, which is the covariance less what the other chains deliver.
+            left = covariance - complex_matmul(complex_matmul(seen, _inverse(inner)), seen.conj().T)
+
+            def update_entry(column: Array, index: Array) -> tuple[Array, None]:
+                pull = jnp.sum(left[index] * column) - left[index, index] * column[index]
+                return column.at[index].set(safe.unit(pull)), None
+
+            column = loops.scan(update_entry, analog[:, chain], jnp.arange(count))[0]
+            return analog.at[:, chain].set(column), None
+
+        def one_pass(analog: Analog, _: None) -> tuple[Analog, None]:
+            return loops.scan(update_column, analog, jnp.arange(len(active)))[0], None
+
+        start = jnp.ones((count, len(active)), complex)
+        return loops.scan(one_pass, start, length=self.iterations)[0]
+
+
+class AltMin(PhaseShiftersOnly):
+    r"""PE-AltMin and MO-AltMin of Yu, Shen, Zhang and Letaief (IEEE JSTSP, 2016), for OFDM.
+
+    $$\min_{F,\, W_k} \; \sum_k \|D_k - F W_k\|_F^2$$
+
+    Both fit the fully digital precoder $D_k$ with phase shifters alone, and update $W_k$ and $F$
+    in turn. They start from random phases, with a fixed seed. Several users count as one receiver.
+
+    Attributes:
+        iterations: The number of rounds.
+        update: `"phase_extraction"` is PE-AltMin, which keeps $W_k$ semi-unitary and takes the
+            phases of $\sum_k D_k W_k^H$. `"manifold"` is MO-AltMin, which finds $W_k$ by least
+            squares and $F$ by conjugate gradients on the unit circles.
+        n_streams: The columns of $D_k$. Give those of your rate; `None` is as many as RF chains
+            and receive antennas allow.
+    """
+
+    iterations: int = count_field("iterations", 100)
+    update: str = eqx.field(static=True, default="phase_extraction", kw_only=True)
+    n_streams: int | None = count_field("n_streams", None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_choice("update", self.update, UPDATES)
+
+    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+        digital = digital_columns(system, link, self.n_streams).transpose(1, 2, 0)
+        step = _phase_extraction if self.update == "phase_extraction" else _on_the_manifold
+        start = phasor(
+            band.as_constant(np.random.default_rng(0).random((len(digital), len(active))))
+        )
+        improved = lambda analog, _: (step(digital, safe.scale(analog, active[None])), None)  # noqa: E731
+        return loops.scan(improved, start, length=self.iterations)[0]
+
+
+class OMP(PhaseShiftersOnly):
+    """The orthogonal matching pursuit of El Ayach et al. (IEEE TWC, 2014), over all subcarriers.
+
+    Each RF chain in turn takes the array response at the carrier that best matches what the
+    earlier chains leave of the fully digital precoder. The candidates are a `Channel`'s own paths
+    or, for matrices, a grid of about four directions for each antenna.
+
+    Attributes:
+        n_streams: As for `AltMin`.
+    """
+
+    n_streams: int | None = count_field("n_streams", None, kw_only=True)
+
+    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+        candidates = _responses(system, link)
+        columns = jax.lax.collapse(
+            digital_columns(system, link, self.n_streams).transpose(1, 2, 0), 1
+        )
+        # The residual enters only through its covariance, which is far smaller.
+        covariance = complex_matmul(columns, columns.conj().T)
+
+        def add(left: Array, _: None) -> tuple[Array, Array]:
+            matches = (complex_matmul(left.conj(), covariance) * left).real.sum(axis=1)
+            best = jnp.argmax(matches)
+            unit = safe.scale(left[best], jax.lax.rsqrt(safe.power(left[best]).sum() + 1e-6))
+            return left - jnp.outer((left * unit.conj()[None]).sum(axis=1), unit), candidates[best]
+
+        return loops.scan(add, candidates, length=len(active))[1].T
+
+
+def _responses(system: System, link: FullLink) -> Complex[Array, "candidate antenna"]:
+    channel = link.channels if isinstance(link, MultiUser) else link
+    if not isinstance(channel, Channel):
+        fronts = jax.vmap(lambda x: plane_wave(system, x))(direction_grid(system, _GRID_DENSITY))
+        return phasor(-jax.lax.collapse(fronts.turns, 1))
+    n_axes, present = channel.gains.ndim, channel.gains.reshape(-1, 1) != 0
+    paths = jax.tree.map(lambda x: jax.lax.collapse(jnp.asarray(x), 0, n_axes), channel.departure)
+    fronts = jax.vmap(lambda path: wavefront(system, path))(paths)
+    return safe.scale(phasor(-jax.lax.collapse(fronts.turns, 1)), present)
+
+
+def _inverse(gram: Complex[Array, "chain chain"]) -> Complex[Array, "chain chain"]:
+    return ridge_inverse(gram[..., None])[..., 0]
+
+
+def _phase_extraction(
+    digital: Complex[Array, "antenna stream subcarrier"], analog: Analog
+) -> Analog:
+    """Take for `W` the semi-unitary factor of `F^H D`, and for `F` the phases of `sum D W^H`."""
+    columns = jax.lax.collapse(digital, 1)
+    seen = complex_matmul(analog.conj().T, columns).reshape(-1, *digital.shape[1:])
+    values, vectors = eigh_descending(product(adjoint(seen), seen))
+    values = jnp.where(values > 1e-6 * values[:1], values, 0)
+    roots = safe.scale(vectors, safe.divide(1, safe.sqrt(values))[None])
+    mixers = jax.lax.collapse(product(seen, roots, adjoint(vectors)), 1)
+    return safe.unit(complex_matmul(columns, mixers.conj().T))
+
+
+def _on_the_manifold(
+    digital: Complex[Array, "antenna stream subcarrier"], analog: Analog
+) -> Analog:
+    """Take `W = F^+ D`, and lower `tr(F A F^H) - 2 Re tr(F^H B)` by conjugate gradients."""
+    columns, conjugate = jax.lax.collapse(digital, 1), analog.conj().T
+    pseudo_inverse = complex_matmul(_inverse(complex_matmul(conjugate, analog)), conjugate)
+    mixers = complex_matmul(pseudo_inverse, columns)
+    square, linear = (complex_matmul(x, mixers.conj().T) for x in (mixers, columns))
+
+    def inner(first: Analog, second: Analog) -> Float[Array, ""]:
+        return jnp.sum((first.conj() * second).real)
+
+    def tangent(at: Analog, vector: Analog) -> Analog:
+        return vector - safe.scale(at, (vector * at.conj()).real)
+
+    def step(state: tuple[Analog, Analog, Analog], _: None) -> tuple[tuple, None]:
+        at, earlier, direction = state
+        full_slope = complex_matmul(at, square) - linear
+        slope = tangent(at, full_slope)
+        beta = safe.divide(inner(slope, slope - tangent(at, earlier)), inner(earlier, earlier))
+        direction = safe.scale(tangent(at, direction), jnp.maximum(beta, 0)) - slope
+        best = safe.divide(
+            -inner(slope, direction), inner(direction, complex_matmul(direction, square))
+        )
+
+        def trial(factor: Float[Array, ""]) -> tuple[Analog, Float[Array, ""]]:
+            change = (moved := safe.unit(at + safe.scale(direction, factor * best))) - at
+            return moved, inner(change, 2 * full_slope + complex_matmul(change, square))
+
+        trials, costs = jax.vmap(trial)(jnp.array(_TRIAL_STEPS))
+        return (trials[jnp.argmin(costs)], slope, direction), None
+
+    return loops.scan(step, (safe.unit(analog), 0 * analog, 0 * analog), length=_MANIFOLD_STEPS)[0][
+        0
+    ]
