@@ -15,7 +15,7 @@ MEMBERS = {
     "Refine": ["solve", "thorough", "has_derivative"],
     "objectives.Objective": ["score", "smooth", "hints"],
     "objectives.Hints": ["replace"],
-    "Method": ["__call__", "prepare", "design_batch", "whole_link"],
+    "Method": ["__call__", "prepare", "design_batch", "whole_link", "iterates", "shortened"],
     "wiring.Wiring": ["passes", "ranges", "both_ways"],
     "Designs": ["precoder", "failed", "clipped", "infeasible"],
     "Fit": ["parameters", "history", "score"],

@@ -22,6 +22,7 @@ from ttdjax._runtime.sharding import (
     stage_for_one_device,
 )
 from ttdjax.errors import warn
+from ttdjax.numerics.loops import is_accelerated
 from ttdjax.numerics.trees import pick
 
 
@@ -130,11 +131,6 @@ def map_starts(function: Callable[..., PyTree], *starts: PyTree) -> PyTree:
         return jax.lax.map(lambda own: function(*own), starts)
     batch = jax.tree.leaves(starts)[0].shape[:1]
     return map_batch(function, *((own, batch) for own in starts))
-
-
-def is_accelerated() -> bool:
-    """Tell whether programs are planned for a GPU or a TPU."""
-    return jax.default_backend() != "cpu"
 
 
 def block_plan() -> str:

@@ -21,7 +21,10 @@ LARGEST_BYTES = 200_000_000
 @contextlib.contextmanager
 def keeping_programs() -> Iterator[None]:
     """Let the body use the folder that `TTDJAX_CACHE` names, or the usual one, unless it is off."""
-    if (folder := _private_folder()) is None:
+    # JAX writes only from the first process, and XLA's autotuning on several GPUs then waits for
+    # any process that found the program there.
+    is_gpu_cluster = jax.default_backend() == "gpu" and jax.process_count() > 1
+    if is_gpu_cluster or (folder := _private_folder()) is None:
         yield
         return
     ours = {

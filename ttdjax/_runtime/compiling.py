@@ -9,12 +9,14 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Sharding
 from jaxtyping import PyTree
 
 from ttdjax._runtime.batching import warn_if_long
 from ttdjax._runtime.cost import cost_of
 from ttdjax._runtime.jaxprs import is_traced, stage
 from ttdjax._runtime.memory import make_room_for_a_program
+from ttdjax._runtime.tables import on_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -56,6 +58,9 @@ def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 
 def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
     """Return what compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
+    if jax.default_backend() == "gpu" and jax.process_count() > 1:
+        # Processes that share the autotuning would wait for one that found the program in a cache.
+        return {"xla_gpu_shard_autotuning": False}
     options: dict[str, Any] = {"xla_backend_optimization_level": int(effort != Effort.RUNS_ONCE)}
     if effort != Effort.USUAL and jax.__version_info__ < (0, 11):
         # The older emitters take half as long. They would slow a climb, but hardly its starts.
@@ -64,9 +69,16 @@ def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
     return options if jax.default_backend() == "cpu" and not is_chosen else {}
 
 
-def fresh_numpy_views(tree: PyTree) -> PyTree:
-    """Return new views of NumPy arrays, since JAX keeps each at the precision of its first use."""
-    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
+def fresh_numpy_views(tree: PyTree, sharding: Sharding | None = None) -> PyTree:
+    """Return new views of NumPy arrays, since JAX keeps each at the precision of its first use.
+
+    A table that is kept on the device gives its copy there instead.
+    """
+
+    def fresh(array: np.ndarray) -> np.ndarray | jax.Array:
+        return array.view() if (kept := on_device(array, sharding)) is None else kept
+
+    return jax.tree.map(lambda x: fresh(x) if isinstance(x, np.ndarray) else x, tree)
 
 
 def at_either_precision(jitted: Callable[..., Result]) -> Callable[..., Result]:

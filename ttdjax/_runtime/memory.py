@@ -12,11 +12,13 @@ from pathlib import Path
 import jax
 import psutil
 
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 
 LIMIT_VARIABLE = "TTDJAX_MEMORY_GB"
 _ROOT = Path("/")
 _CROWDED = 0.75
+# The pool that is assumed where an accelerator gives no statistics.
+_SMALL_CARD = 4e9
 _AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", default=None)
 
 
@@ -76,9 +78,15 @@ def make_room_for_a_program() -> bool:
 
 @functools.cache
 def _available_bytes() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = (device := jax.local_devices()[0]).memory_stats() or {}
     if "bytes_limit" in statistics:
         return float(statistics["bytes_limit"])
+    if device.platform != "cpu":
+        warn(
+            f"The {device.device_kind} does not report its memory, so work is planned for "
+            f"{_SMALL_CARD / 2e9:g} GB. Set {LIMIT_VARIABLE} to about a third of the card's memory."
+        )
+        return _SMALL_CARD
     physical = psutil.virtual_memory().total
     return float(min([physical, *_cgroup_limits(), *_address_space_left()]))
 

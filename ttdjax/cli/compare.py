@@ -21,12 +21,14 @@ from ttdjax.cli.targets import (
     path_counts,
     targets_summary,
 )
+from ttdjax.errors import InputError
 from ttdjax.units import format_quantity, parse_count
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _BOUNDED_SAMPLES = 50
+_BOUNDS = ("upper", "score_bound")
 _SCORES = ("mean_gain", "min_gain", "objective")
 
 
@@ -40,6 +42,7 @@ def compare(
     samples: str | None = None,
     seed: Whole = 0,
     bound: bool = False,
+    convergence: bool = False,
     save_targets: Path | None = None,
     hardware: SystemFlags = DEFAULT_SYSTEM,
     errors: ErrorFlags = NO_ERRORS,
@@ -64,6 +67,8 @@ def compare(
         seed: Of those draws (default 0).
         bound: Add what no design can exceed, and each method's share of it. That takes up to a
             second for each target, so the default is then 50 samples.
+        convergence: Add the mean gain, or the --objective, against each method's iterations and
+            their time. The default is then 50 samples, and the mean gain gets its bound.
         save_targets: A .csv, .mat or .npz file for the targets, to design for them elsewhere.
     """
     with run.prepared():
@@ -72,20 +77,30 @@ def compare(
         from ttdjax.checks import as_count, require_size
         from ttdjax.model.hardware.compatibility import require_ideal
         from ttdjax.model.targets.base import as_target, batch_shape
-        from ttdjax.studies.additions import if_possible, with_beams, with_upper_bound
+        from ttdjax.studies.additions import (
+            if_possible,
+            with_beams,
+            with_convergence,
+            with_upper_bound,
+        )
         from ttdjax.studies.engine.study import DEFAULT_SAMPLES
 
         given = {"aod": target.aod, "psi": target.psi, "point": target.point, "paths": traced.paths}
         at_most_one(samples=None if errors.build() else samples, **given)
         n_samples = None if samples is None else parse_count("samples", samples)
         system, paths = traced.load(hardware, seed)
+        if convergence and (errors.build() or rounding != "compensated"):
+            raise InputError(
+                "--convergence takes no random errors and no --rounding. Leave them out."
+            )
         if bound:
             require_ideal(system, "The bound")
         targets = target.build() if paths is None else paths.strongest(system)
         names = target.names() if paths is None else [f"user {x}" for x in paths.users]
         if targets is None and samples is None and (targets := stated_targets(design)) is not None:
             names = [f"design {index}" for index in range(batch_shape(targets)[0])]
-        n_samples = _BOUNDED_SAMPLES if bound and targets is None and samples is None else n_samples
+        if (bound or convergence) and targets is None and samples is None:
+            n_samples = _BOUNDED_SAMPLES
         n_drawn = n_samples or DEFAULT_SAMPLES
         batch = (n_drawn,) if targets is None else batch_shape(as_target(targets))
 
@@ -94,8 +109,9 @@ def compare(
                 return targets
             return tj.studies.draw_targets(system, n_samples, seed=seed)
 
+        names_of_methods = ["closed_form"] * convergence + methods.split(",")
         chosen, goal = named_methods(
-            methods.split(","), objective, own_system=functools.partial(hardware.changed, system)
+            names_of_methods, objective, own_system=functools.partial(hardware.changed, system)
         )
         chosen = with_designs(chosen, design, [system], batch, fit, lambda _: every_target())
         if targets is not None and errors.build():
@@ -123,12 +139,15 @@ def compare(
             if bound:
                 arguments = system, every_target(), options["progress"]
                 results = if_possible("the bound", with_upper_bound, results, *arguments)
+            if convergence:
+                arguments = system, chosen, every_target(), goal
+                results = if_possible("the convergence", with_convergence, results, *arguments)
             return results.assign_attrs(path_counts(paths))
 
         def report(results: "Dataset") -> None:
             if run.json:
-                bounds = {str(x): results[x].values for x in results if str(x).startswith("upper")}
-                return print_json(summary(results, "upper") | bounds)
+                bounds = {str(x): results[x].values for x in results if str(x).startswith(_BOUNDS)}
+                return print_json(summary(results, *_BOUNDS) | bounds)
             drawn = f"random AoD(s), seed {seed}" if targets is None else None
             drawn = drawn or ("draw(s) for the given targets" if errors.build() else None)
             aims = targets_summary(results.n_targets, paths, drawn)
@@ -136,8 +155,32 @@ def compare(
             _print_table(results, heading + [f"Objective: {objective}"] * ("objective" in results))
             for name in _SCORES:
                 print_quantiles(results, name, f"the {name.replace('_', ' ')}")
+            if "score_by_iteration" in results:
+                _print_convergence(results)
 
         run.run(study, report, look, save_targets, every_target)
+
+
+def _print_convergence(results: "Dataset") -> None:
+    counts = [n for n in (0, 1, 2, 5, 10, 20, 50, 100) if n < results.sizes["iteration"] - 1]
+    rows = []
+    for name in results["design"].values.tolist():
+        scores, times = (
+            results[f"{x}_by_iteration"].sel(design=name).dropna("iteration")
+            for x in ("score", "time")
+        )
+        if len(scores) > 1:
+            shown = [n if n < len(scores) else None for n in counts] + [-1]
+            rows.append([name, *("" if n is None else with_interval(scores[n], 0) for n in shown)])
+            took = ("" if n is None else format_quantity(float(times[n]), "time", 2) for n in shown)
+            rows.append(["", *took])
+    title = (
+        f"\n{results.score_by_iteration.long_name} and time for one target, after each iteration"
+    )
+    bound = (
+        [f"No design exceeds {results.score_bound.item():.4f}."] if "score_bound" in results else []
+    )
+    print_table([title, *bound], ["method", *map(str, counts), "end"], rows)
 
 
 def _print_table(results: "Dataset", heading: list[str]) -> None:

@@ -23,7 +23,7 @@ _DATA_FILES = ("results.csv", "results.mat", "results.nc")
 _LARGEST_FIGURE = 100_000_000
 _FIGURE = re.compile(
     r"(mean_gain|min_gain|gain_cdf|gain_by_angle|gain_by_frequency|beam|objective|rate"
-    r"|angle_error|distance_error)"
+    r"|convergence|angle_error|distance_error)"
     r"(_cdf)?"
     r"(_\d+)?\.(png|pdf)|results\.tex"
 )

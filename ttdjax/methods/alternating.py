@@ -12,16 +12,24 @@ from ttdjax._runtime.compiling import compiled
 from ttdjax.checks import count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.fully_digital import Tall, digital_columns, overlaps, ridge_inverse
-from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared, prepared_part
+from ttdjax.methods.iterates import iterations_first
+from ttdjax.methods.method import (
+    Designs,
+    Iterative,
+    MethodLike,
+    as_method,
+    prepared,
+    prepared_part,
+)
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.metrics.links import WHOLE_LINK
 from ttdjax.metrics.matrices import ideal_matrix
-from ttdjax.model.channels.channel import AnyChannel, MultiUser
+from ttdjax.model.channels.channel import AnyChannel, MultiUser, check_target
 from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, with_chains
 from ttdjax.model.signal import delay_phasors, dense, weights
-from ttdjax.model.system import System, ideal_devices
+from ttdjax.model.system import System, check_system, ideal_devices
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.numerics import loops, safe
@@ -37,7 +45,7 @@ _N_DELAYS, _ROUNDS = 1024, 30
 Fitted = AnyChannel | MultiUser | SubBands
 
 
-class Alternating(Method):
+class Alternating(Iterative):
     r"""Fit all RF chains of a link to its fully digital precoder $D$, by turns.
 
     $$W_k = F_k^+ D_k, \qquad G_k = D_k W_k^+$$
@@ -72,25 +80,35 @@ class Alternating(Method):
         return replaced(self, init=prepared_part(self, self.init, system))
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        channel = without_data(target)
-        if not isinstance(channel, Fitted):
+        start, channel = self._start(system, target), without_data(target)
+        precoder = _alternate_each(
+            system, channel, start.precoder, self.iterations, self.n_streams, False
+        )
+        return start._replace(precoder=precoder)
+
+    def iterates(self, system: System, target: TargetLike) -> Precoder:
+        """Return the start and the design after each round."""
+        check_system(system)
+        check_target(system, target := as_target(target))
+        start, channel = self._start(system, target).precoder, without_data(target)
+        each = _alternate_each(system, channel, start, self.iterations, self.n_streams, True)
+        return iterations_first(system, each, target, whole_link=True)
+
+    def _start(self, system: System, target: AnyTarget) -> Designs:
+        if not isinstance(channel := without_data(target), Fitted):
             raise InputError(
                 "Alternating designs the chains of a fully connected link together. Give a "
                 f"Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. {WHOLE_LINK}"
             )
-        init = self.init
-        if init is None:
-            is_beam = isinstance(channel, SubBands)
-            init = (
-                random_settings(system, 1)[0]
-                if is_beam
-                else random_settings(system, channel.n_beams)
-            )
-        start = prepared(init, system).design_batch(system, target)
         if self.init is not None:
-            start = shifted_into_range(system, start)
-        precoder = _alternate_each(system, channel, start.precoder, self.iterations, self.n_streams)
-        return start._replace(precoder=precoder)
+            return shifted_into_range(
+                system, prepared(self.init, system).design_batch(system, target)
+            )
+        is_beam = isinstance(channel, SubBands)
+        drawn = (
+            random_settings(system, 1)[0] if is_beam else random_settings(system, channel.n_beams)
+        )
+        return as_method(drawn).design_batch(system, target)
 
 
 def random_settings(system: System, n_chains: int, seed: int = 0, spread: float = 1) -> Precoder:
@@ -107,16 +125,17 @@ def alternate(
     start: Precoder,
     iterations: int = _ROUNDS,
     n_streams: int | None = None,
+    keep_all: bool = False,
 ) -> Precoder:
     """Run the alternation for one channel, or for the one chain of users on sub-bands."""
     if not start.batch_shape:
-        return alternate(system, channel, with_chains(start), iterations)[0]
+        return alternate(system, channel, with_chains(start), iterations, None, keep_all)[..., 0]
     network, digital = network_of(system), _digital(system, channel, n_streams)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates, shape = delay_phasors(system, grid).T, start.phases.shape
     lossless = ideal_devices(system)
 
-    def improved(precoder: Precoder, _: None) -> tuple[Precoder, None]:
+    def improved(precoder: Precoder) -> Precoder:
         columns = jax.vmap(lambda own: dense(system, weights(lossless, own)))(precoder)
         analog = jax.lax.collapse(columns, 1, 3).T
         mixer = product(ridge_inverse(overlaps(analog, analog)), overlaps(analog, digital))
@@ -131,17 +150,22 @@ def alternate(
         delays = network.fit(chosen)
         moved = wrapped_product(system.carrier, delays) - wrapped_product(system.carrier, chosen)
         turns = safe.angle_in_turns(shifters) + moved[..., None]
-        return Precoder(2 * jnp.pi * turns, delays), None
+        return Precoder(2 * jnp.pi * turns, delays)
 
-    return loops.scan(improved, start, length=iterations)[0]
+    return loops.iterate(iterations, improved, start, lambda x: x, keep_all)
 
 
 @compiled
 def _alternate_each(
-    system: System, channel: Fitted, start: Precoder, iterations: int, n_streams: int | None
+    system: System,
+    channel: Fitted,
+    start: Precoder,
+    iterations: int,
+    n_streams: int | None,
+    keep_all: bool,
 ) -> Precoder:
     def one(system: System, channel: Fitted, start: Precoder) -> Precoder:
-        found = alternate(system, channel, start, iterations, n_streams)
+        found = alternate(system, channel, start, iterations, n_streams, keep_all)
         made_up = 2 * jnp.pi * turns_to_make_up(system, found.delays)
         return Precoder(found.phases - made_up, found.delays)
 

@@ -12,7 +12,8 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.tracing import pure
 from ttdjax.checks import count_field
 from ttdjax.errors import require_choice
-from ttdjax.methods.method import Method
+from ttdjax.methods.iterates import iterates_of
+from ttdjax.methods.method import Iterative
 from ttdjax.metrics import kernels
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
@@ -30,7 +31,7 @@ _POINTS_PER_LOBE = 4
 _ZOOMS = 3
 
 
-class JPTA(Method):
+class JPTA(Iterative):
     """Joint phase-time array design alternates over delays, phases and each subcarrier's phase.
 
     It is published for parallel TTDs. On other wirings we fit each round's delays by least squares.
@@ -60,15 +61,23 @@ class JPTA(Method):
 
     @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
+        return self._run(False, system, as_target(target))
+
+    def iterates(self, system: System, target: TargetLike) -> Precoder:
+        """Return the start, which has no delays, and the design after each round."""
+        trail = eqx.Partial(self.prepare(system)._run, True)
+        return iterates_of(trail, system, target, whole_link=False)
+
+    def _run(self, keep_all: bool, system: System, target: AnyTarget) -> Precoder:
         n_points = self._n_points or _POINTS_PER_LOBE * system.n_subcarriers
         n_points = n_points if self.update == "line_search" else None
-        return _alternate(system, as_target(target), self.iterations, n_points)
+        return _alternate(system, target, self.iterations, n_points, keep_all)
 
 
 @at_either_precision
 @eqx.filter_jit
 def _alternate(
-    system: System, target: AnyTarget, iterations: int, n_points: int | None
+    system: System, target: AnyTarget, iterations: int, n_points: int | None, keep_all: bool
 ) -> Precoder:
     """Run the alternation, with a line search over `n_points` or else by least squares."""
     front, table = wavefront(system, target), residual_steering(system, target)
@@ -84,9 +93,7 @@ def _alternate(
         within = safe.angle_in_turns(table[..., 1:] * table[..., :-1].conj())
 
     # The state: delays in carrier cycles, residual phasors, and the free phases in turns.
-    def iterate(
-        state: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], None]:
+    def improved(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free = state[2]
         if n_points is None:
             delays = _fit_slopes(system, shared + within + jnp.diff(free)[None, None])
@@ -99,13 +106,16 @@ def _alternate(
         shift = jnp.maximum(shift, delays.max() - half_range)
         delays, phasors = delays - shift, phasors * phasor(shift)
         response = kernels.through_table(system, table, phasors, front.subarray - delays)
-        return (delays, phasors, -safe.angle_in_turns(response)), None
+        return delays, phasors, -safe.angle_in_turns(response)
+
+    def precoder(state: tuple[Array, Array, Array]) -> Precoder:
+        delays, phasors, _ = state
+        seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
+        turns = safe.angle_in_turns(phasors) + wrap(delays.min())
+        return matched(system, target, seconds, 2 * jnp.pi * turns)
 
     start = jnp.zeros(system.n_ttd), jnp.ones(front.turns.shape, complex), jnp.zeros_like(offsets)
-    (delays, phasors, _), _ = loops.scan(iterate, start, length=iterations)
-    seconds = network_of(system).clip((delays - delays.min()) / system.carrier)
-    turns = safe.angle_in_turns(phasors) + wrap(delays.min())
-    return matched(system, target, seconds, 2 * jnp.pi * turns)
+    return loops.iterate(iterations, improved, start, precoder, keep_all)
 
 
 def _correlate(

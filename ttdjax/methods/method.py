@@ -19,7 +19,7 @@ from ttdjax.model.hardware.network import map_chains, one_chain
 from ttdjax.model.precoder import Precoder, Weights, check_scored
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, aimed, batch_shape, beams_of, beams_shape, is_link
-from ttdjax.subclassing import redefines
+from ttdjax.subclassing import redefines, replaced
 
 Flags = Bool[Array, "..."] | bool
 # The target is of whatever kind the user designs for.
@@ -81,6 +81,38 @@ class Method(eqx.Module):
         It is passed over in a further subclass that redefines `__call__` or `solve`.
         """
         return _design_each(self, system, target, self.whole_link)
+
+    def iterates(self, system: System, target: Any) -> Precoder:
+        """Return the designs for one target along a first axis: the start first, the result last.
+
+        A method without iterations has one. Redefine this in an iterative method of your own, in
+        `jax.numpy`, so that `studies.convergence` can draw its curve.
+
+        Examples:
+            >>> import ttdjax as tj
+            >>> tj.JPTA(iterations=5).iterates(tj.System(), 0.9).batch_shape
+            (6,)
+        """
+        from ttdjax.methods.design import design  # That module needs this one.
+
+        return jax.tree.map(lambda x: x[None], design(system, target, self))
+
+    def shortened(self, system: System) -> "dict[int, MethodLike]":
+        """Return, for some iterations, a method that does the same work up to there and then stops.
+
+        `studies.convergence` times those methods, and takes the iterations between them to be
+        equally long. Redefine this if the start or some iterations cost far more than the others.
+        """
+        return {}
+
+
+class Iterative(Method):
+    """The base of a method whose `iterations` all cost the same."""
+
+    iterations: eqx.AbstractVar[int]
+
+    def shortened(self, system: System) -> "dict[int, MethodLike]":
+        return {1: replaced(self, iterations=1)}
 
 
 MethodLike = Method | Precoder | Weights | Callable[[System, Any], Precoder | Weights]

@@ -1,7 +1,8 @@
 """The published hybrid precoders that use phase shifters alone, and set every delay to zero."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +19,15 @@ from ttdjax.methods.fully_digital import (
     on_active_chains,
     ridge_inverse,
 )
-from ttdjax.methods.method import Method
+from ttdjax.methods.iterates import iterates_of
+from ttdjax.methods.method import Iterative, Method
 from ttdjax.metrics.links import WHOLE_LINK, as_snr
 from ttdjax.model.channels.beam_choice import at_unit_power
 from ttdjax.model.channels.channel import AnyChannel, Channel, MultiUser
 from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
-from ttdjax.model.targets.base import TargetLike, as_target, without_data
+from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, without_data
 from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.model.targets.waves import direction_grid, plane_wave
 from ttdjax.numerics import band, loops, safe
@@ -46,31 +48,50 @@ _MANIFOLD_STEPS, _TRIAL_STEPS = 8, (2.0, 1.0, 0.5, 0.1, 0.0)
 _GRID_DENSITY = 4
 
 
+class _Iteration(NamedTuple):
+    """An analog matrix, of which only the phases count, and the step that improves it."""
+
+    start: Analog
+    step: Callable[[Analog], Analog] = lambda analog: analog
+    length: int = 0
+
+
 class PhaseShiftersOnly(Method):
     """The base of methods that give one analog matrix for the whole band."""
 
     whole_link: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
-        """Return the matrix, of which only the phases count. The first chains are `active`."""
+    def _iteration(self, system: System, link: FullLink, active: Active) -> _Iteration:
+        """Return how to find the matrix. The first chains are the `active` ones."""
 
     @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        if not isinstance(link := without_data(as_target(target)), FullLink):
+        return self._run(False, system, as_target(target))
+
+    def iterates(self, system: System, target: TargetLike) -> Precoder:
+        """Return the start and the design after each iteration."""
+        return iterates_of(eqx.Partial(self._run, True), system, target, whole_link=True)
+
+    def _run(self, keep_all: bool, system: System, target: AnyTarget) -> Precoder:
+        if not isinstance(link := without_data(target), FullLink):
             raise InputError(
                 f"{type(self).__name__} designs the chains of a fully connected link together. "
                 "Give a Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. For one "
                 f"beam, use PhaseOnly, or Refine with t_max=0. {WHOLE_LINK}"
             )
-        analog = self._analog(system, link, jnp.arange(link.n_beams) < link.active_chains.sum())
-        turns = on_active_chains(safe.angle_in_turns(analog).T, link.active_chains)
-        delays = jnp.zeros((link.n_beams, system.n_ttd))
-        turns = turns.reshape(*delays.shape, -1) - turns_to_make_up(system, delays)
-        return Precoder(2 * jnp.pi * turns, delays)
+        active, delays = link.active_chains, jnp.zeros((link.n_beams, system.n_ttd))
+
+        def precoder(analog: Analog) -> Precoder:
+            turns = on_active_chains(safe.angle_in_turns(analog).T, active)
+            turns = turns.reshape(*delays.shape, -1) - turns_to_make_up(system, delays)
+            return Precoder(2 * jnp.pi * turns, delays)
+
+        start, step, length = self._iteration(system, link, jnp.arange(len(active)) < active.sum())
+        return loops.iterate(length, step, start, precoder, keep_all)
 
 
-class SohrabiYu(PhaseShiftersOnly):
+class SohrabiYu(PhaseShiftersOnly, Iterative):
     r"""The covariance method of Sohrabi and Yu (IEEE JSAC, 2017), for phase shifters alone.
 
     $$\max_F \; \log\det\Big(I + \frac{\rho}{N_t N_\mathrm{RF}} F^H R F\Big), \qquad
@@ -91,7 +112,7 @@ class SohrabiYu(PhaseShiftersOnly):
         if self.snr is not None and as_snr(self.snr).shape:
             raise InputError(f"snr = {self.snr!r:.40} must be one number.")
 
-    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+    def _iteration(self, system: System, link: FullLink, active: Active) -> _Iteration:
         matrix, count = link_matrix(system, link), system.n_antennas
         if self.snr is None:
             matrix = at_unit_power(matrix)
@@ -113,14 +134,13 @@ class SohrabiYu(PhaseShiftersOnly):
             column = loops.scan(update_entry, analog[:, chain], jnp.arange(count))[0]
             return analog.at[:, chain].set(column), None
 
-        def one_pass(analog: Analog, _: None) -> tuple[Analog, None]:
-            return loops.scan(update_column, analog, jnp.arange(len(active)))[0], None
+        def one_pass(analog: Analog) -> Analog:
+            return loops.scan(update_column, analog, jnp.arange(len(active)))[0]
 
-        start = jnp.ones((count, len(active)), complex)
-        return loops.scan(one_pass, start, length=self.iterations)[0]
+        return _Iteration(jnp.ones((count, len(active)), complex), one_pass, self.iterations)
 
 
-class AltMin(PhaseShiftersOnly):
+class AltMin(PhaseShiftersOnly, Iterative):
     r"""PE-AltMin and MO-AltMin of Yu, Shen, Zhang and Letaief (IEEE JSTSP, 2016), for OFDM.
 
     $$\min_{F,\, W_k} \; \sum_k \|D_k - F W_k\|_F^2$$
@@ -144,14 +164,15 @@ class AltMin(PhaseShiftersOnly):
     def __check_init__(self) -> None:
         require_choice("update", self.update, UPDATES)
 
-    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+    def _iteration(self, system: System, link: FullLink, active: Active) -> _Iteration:
         digital = digital_columns(system, link, self.n_streams).transpose(1, 2, 0)
         step = _phase_extraction if self.update == "phase_extraction" else _on_the_manifold
         start = phasor(
             band.as_constant(np.random.default_rng(0).random((len(digital), len(active))))
         )
-        improved = lambda analog, _: (step(digital, safe.scale(analog, active[None])), None)  # noqa: E731
-        return loops.scan(improved, start, length=self.iterations)[0]
+        return _Iteration(
+            start, lambda x: step(digital, safe.scale(x, active[None])), self.iterations
+        )
 
 
 class OMP(PhaseShiftersOnly):
@@ -167,7 +188,7 @@ class OMP(PhaseShiftersOnly):
 
     n_streams: int | None = count_field("n_streams", None, kw_only=True)
 
-    def _analog(self, system: System, link: FullLink, active: Active) -> Analog:
+    def _iteration(self, system: System, link: FullLink, active: Active) -> _Iteration:
         candidates = _responses(system, link)
         columns = jax.lax.collapse(
             digital_columns(system, link, self.n_streams).transpose(1, 2, 0), 1
@@ -181,7 +202,7 @@ class OMP(PhaseShiftersOnly):
             unit = safe.scale(left[best], jax.lax.rsqrt(safe.power(left[best]).sum() + 1e-6))
             return left - jnp.outer((left * unit.conj()[None]).sum(axis=1), unit), candidates[best]
 
-        return loops.scan(add, candidates, length=len(active))[1].T
+        return _Iteration(loops.scan(add, candidates, length=len(active))[1].T)
 
 
 def _responses(system: System, link: FullLink) -> Complex[Array, "candidate antenna"]:

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from ttdjax._runtime.tracing import pure
 from ttdjax.checks import count_field
-from ttdjax.methods.method import Method
+from ttdjax.methods.iterates import iterates_of
+from ttdjax.methods.method import Iterative
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, matched
 from ttdjax.model.signal import delay_phasors, residual_steering
@@ -20,7 +21,7 @@ from ttdjax.numerics.turns import phasor, wrapped_product
 _N_DELAYS, _SETTLED = 1001, 1e-4
 
 
-class TwoStage(Method):
+class TwoStage(Iterative):
     """Alternate between all phases and one delay after another, for the mean gain of one beam.
 
     It starts from each subarray's centre delay. A delay is the best of 1001 in its range, with the
@@ -34,14 +35,26 @@ class TwoStage(Method):
 
     @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
-        fixed = jax.lax.stop_gradient((system, as_target(target)))
-        (turns, delays), reach = _search(*fixed, self.iterations), network_of(system).reach
+        return self._run(False, system, as_target(target))
+
+    def iterates(self, system: System, target: TargetLike) -> Precoder:
+        """Return the start and the design after each round. A settled design is repeated."""
+        return iterates_of(eqx.Partial(self._run, True), system, target, whole_link=False)
+
+    def _run(self, keep_all: bool, system: System, target: AnyTarget) -> Precoder:
+        fixed = jax.lax.stop_gradient((system, target))
+        (turns, delays), reach = (
+            _search(*fixed, self.iterations, keep_all),
+            network_of(system).reach,
+        )
         delays = safe.divide(delays, jax.lax.stop_gradient(reach)) * reach
         return matched(system, target, delays, 2 * jnp.pi * turns)
 
 
 @eqx.filter_jit
-def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, Array]:
+def _search(
+    system: System, target: AnyTarget, iterations: int, keep_all: bool
+) -> tuple[Array, Array]:
     """Return the phases left at the carrier, and the delays."""
     network, front = network_of(system), wavefront(system, target)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
@@ -75,11 +88,14 @@ def _search(system: System, target: AnyTarget, iterations: int) -> tuple[Array, 
     def goes_on(state: tuple) -> Array:
         return (state[0] < iterations) & (abs(state[3] - state[4]) >= _SETTLED * state[3])
 
+    def result(state: tuple) -> tuple[Array, Array]:
+        _, weights, delays, *_ = state
+        return safe.angle_in_turns(weights) - _turns(system, delays), delays
+
     centers = front.subarray - safe.smallest(front.subarray)
     weights = jnp.broadcast_to(phasor(centers)[:, None], front.turns.shape)
     start = (0, weights, network.fit(centers / system.carrier), jnp.zeros(()), jnp.ones(()))
-    _, weights, delays, *_ = loops.while_loop(goes_on, improved, start)
-    return safe.angle_in_turns(weights) - _turns(system, delays), delays
+    return loops.iterate(iterations, improved, start, result, keep_all, goes_on)
 
 
 def _turns(system: System, delays: Float[Array, " ttd"]) -> Float[Array, "ttd 1"]:

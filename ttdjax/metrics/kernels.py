@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ttdjax.model.signal import Factored
 from ttdjax.model.system import System, band_offsets
-from ttdjax.numerics import band, safe
+from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import cos_sin, phasor
 
 # Real and imaginary parts of the response, split into its even and odd parts in frequency.
@@ -98,6 +98,9 @@ def _centered_response(system: System, signal: Factored) -> tuple[Parts, Float[A
     shortest = jax.lax.stop_gradient(jnp.min(leads + element.min(axis=1)))
     common = (longest + shortest) / 2
 
+    if loops.is_accelerated():  # A choice at run time would make it wait for the host.
+        halves = _via_nodes(*_nodes(system, None), _shares(signal), leads - common, element)
+        return _unfold(halves, system.n_subcarriers), common
     counts = [n for n in _NODE_COUNTS if n * _LEAST_SAVING <= system.n_subcarriers]
     tolerance = 8 * float(jnp.finfo(leads.dtype).eps)
     reaches = jnp.array([band.interpolation_reach(n, tolerance) for n in counts])

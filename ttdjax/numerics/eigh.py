@@ -121,7 +121,7 @@ def _one_by_one(matrices: Matrices) -> Modes:
         values, vectors = jnp.linalg.eigh(matrix)
         return values[::-1], vectors[:, ::-1]
 
-    group = None if jax.default_backend() == "cpu" else _MATRICES_A_CALL
+    group = _MATRICES_A_CALL if loops.is_accelerated() else None
     modes = jax.lax.map(one, jnp.moveaxis(matrices, -1, 0), batch_size=group)
     return jnp.moveaxis(modes[0], 0, -1), jnp.moveaxis(modes[1], 0, -1)
 

@@ -4,10 +4,12 @@ There each value's type says along which axes of the mesh it varies, and JAX ref
 starts from a constant and ends with a value that varies. Anywhere else these add nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 Carry = TypeVar("Carry")
@@ -52,7 +54,7 @@ def fori_loop(
     first: ArrayLike, end: ArrayLike, step: Callable[[Array, Carry], Carry], start: Carry
 ) -> Carry:
     """Do as `jax.lax.fori_loop` does."""
-    axes = _axes_of(lambda: (start, end, step(jax.numpy.asarray(first), start)))
+    axes = _axes_of(lambda: (start, end, step(jnp.asarray(first), start)))
     return jax.lax.fori_loop(first, end, lambda *x: varying(step(*x), axes), varying(start, axes))
 
 
@@ -64,6 +66,55 @@ def while_loop(
     return jax.lax.while_loop(
         goes_on, lambda x: varying(step(x), axes), varying(_on_mesh(start), axes)
     )
+
+
+def up_to(
+    most: int, goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """Do as `while_loop` does, for a loop that ends within `most` rounds.
+
+    An accelerator would wait for the host in each round, so there it takes all of them.
+    """
+    if not is_accelerated():
+        return while_loop(goes_on, step, start)
+    return fori_loop(0, most, lambda _, state: _step_if(goes_on, step, state), start)
+
+
+def iterate(
+    length: int,
+    step: Callable[[Carry], Carry],
+    start: Carry,
+    result: Callable[[Carry], PyTree],
+    keep_all: bool,
+    goes_on: Callable[[Carry], Array] | None = None,
+) -> PyTree:
+    """Return the `result` of the last state or, along a first axis, of the start and every state.
+
+    A state for which `goes_on` is false stays as it is.
+    """
+    if goes_on is not None and not keep_all:
+        return result(up_to(length, goes_on, step, start))
+
+    def advance(state: Carry, _: None) -> tuple[Carry, Carry | None]:
+        state = step(state) if goes_on is None else _step_if(goes_on, step, state)
+        return state, state if keep_all else None
+
+    last, later = scan(advance, start, length=length)
+    if not keep_all:
+        return result(last)
+    joined = lambda first, rest: jnp.concatenate([jnp.asarray(first, rest.dtype)[None], rest])  # noqa: E731
+    return jax.vmap(result)(jax.tree.map(joined, start, later))
+
+
+def is_accelerated() -> bool:
+    """Tell whether programs are planned for a GPU or a TPU."""
+    return jax.default_backend() != "cpu"
+
+
+def _step_if(
+    goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], state: Carry
+) -> Carry:
+    return jax.tree.map(functools.partial(jnp.where, goes_on(state)), step(state), state)
 
 
 def cond(holds: Array, if_so: Callable[[], Carry], if_not: Callable[[], Carry]) -> Carry:

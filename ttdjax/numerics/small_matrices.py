@@ -134,7 +134,7 @@ def _eliminated(
 
 def _unrolls(length: int) -> bool:
     """An accelerator waits for the host at each round of a loop, so short ones are written out."""
-    return jax.default_backend() != "cpu" and length <= UNROLLED
+    return loops.is_accelerated() and length <= UNROLLED
 
 
 def _outer(columns: Complex[Array, "m stack"], rows: Complex[Array, "n stack"]) -> Matrices:

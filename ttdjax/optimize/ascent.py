@@ -52,6 +52,7 @@ class Settings(eqx.Module):
     screening_steps: int | None
     early_stop: bool
     keep_history: bool
+    keep_path: bool
     score_range: tuple[ArrayLike, ArrayLike] | None
 
 
@@ -93,8 +94,10 @@ class Optimum(NamedTuple):
     scales: Scales
 
 
-def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -> Optimum:
-    """Climb from the first `n_starts` of the given points, and return the best of all."""
+def ascend(
+    problem: Problem, settings: Settings, given: PyTree, n_starts: int
+) -> tuple[Optimum, PyTree]:
+    """Climb from the first `n_starts` of the given points. Return the best of all, and any path."""
     # The given points are good and the scattered one is bad, so together they show the scales.
     scattered = problem.space.scattered(pick(given, 0), math.pi)
     probes = problem.evaluate_each(join(given, stack([scattered])))
@@ -103,7 +106,7 @@ def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -
         bad, good = (jnp.asarray(x, float) for x in settings.score_range)
         scales = scales._replace(value=good - bad, offset=bad / (good - bad))
     ascent = _Ascent(problem, settings, scales)
-    finalists = ascent.halve(jax.vmap(ascent.begin)(pick(given, slice(n_starts))))
+    finalists, trails = ascent.halve(jax.vmap(ascent.begin)(pick(given, slice(n_starts))))
     # A climb's last point has not been judged yet, and may be above or below its best so far.
     points = join(finalists.variables, finalists.best)
     ends = map_starts(ascent.result, join(finalists, finalists), points)
@@ -113,9 +116,12 @@ def ascend(problem: Problem, settings: Settings, given: PyTree, n_starts: int) -
     # The climb comes first, so that it wins where an offset of the score has swamped its digits.
     parameters, evaluations = join(stack([leader[:2]]), (given, pick(probes, slice(-1))))
     best = jnp.where(leader.finite, scales.best(evaluations), 1)
-    return leader._replace(
+    found = leader._replace(
         parameters=choose(parameters, best), evaluation=choose(evaluations, best)
     )
+    return found, ascent.path(
+        given, pick(probes, slice(-1)), trails
+    ) if settings.keep_path else None
 
 
 class _Ascent(NamedTuple):
@@ -143,26 +149,61 @@ class _Ascent(NamedTuple):
             history=jnp.zeros(settings.steps if settings.keep_history else 0),
         )
 
-    def halve(self, climbers: Climber) -> Climber:
-        """Take all climbs through the screening, and then the best few to their end."""
-        count, steps = len(climbers.step), self.settings.steps
+    def halve(self, climbers: Climber) -> tuple[Climber, list[PyTree]]:
+        """Take all climbs through the screening, and then the best few to their end.
+
+        With `keep_path`, also return each round's variables as `[climb, step]`.
+        """
+        count, steps, trails = len(climbers.step), self.settings.steps, []
+
+        def advanced(climbers: Climber, length: int) -> Climber:
+            climbers = map_starts(
+                lambda x: self.climb(x, length, self.settings.keep_path), climbers
+            )
+            if not self.settings.keep_path:
+                return climbers
+            trails.append(pick(climbers.variables, (slice(None), slice(1, None))))
+            return pick(climbers, (slice(None), -1))
+
         screening = self.settings.screening_steps or steps
         if count > 1 and screening < steps:
-            climbers = map_starts(lambda x: self.climb(x, screening), climbers)
+            climbers = advanced(climbers, screening)
             records = jnp.where(jnp.isfinite(climbers.record), climbers.record, -jnp.inf)
             # Under `vmap`, `top_k` would gather a sharded batch onto every device.
             best = jnp.argsort(-records)[: math.ceil(count / _STARTS_PER_FINALIST)]
             climbers = _restarted(choose(climbers, best), _RESTART)
             steps -= screening
-        return map_starts(lambda x: self.climb(x, steps), climbers)
+        return advanced(climbers, steps), trails
 
-    def climb(self, climber: Climber, length: int) -> Climber:
+    def climb(self, climber: Climber, length: int, keep_all: bool = False) -> Climber:
         """Take up to `length` steps, over which the progress reaches 1."""
 
         def goes_on(now: Climber) -> Bool[Array, ""]:
             return (now.step - climber.step < length) & (now.progress < 1)
 
-        return loops.while_loop(goes_on, lambda x: self._step(x, climber.step + length), climber)
+        step = partial(self._step, until=climber.step + length)
+        return loops.iterate(length, step, climber, lambda x: x, keep_all, goes_on)
+
+    def path(self, given: PyTree, probes: Evaluation, trails: list[PyTree]) -> PyTree:
+        """Return the best of the given points, and then the best point so far after each step."""
+        space = self.problem.space
+
+        def best_of(points: PyTree, evaluations: Evaluation) -> tuple[PyTree, Evaluation]:
+            return choose((points, evaluations), self.scales.best(evaluations))
+
+        def after_step(best: tuple, variables: PyTree) -> tuple[tuple, PyTree]:
+            points = jax.vmap(lambda x: space.clip(space.to_parameters(x)))(variables)
+            best = best_of(*join(stack([best]), (points, self.problem.evaluate_each(points))))
+            return best, best[0]
+
+        best = best_of(given, probes)
+        path = stack([best[0]])
+        for trail in trails:
+            best, points = loops.scan(
+                after_step, best, jax.tree.map(lambda x: x.swapaxes(0, 1), trail)
+            )
+            path = join(path, points)
+        return path
 
     def result(self, climber: Climber, variables: PyTree) -> Optimum:
         parameters = self.problem.space.clip(self.problem.space.to_parameters(variables))

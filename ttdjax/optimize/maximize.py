@@ -52,6 +52,8 @@ class Maximum(eqx.Module):
         finite: False if no climb stayed finite. The parameters are then the first start.
         feasible: Whether the parameters meet every constraint.
         violation: How far the worst constraint is below 0, in its own units; 0 if feasible.
+        path: With `keep_path`, the best parameters so far among all climbs, on a first axis of
+            `steps + 1`: before the first step, and after each step. It has no derivative.
     """
 
     parameters: Any
@@ -61,6 +63,7 @@ class Maximum(eqx.Module):
     finite: Bool[Array, "..."]
     feasible: Bool[Array, "..."]
     violation: Float[Array, "..."]
+    path: Any = None
 
 
 def maximize(
@@ -80,6 +83,7 @@ def maximize(
     early_stop: bool = True,
     polish: bool = False,
     keep_history: bool = True,
+    keep_path: bool = False,
     outputs: Callable[[Any], PyTree] | None = None,
 ) -> Maximum:
     r"""Maximise a function of any pytree by projected gradient ascent from several starts.
@@ -117,6 +121,7 @@ def maximize(
             differentiate the parameters.
         keep_history: Whether to evaluate the score after each step. Without that, `history` is
             empty and `converged` is false.
+        keep_path: Whether to return the `path` too. Every climb then takes all its steps' time.
         outputs: For derivatives only, where different parameters mean the same thing: a linear
             function from the parameters to the arrays that you use, in units near 1.
 
@@ -152,7 +157,13 @@ def maximize(
         numbers = varying(numbers, axes)
         problem = _problem(score, as_tuple(constraints), outputs, space, numbers[0], rest)
     settings = Settings(
-        rule, steps, screening_steps, bool(early_stop), bool(keep_history), score_range
+        rule,
+        steps,
+        screening_steps,
+        bool(early_stop),
+        bool(keep_history),
+        bool(keep_path),
+        score_range,
     )
     found = _maximum(problem, settings, stack(numbers), len(starts), bool(polish), units is None)
     _report(found)
@@ -225,13 +236,13 @@ def _maximum(
         space = with_units_of_zeros(problem.space, starts, slopes, value)
         problem = dataclasses.replace(problem, space=space)
         fixed = held(problem)
-    found = ascend(fixed, settings, starts, n_starts)
+    found, path = ascend(fixed, settings, starts, n_starts)
     found = polished(fixed, found) if polish else found
     recent = found.climber.history[-(settings.steps // 4 + 2) :]
     moved = jnp.ptp(recent) if len(recent) > 1 else jnp.inf
     converged, violation = moved <= _SETTLED * found.scales.value, found.evaluation.violation
     flags = converged, found.finite, violation == 0
-    return Maximum(*differentiable(problem, found), found.climber.history, *flags, violation)
+    return Maximum(*differentiable(problem, found), found.climber.history, *flags, violation, path)
 
 
 def _report(found: Maximum) -> None:

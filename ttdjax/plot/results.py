@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ttdjax.plot.beams import beam_maps
+from ttdjax.plot.convergence import convergence_figure
 from ttdjax.plot.lines import curves, decibels, legend_of
 from ttdjax.plot.names import Labels, label, title_of, value_of
 from ttdjax.plot.style import grid, styled
@@ -38,6 +39,8 @@ def figures(
     for index in range(results.sizes["target"] if "beam" in results else 0):
         name = f"beam_{index + 1}" if index else "beam"
         drawn[name] = beam_maps(results.isel(target=index), width, db, labels)
+    if "score_by_iteration" in results:
+        drawn["convergence"] = convergence_figure(results, width, db, labels)
     return drawn
 
 

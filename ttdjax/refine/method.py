@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -17,6 +18,7 @@ from ttdjax.checks import as_tuple, count_field
 from ttdjax.errors import InputError
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.design import report
+from ttdjax.methods.iterates import iterations_first
 from ttdjax.methods.jpta import JPTA
 from ttdjax.methods.lag_search.method import count_nodes
 from ttdjax.methods.method import (
@@ -148,7 +150,7 @@ class Refine(Method):
         """Do as `design` does, and add the objective's value, history and feasibility."""
         check_system(system)
         check_designed_for(system, target := as_target(target))
-        result, designs = _solve(self, system, target, keep_history=True)
+        result, designs = _solve(self, system, target, "history")
         report(system, designs)
         return result
 
@@ -163,7 +165,7 @@ class Refine(Method):
         method = replaced(self, n_nodes=self.n_nodes or count_nodes(system, self.nodes_per_lobe))
 
         def solved(carrier: Array) -> tuple[Array, Bool[Array, "..."]]:
-            result = _solve(method, replaced(system, carrier=carrier), target, False)[0]
+            result = _solve(method, replaced(system, carrier=carrier), target, None)[0]
             return result.precoder.phases, result.finite
 
         carrier = jnp.asarray(system.carrier, float)
@@ -183,7 +185,29 @@ class Refine(Method):
         return replaced(self, init=init, n_nodes=n_nodes, _line_search=_LINE_SEARCH.prepare(system))
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        return _solve(self, system, target, keep_history=False)[1]
+        return _solve(self, system, target, None)[1]
+
+    def iterates(self, system: System, target: TargetLike) -> Precoder:
+        """Return `init`, the best of any further starts, and the best design after each step.
+
+        During the screening, one step is a step of every start. Only the last iterate has the
+        search over finite hardware, and any repair of a constraint.
+        """
+        check_system(system)
+        check_target(system, target := as_target(target))
+        each = _solve(self.prepare(system), system, target, "path")[0]
+        return iterations_first(system, each, target, self.whole_link)
+
+    def shortened(self, system: System) -> dict[int, MethodLike]:
+        """Return `init`, and this search stopped after its first step and after its screening."""
+        hints, inits = _effort(self, system, goals_of(self)[0][1]), as_tuple(self.init)
+        if (self.starts or hints.starts + len(inits) - 1) == 1:
+            return {0: inits[0]}
+        counts = {1, min(hints.screening_steps or 1, hints.steps)}
+        stopped = {
+            1 + n: replaced(self, steps=n, screening_steps=n, search_sweeps=0) for n in counts
+        }
+        return {0: inits[0]} | stopped
 
 
 def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
@@ -193,16 +217,17 @@ def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
 
 
 def _solve(
-    method: Refine, system: System, target: AnyTarget, keep_history: bool
-) -> tuple[Refinement, Designs]:
+    method: Refine, system: System, target: AnyTarget, keep: Literal["history", "path"] | None
+) -> tuple[Any, Designs]:
+    """Return the `Refinement`, or the precoders of the path if that is to be kept."""
     target = aimed(system, target)
     own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
     for designs in own:
         check_precoder(system, designs.precoder, "The result of init")
-    plan, maker = _planned(method, system, target, keep_history)
+    plan, maker = _planned(method, system, target, keep)
     if more := varying_axes(own, plan.goals) - varying_axes(system, target):
         # Inside `shard_map`, every function must be frozen for a design that varies as all do.
-        plan, maker = _planned(method, system, target := varying(target, more), keep_history)
+        plan, maker = _planned(method, system, target := varying(target, more), keep)
     # A program of their own serves every later objective, if the starts of the batch fit in memory.
     n_bytes = 16 * own[0].precoder.phases.size * (maker.count + 2 * len(own) + 4)
     fits = n_bytes <= memory_limit() / 16
@@ -211,7 +236,7 @@ def _solve(
 
 
 def _planned(
-    method: Refine, system: System, target: AnyTarget, keep_history: bool
+    method: Refine, system: System, target: AnyTarget, keep: str | None
 ) -> tuple[Plan, StartMaker]:
     """Freeze the user's functions, and fill in the settings that were left to the hints."""
     goals = goals_of(method)
@@ -226,7 +251,11 @@ def _planned(
         optimizer = as_optimizer(method.optimizer, Variables(phases, phases[:, 0]))
     names = ("steps", "screening_steps", "early_stop", "learning_rate", "momentum")
     ascent = {name: getattr(hints, name) for name in names}
-    ascent |= {"polish": bool(method.polish), "keep_history": keep_history}
+    ascent |= {
+        "polish": bool(method.polish),
+        "keep_history": keep == "history",
+        "keep_path": keep == "path",
+    }
     count = (
         hints.starts - 1 if method.starts is None else method.starts - len(as_tuple(method.init))
     )
@@ -274,7 +303,7 @@ def _refine_batch(
     target: AnyTarget,
     starts: Starts | None,
     own: list[Designs],
-) -> tuple[Refinement, Designs]:
+) -> tuple[Refinement | Precoder, Designs]:
     """Refine each target from its `starts`, or from those that the `maker` makes block by block."""
 
     def one(
@@ -284,11 +313,13 @@ def _refine_batch(
         target: AnyTarget,
         starts: Starts | None,
         own: tuple[Precoder, ...],
-    ) -> Refinement:
+    ) -> Refinement | Precoder:
         return refine(plan, system, target, starts or maker(system, target, own), own)
 
     given, clipped = _in_range(system, own)
     result = for_each(eqx.Partial(one, plan, maker), system, target, plan.whole_link, starts, given)
+    if isinstance(result, Precoder):
+        return result, Designs(result)
     return result, Designs(
         result.precoder, ~result.finite, clipped, result.finite & ~result.feasible
     )

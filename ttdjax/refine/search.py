@@ -31,7 +31,7 @@ from ttdjax.model.targets.base import AnyTarget, beams_of, is_link, without_data
 from ttdjax.model.targets.sub_bands import SubBands
 from ttdjax.model.targets.wavefront import wavefronts
 from ttdjax.numerics import safe
-from ttdjax.numerics.trees import held, pick, stack, unstack
+from ttdjax.numerics.trees import held, join, pick, stack, unstack
 from ttdjax.objectives.base import Frozen, Score, Scores
 from ttdjax.optimize.maximize import maximize
 from ttdjax.optimize.optimizers import Optimizer
@@ -90,8 +90,11 @@ class Plan(eqx.Module):
 
 def refine(
     plan: Plan, system: System, target: AnyTarget, starts: Starts, own: tuple[Precoder, ...]
-) -> Refinement:
-    """Refine one target. On measured devices, the climb is for ideal ones of the same range."""
+) -> Refinement | Precoder:
+    """Refine one target. On measured devices, the climb is for ideal ones of the same range.
+
+    If the plan keeps the path, return its precoders from the first of `own` to the result instead.
+    """
     ideal, smooth = without_codes(system), without_grids(system)
     front = wavefronts(system, target)
 
@@ -132,6 +135,11 @@ def refine(
         precoder, evaluation = _with_derivatives(plan, system, target, best, precoder, value)
         value, violation = evaluation.value, evaluation.violation
         finite = (finite | has_codes(system)) & is_finite(precoder).all() & evaluation.is_finite
+    if found.path is not None:
+        on_the_way = jax.vmap(lambda x: realize(system, x.precoder(ideal, front)))(found.path)
+        is_only_start = len(own) == 1 and starts.rivals is None
+        on_the_way = pick(on_the_way, slice(int(is_only_start), -1))
+        return join(stack([realize(system, own[0])]), on_the_way, stack([precoder]))
     return Refinement(
         precoder, value, found.history, found.converged, finite, violation == 0, violation
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ttdjax import bounds
+from ttdjax import bounds, objectives
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError, warn
 from ttdjax.metrics.gain import array_gain
@@ -17,6 +17,7 @@ from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import Place, as_object, as_target, batch_shape, turned
 from ttdjax.studies.engine.loop import Progress
+from ttdjax.studies.iterations import convergence
 
 _N_ANGLES, _MOST_FREQUENCIES = 161, 43
 # A traced gain is NaN outside a pattern's table, where a figure stays blank.
@@ -63,6 +64,16 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
         beam=(("design", "target", "beam_angle", "beam_frequency"), gains),
         beam_azimuth=(("target", "beam_angle"), np.rad2deg(azimuths[:, None] + turns)),
     ).assign_coords(beam_frequency=("beam_frequency", frequencies.values, frequencies.attrs))
+
+
+def with_convergence(
+    results: xr.Dataset, system: System, methods: dict[str, Any], targets: Any, goal: Any
+) -> xr.Dataset:
+    """Add the variables of `convergence`, for the objective or else the mean gain."""
+    score = objectives.mean_gain if goal is None else goal
+    is_known = score is objectives.mean_gain and "upper_bound" in results
+    bound = results["upper_bound"].item() if is_known else True
+    return results.assign(convergence(system, methods, targets=targets, score=score, bound=bound))
 
 
 def with_upper_bound(

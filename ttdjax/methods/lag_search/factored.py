@@ -99,7 +99,7 @@ def factored_search(
 
         def stage(index: Array, state: tuple[_Population, Array]) -> tuple[_Population, Array]:
             (leaders, records), is_screening = state, index < _SCREENING_STAGES
-            entrants = loops.cond(is_screening, lambda: starts(rows[index]), lambda: leaders)
+            entrants = jax.tree.map(partial(jnp.where, is_screening), starts(rows[index]), leaders)
             improve = lambda _, x: _round(grid, x[0], flatness)  # noqa: E731
             ends, gains = loops.fori_loop(0, rounds, improve, (entrants, records))
             records = jnp.append(gains, jnp.where(is_screening, records, -1))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tables import kept_on_device
 from ttdjax.checks import Numbers, Values, require
 from ttdjax.errors import InputError, require_choice
 from ttdjax.model.hardware.measurements import (
@@ -61,7 +62,7 @@ class Coupling(eqx.Module):
             require("The magnitude of scattering", sizes, lambda x: x <= _MOST_SCATTERED, too_large)
         if frequencies is not None:
             grid, matrices = sorted_along("frequencies", as_frequencies(frequencies), matrices, 0)
-        self.scattering, self.frequencies = matrices, grid  # pyright: ignore[reportAttributeAccessIssue]
+        self.scattering, self.frequencies = kept_on_device(matrices), grid  # pyright: ignore[reportAttributeAccessIssue]
         self._mismatch_correction = _mismatch_correction(matrices, feed) if realized else None
         if grid is not None:
             warn_if_coarse("coupling", matrices, 0, "frequencies")
@@ -121,7 +122,7 @@ def as_coupling(coupling: Coupling | Numbers) -> Coupling:
             )
     # The difference is no S-matrix, so the limit on those does not apply.
     difference = matrices - np.eye(matrices.shape[-1], dtype=complex)[None]
-    return replaced(Coupling([[0.0]], feed="voltage"), scattering=difference)
+    return replaced(Coupling([[0.0]], feed="voltage"), scattering=kept_on_device(difference))
 
 
 def _as_matrices(name: str, values: Numbers) -> Values:

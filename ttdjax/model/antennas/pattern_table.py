@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tables import kept_on_device
 from ttdjax.checks import Numbers, Scalar, Values, require
 from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.model.antennas.arrays import as_angle
@@ -85,7 +86,7 @@ class Table(Pattern):
             )
         for axis, name in enumerate(grids, -len(grids)):
             grids[name], field = sorted_along(name, grids[name], field, axis)  # pyright: ignore[reportArgumentType]
-        self.field, self.azimuth = field, grids["azimuth"]
+        self.field, self.azimuth = kept_on_device(field), grids["azimuth"]
         self.zenith, self.frequencies = grids.get("zenith"), grids.get("frequencies")
         if origin == "element":
             self._warn_if_coarse()
@@ -140,7 +141,9 @@ class Table(Pattern):
         xp = jnp if is_traced(cycles, ratios, self.field) else np
         turns = xp.asarray(cycles, float)[..., None] * ratios[None, None, None]
         field = self._with_all_axes() * xp.exp(-2j * np.pi * turns.astype(complex))
-        table = replaced(self, field=field.reshape(self.field.shape), origin="element")
+        table = replaced(
+            self, field=kept_on_device(field.reshape(self.field.shape)), origin="element"
+        )
         table._warn_if_coarse()
         return table
 

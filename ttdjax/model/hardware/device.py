@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ttdjax._runtime.jaxprs import is_traced
+from ttdjax._runtime.tables import kept_on_device
 from ttdjax.checks import Numbers, Scalar, Values, as_finite, require
 from ttdjax.errors import InputError
 from ttdjax.model.hardware.measurements import (
@@ -124,7 +125,7 @@ class Device(eqx.Module):
             raise InputError(f"response has shape {table.shape}, not [device], code, frequency.")
         if frequencies is not None:
             grid, table = sorted_along("frequencies", as_frequencies(frequencies), table, -1)
-        self.response, self.frequencies = table, grid  # pyright: ignore[reportAttributeAccessIssue]
+        self.response, self.frequencies = kept_on_device(table), grid  # pyright: ignore[reportAttributeAccessIssue]
         self.delays = self._states = None
         if not is_traced(table):
             _require_response(np.asarray(table), is_real=np.isrealobj(response))

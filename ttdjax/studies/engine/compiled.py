@@ -8,7 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.compiling import compile_now, fresh_numpy_views
@@ -47,8 +47,9 @@ class Compiler:
         """Run a call, and compile it first if it is new."""
         began, (shared, structure) = time.perf_counter(), jax.tree.flatten(call.shared)
         arrays, rest = eqx.partition(tuple(shared), eqx.is_array)
+        everywhere = NamedSharding(self._mesh, _SAME)
         static = call.function, call.whole, structure, rest
-        inputs = fresh_numpy_views(jax.tree.map(_off_any_mesh, arrays)), call.sharded
+        inputs = fresh_numpy_views(jax.tree.map(_off_any_mesh, arrays), everywhere), call.sharded
         leaves, structure = jax.tree.flatten(inputs)
         key = (static, structure, *((x.shape, x.dtype) for x in leaves))
         if is_new := key not in self._executables:
