@@ -33,8 +33,9 @@ def convergence_figure(results: xr.Dataset, width: str | None, db: bool, labels:
                     ax.axhline(values[0], **style | {"marker": ""})
             ends = style | {"markevery": [0, len(values) - 1]}
             by_iteration.plot(values, **ends)
-            lines += by_time.plot(took, values, **ends)
+            lines += by_time.plot(took, values, drawstyle="steps-post", **ends)
         by_iteration.set_xscale("symlog", linthresh=1, linscale=0.3)
+        by_iteration.set_xticks([0, *(x * 10**n for n in range(5) for x in (1, 2, 5))])
         by_iteration.xaxis.set_major_formatter("{x:g}")
         by_iteration.set_xlim(-0.1, max(results.sizes["iteration"] * 1.1, 2))
         by_iteration.set_xlabel(axis_of(results["iteration"], labels)[0])

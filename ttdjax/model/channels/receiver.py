@@ -86,11 +86,11 @@ def split_receiver(system: System, given: object, second: str) -> tuple[System, 
     pair = given if isinstance(given, tuple | list) else (given, None)
     if len(pair) != 2 or not isinstance(own := pair[0], System):
         raise InputError(f"receiver = {given!r:.60} must be a System, or (System, {second}).")
-    require_same_band(system, own, "The receiver")
+    require_same_band(system, own, "The receiver", "the transmitter")
     return own, pair[1]
 
 
-def require_same_band(system: System, own: System, what: str) -> None:
+def require_same_band(system: System, own: System, what: str, whose: str) -> None:
     """Refuse a second system that is not on the band of the first."""
     check_system(own)
     for name in BAND:
@@ -100,7 +100,7 @@ def require_same_band(system: System, own: System, what: str) -> None:
                 x if isinstance(x, int) else format_quantity(float(x), "frequency") for x in values
             )
             raise InputError(
-                f"{what} has {name} = {ours}, and the main system {theirs}. Both must share "
+                f"{what} has {name} = {ours}, and {whose} {theirs}. Both must share "
                 "the band: build it with system.replace(n_antennas=..., n_ttd=...)."
             )
 

@@ -65,7 +65,7 @@ def checked_study(
     for name, method in methods.items():
         if isinstance(method, tuple | list) and len(method) == 2 and isinstance(method[0], System):
             systems[name], methods[name] = method
-            require_same_band(system, method[0], f"The system of {name!r}")
+            require_same_band(system, method[0], f"The system of {name!r}", "the study")
         as_method(methods[name], f"methods[{name!r}]")
 
     over = _named("over", over, "{'n_ttd': [8, 16]}") if over else {}
