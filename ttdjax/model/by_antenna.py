@@ -1,4 +1,4 @@
-"""The checks of an array with a complex number for each antenna and subcarrier."""
+"""Checks for arrays that hold a complex number for each antenna and subcarrier."""
 
 import math
 
@@ -27,7 +27,7 @@ def as_by_antenna(name: str, values: Numbers) -> Values:
 
 
 def require_system_size(name: str, system: System, shape: tuple[int, ...]) -> None:
-    """Refuse other counts than the system's, and say where the axes seem to be instead."""
+    """Refuse a shape that does not match the system, and suggest a fix for swapped axes."""
     wanted = n_antennas, n_subcarriers = system.n_antennas, system.n_subcarriers
     if shape[-2:] in (wanted, (n_antennas, 1)):
         return
@@ -45,7 +45,7 @@ def require_system_size(name: str, system: System, shape: tuple[int, ...]) -> No
 def by_subarray(
     name: str, system: System, values: Values
 ) -> Complex[Array, "ttd element subcarrier"]:
-    """Return one such array as a `Signal`."""
+    """Reshape one `[antenna, subcarrier]` array to a `Signal`, grouped by subarray."""
     require_system_size(name, system, values.shape)
     whole = jnp.broadcast_to(jnp.asarray(values, complex), (len(values), system.n_subcarriers))
     return whole.reshape(system.n_ttd, system.antennas_per_ttd, -1)

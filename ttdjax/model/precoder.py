@@ -1,6 +1,6 @@
-"""What a method returns: the hardware's settings (`Precoder`), or any `Weights`.
+"""The results of a design method: hardware settings (`Precoder`) or arbitrary `Weights`.
 
-A `Residual` is a precoder as one target sees it.
+A `Residual` is a precoder expressed relative to the wavefront of one target.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -31,19 +31,19 @@ from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics.turns import wrap, wrapped_product
 from ttdjax.printing import shown
 
-# 0.03 rad at 300 GHz.
+# This delay error is a phase error of 0.03 rad at 300 GHz.
 _TOLERATED_SECONDS = 1.6e-14
 
 
 class Precoder(eqx.Module):
     """The settings of the phase shifters and the TTDs.
 
-    Antenna `n` of TTD `m` sends `exp(j (phases[m, n] - 2 pi f delays[m]))`. Indexing
-    selects along the batch axes.
+    At the frequency `f`, antenna `n` of TTD `m` has the weight
+    `exp(j (phases[m, n] - 2 pi f delays[m]))`. Indexing a precoder selects along its batch axes.
 
     Args:
-        phases: `[..., n_ttd, antennas_per_ttd]` in radians.
-        delays: `[..., n_ttd]` in seconds.
+        phases: The phase shifts in radians, of shape `[..., n_ttd, antennas_per_ttd]`.
+        delays: The delay of each subarray in seconds, of shape `[..., n_ttd]`.
     """
 
     phases: Float[Array, "*batch ttd element"]
@@ -74,15 +74,17 @@ class Precoder(eqx.Module):
 
 
 class Weights(eqx.Module):
-    r"""Any complex weight $w_{nk}$ for each antenna and subcarrier, scored in place of a precoder.
+    r"""Arbitrary complex weights $w_{nk}$ for each antenna and subcarrier.
 
-    The values are used as they are: the system's range, grids, losses and devices do not apply.
-    A gain is relative to weights of magnitude 1. A rate counts the power $\|F W\|_F^2$, so it does
-    not depend on the size of the values. Indexing selects along the batch axes.
+    You can evaluate `Weights` in place of a `Precoder`. The values are used unchanged: the system's
+    delay range, quantisation, losses and devices do not apply. A gain is relative to weights of
+    magnitude 1. A rate accounts for the transmit power $\|F W\|_F^2$, so it does not depend on the
+    scale of the values. Indexing selects along the batch axes.
 
     Args:
-        values: `[..., antenna, subcarrier]`, as `weights` returns; for a link,
-            `[..., chain, antenna, subcarrier]`. A last axis of 1 serves all subcarriers.
+        values: The weights, of shape `[..., antenna, subcarrier]`, as `weights` returns them. For a
+            link, the shape is `[..., chain, antenna, subcarrier]`. A last axis of length 1 gives
+            the same weights on all subcarriers.
 
     Examples:
         >>> import ttdjax as tj
@@ -123,7 +125,7 @@ def _indexed(batch: Scored, index: Any, fields: str) -> Scored:
 
 
 class Perturbed(Precoder):
-    """Settings with random errors, which must not change the codes that were `meant`."""
+    """Settings with random errors. The error-free settings, `meant`, still select the codes."""
 
     meant: Precoder
 
@@ -132,17 +134,17 @@ class Perturbed(Precoder):
 
 
 def as_designed(precoder: Precoder) -> Precoder:
-    """Return the settings that name the devices' codes."""
+    """Return the settings without random errors, which select the codes of the devices."""
     return precoder.meant if isinstance(precoder, Perturbed) else precoder
 
 
 def with_chains(precoder: Scored) -> Scored:
-    """Give a lone precoder an axis over RF chains."""
+    """Add an axis over RF chains to a precoder that has no batch axes."""
     return precoder if precoder.batch_shape else jax.tree.map(lambda x: x[None], precoder)
 
 
 def check_delays(delays: Values) -> None:
-    """Refuse delays in another unit than seconds, and warn of those that float32 cannot hold."""
+    """Refuse delays that are not in seconds, and warn if float32 rounds them too coarsely."""
     require_seconds(delays)
     if not isinstance(delays, np.ndarray):
         return
@@ -185,11 +187,11 @@ def check_precoder(system: System, precoder: object, what: str = "precoder") -> 
 
 
 class Residual(NamedTuple):
-    """A precoder relative to a wavefront. Its small numbers suit an optimiser.
+    """A precoder relative to a wavefront. Its numbers are small, which suits an optimiser.
 
     Attributes:
-        turns: The phase that is left at the carrier, `phases / 2 pi + f_c (tau - delays)`.
-        delays: In carrier cycles.
+        turns: The residual phase at the carrier in turns, `phases / 2 pi + f_c (tau - delays)`.
+        delays: The delay of each subarray, in carrier cycles.
     """
 
     turns: Float[Array, "*chain ttd element"]
@@ -197,7 +199,7 @@ class Residual(NamedTuple):
 
 
 def to_residual(system: System, front: Wavefront, precoder: Precoder) -> Residual:
-    """See `precoder` from `front`."""
+    """Express `precoder` relative to the wavefront `front`."""
     delay_turns = wrapped_product(system.carrier, precoder.delays)
     turns = precoder.phases / (2 * jnp.pi) + front.turns - delay_turns[..., None]
     return Residual(turns, precoder.delays * system.carrier)
@@ -209,7 +211,7 @@ def from_residual(
     delays: Float[Array, "*chain ttd"],
     turns: Float[Array, "..."],
 ) -> Precoder:
-    """Return the precoder with these delays, in seconds, that leaves `turns` at the carrier."""
+    """Return the precoder with these delays (in seconds) and the residual phases `turns`."""
     delay_turns = wrapped_product(system.carrier, delays)
     return Precoder(2 * jnp.pi * wrap(turns + delay_turns[..., None] - front.turns), delays)
 
@@ -217,17 +219,21 @@ def from_residual(
 def matched(
     system: System, target: TargetLike, delays: Numbers, offsets: Numbers = 0.0
 ) -> Precoder:
-    r"""Return the precoder with these delays whose phases add up toward `target` at the carrier.
+    r"""Return the precoder with given delays whose phases are matched to `target` at the carrier.
 
     $$\phi_{mn} = 2\pi f_c (t_m - \tau_{mn}) + \text{offsets}_{mn}$$
 
-    It keeps the digits that this formula would lose in float32. All batch shapes broadcast.
+    Here $t_m$ is the delay of subarray $m$, and $\tau_{mn}$ is the ideal delay of its antenna $n$.
+    The function avoids the rounding error that this formula would have in float32. The batch shapes
+    of all arguments broadcast against each other.
 
     Args:
         system: The hardware and the band.
-        target: As for `design`.
-        delays: `[..., n_ttd]` in seconds, or one number. They are not fitted to the hardware.
-        offsets: `[..., n_ttd, antennas_per_ttd]` in radians, or whatever broadcasts to that.
+        target: What the beam aims at, as for `design`.
+        delays: The delays in seconds, of shape `[..., n_ttd]`, or one number for all subarrays.
+            They are not clipped or rounded to fit the hardware.
+        offsets: Phases in radians that are added to the matched phases. Their shape must broadcast
+            to `[..., n_ttd, antennas_per_ttd]`.
 
     Examples:
         >>> import ttdjax as tj

@@ -1,9 +1,9 @@
 """The signal model: `response = mean over antennas of steering * weights`.
 
-The array and the target give the steering, and the devices and the precoder give the weights. Each
-is a `Signal`: a complex number for every antenna and subcarrier. Where that is a pure delay and a
-phase, it is kept `Factored`, from which the kernel finds a response far sooner.
-A user can also give either array as it is: as a `Steering`, or as `Weights`.
+The array and the target determine the steering. The devices and the precoder determine the weights.
+Both are a `Signal`: a complex number for every antenna and subcarrier. A signal that is only a pure
+delay and a phase is stored as `Factored`, from which the kernel computes a response much faster. A
+user can also supply either array directly, as a `Steering` or as `Weights`.
 """
 
 import math
@@ -30,11 +30,12 @@ class Factored(NamedTuple):
     """A signal of the form `amplitudes exp(2 pi j (turns + (subarray + element) (f - f_c) / f_c))`.
 
     Attributes:
-        turns: The phase at the carrier.
-        subarray: The lead in time that a subarray's antennas share, in carrier cycles.
-        element: Each antenna's further lead, with one row if all subarrays agree; `None` is 0.
-        amplitudes: Of each subarray or antenna; `None` is 1.
-        spectrum: A further factor on each subcarrier, which all antennas share.
+        turns: The phase at the carrier, in turns.
+        subarray: The time advance that the antennas of a subarray share, in carrier cycles.
+        element: The additional time advance of each antenna. It has one row if all subarrays agree.
+            `None` means 0.
+        amplitudes: The amplitude of each subarray or of each antenna. `None` means 1.
+        spectrum: An additional factor on each subcarrier, shared by all antennas. `None` means 1.
     """
 
     turns: Float[Array, "*chain ttd element"]
@@ -48,9 +49,9 @@ Signal = Factored | Complex[Array, "... subcarrier"]
 
 
 def steering(system: System, target: AnyTarget) -> Signal:
-    """Return each antenna's field times `exp(2 pi j f tau)`, for its ideal delay `tau` to a target.
+    """Return each antenna's field times `exp(2 pi j f tau)`, where `tau` is its ideal delay.
 
-    With coupling, a port's steering is that of all the elements which it excites.
+    With coupling, the steering of a port combines the steerings of all elements that it excites.
     """
     alone = (target := as_object(target)).steering(system, partial(_toward_place, system))
     is_coupled = system.coupling is not None and target.has_direction
@@ -75,14 +76,14 @@ def _toward_place(system: System, target: Place, subcarriers: slice | Int[Array,
 
 
 def weights(system: System, precoder: AnyPrecoder) -> Signal:
-    """Return what one precoder's devices do: ideally, `exp(j (phases - 2 pi f delays))`."""
+    """Return the weights of one precoder. Ideal devices give `exp(j (phases - 2 pi f delays))`."""
     if isinstance(precoder, Weights):
         return by_subarray("Weights", system, precoder.values)
     kept = amplitudes(system, precoder.delays)
     kept = None if kept is None else kept[:, None]
     if not has_codes(system):
         return _ideal_weights(system, precoder.phases, precoder.delays, kept)
-    # A device answers to the code that was meant. Any random error comes on top.
+    # The error-free setting selects a device's code. Any random error is applied on top.
     meant, phases, delays = as_designed(precoder), precoder.phases, precoder.delays
     responses = []
     if (states := shifter_states(system)) is not None:
@@ -103,7 +104,7 @@ def _ideal_weights(system: System, phases: Array, delays: Array, kept: Array | N
 def dense(
     system: System, signal: Signal, subcarriers: slice | Int[Array, " _"] = slice(None)
 ) -> Complex[Array, "ttd element _"]:
-    """Write a signal out, on all subcarriers or on some."""
+    """Expand a signal to a full complex array, on all subcarriers or on the selected ones."""
     if not isinstance(signal, Factored):
         return signal[..., subcarriers]
     offsets = band_offsets(system)[subcarriers][None, None]
@@ -121,7 +122,7 @@ def dense(
 
 
 def conjugate(signal: Signal) -> Signal:
-    """Return the complex conjugate, in the same form."""
+    """Return the complex conjugate of a signal. A `Factored` signal stays factored."""
     if not isinstance(signal, Factored):
         return signal.conj()
     element = None if signal.element is None else -signal.element
@@ -146,10 +147,10 @@ def times(first: Factored, second: Factored) -> Factored:
 def residual_steering(
     system: System, target: AnyTarget
 ) -> Complex[Array, "#ttd element subcarrier"]:
-    """Return the steering less the wavefront's `turns` and `subarray`, which a design can undo.
+    """Return the steering without the wavefront's `turns` and `subarray`, which a design can undo.
 
-    It has one row where that is the same for all subarrays. A pattern that keeps the steering
-    factored is left out, since it favours no phase or delay.
+    The result has one row if it is the same for all subarrays. A pattern that keeps the steering
+    factored is left out, because it does not change which phases or delays are best.
     """
     toward, front = steering(system, target), wavefront(system, target)
     if isinstance(toward, Factored):
@@ -158,6 +159,6 @@ def residual_steering(
 
 
 def delay_phasors(system: System, delays: Float[Array, " n"]) -> Complex[Array, "n subcarrier"]:
-    """Return what lossless devices with these delays do to a signal: `exp(-2 pi j f delays)`."""
+    """Return the frequency response of lossless delay devices, `exp(-2 pi j f delays)`."""
     turns = -wrapped_product(system.carrier, delays)[:, None]
     return dense(system, Factored(turns, -system.carrier * delays))[:, 0]

@@ -33,26 +33,30 @@ _KINDS = {"t_max": "time", "delay_step": "time", "carrier": "frequency", "bandwi
 class System(eqx.Module):
     """The antenna array, TTDs and phase shifters of one RF chain, and the OFDM band.
 
-    The defaults are those of the paper. The counts are static, while `t_max`, `carrier`,
-    `bandwidth` and `delay_step` are leaves, so that `vmap` and `grad` work over them.
+    A TTD is a true-time delay. The defaults are those of the paper by Nguyen and Kim. The counts
+    are static under `jit`, while `t_max`, `carrier`, `bandwidth` and `delay_step` are pytree
+    leaves, so that `vmap` and `grad` work over them.
 
     Args:
-        n_antennas: Transmit antennas, each with a phase shifter.
-        n_ttd: Subarrays, each with a delay of its own; must divide `n_antennas`.
+        n_antennas: The number of transmit antennas. Each antenna has a phase shifter.
+        n_ttd: The number of subarrays, each with its own delay. It must divide `n_antennas`.
         t_max: The longest delay of a TTD, in seconds.
         carrier: The centre frequency, in Hz.
-        bandwidth: In Hz.
-        n_subcarriers: Odd or even.
-        phase_bits: Resolution of the phase shifters; `None` is continuous.
-        delay_step: Resolution of the TTDs, in seconds; `None` is continuous.
-        array: The geometry; `None` is a half-wavelength `LinearArray`.
-        wiring: How the TTDs are connected; `None` is `wiring.Parallel()`.
-        losses: The TTDs' `Losses`; `None` is lossless.
-        pattern: One of `ttdjax.patterns`, or a function `(azimuth, zenith, frequencies) -> field`
-            of one direction in the array's frame; `None` is isotropic.
-        coupling: A `Coupling`, or the matrix that takes incident waves to excitations.
-        phase_shifter: A `Device` in place of ideal phase shifters.
-        ttd: A `Device` in place of ideal TTDs. `t_max` is then the range of its delays.
+        bandwidth: The width of the OFDM band, in Hz.
+        n_subcarriers: The number of subcarriers, which may be odd or even.
+        phase_bits: The resolution of the phase shifters, in bits. `None` means continuous phases.
+        delay_step: The resolution of the TTDs, in seconds. `None` means continuous delays.
+        array: The array geometry. `None` means a `LinearArray` with half-wavelength spacing.
+        wiring: How the TTDs are connected to the subarrays. `None` means `wiring.Parallel()`.
+        losses: The `Losses` of the TTDs. `None` means lossless TTDs.
+        pattern: The antenna pattern: one of `ttdjax.patterns`, or a function
+            `(azimuth, zenith, frequencies) -> field` of one direction in the array's frame. `None`
+            means isotropic antennas.
+        coupling: The mutual coupling: a `Coupling`, or the matrix that maps the incident waves to
+            the excitations of the elements. `None` means no coupling.
+        phase_shifter: A `Device` that describes real phase shifters. `None` means ideal ones.
+        ttd: A `Device` that describes real TTDs. `t_max` is then set to the range of the device's
+            delays. `None` means ideal TTDs.
 
     Examples:
         >>> import ttdjax as tj
@@ -166,7 +170,7 @@ class System(eqx.Module):
         return self.carrier + jnp.asarray(band.subcarriers(self.n_subcarriers)) * self.bandwidth
 
     def replace(self, **changes: object) -> "System":
-        """Return a checked copy with some fields changed."""
+        """Return a copy with the given fields changed, checked like a new `System`."""
         for name in changes:
             require_choice("System field", name, (field.name for field in _FIELDS))
         if changes.get("ttd", self.ttd) is not None:
@@ -200,13 +204,13 @@ def _check_band(carrier: Scalar, bandwidth: Scalar) -> None:
 
 
 def divisors(number: int) -> list[int]:
-    """Return all divisors, ascending."""
+    """Return all divisors of `number`, in ascending order."""
     small = [d for d in range(1, int(number**0.5) + 1) if number % d == 0]
     return sorted({*small, *(number // d for d in small)})
 
 
 def check_system(system: object) -> None:
-    """Refuse anything but one system of a workable size."""
+    """Raise `InputError` unless `system` is a single `System` within the size limits."""
     if not isinstance(system, System):
         raise InputError(f"system = {system!r:.60} is not a System. It is the first argument.")
     for name in ("t_max", "carrier", "bandwidth", "delay_step"):
@@ -221,7 +225,7 @@ def check_system(system: object) -> None:
 
 
 def layout_of(system: System) -> Layout:
-    """Return where the system's antennas are."""
+    """Return the positions of the system's antennas."""
     return system.array.layout(system.n_antennas, system.n_ttd, system.carrier)
 
 
@@ -234,7 +238,7 @@ def band_offsets(
 
 
 def whole_array(system: System, n_parts: int) -> System:
-    """Return the geometry of that many chains' arrays together."""
+    """Return a system with the geometry of the arrays of `n_parts` RF chains together."""
     if n_parts == 1:
         return system
     if not isinstance(system.array, LinearArray):
@@ -248,17 +252,17 @@ def whole_array(system: System, n_parts: int) -> System:
 
 
 def without_grids(system: System, delay_step: Scalar | None = None) -> System:
-    """Return it with ideal devices: continuous phases, and delays unless a step is given."""
+    """Return the system with ideal devices, continuous phases and the given `delay_step`."""
     return replaced(system, phase_bits=None, delay_step=delay_step, phase_shifter=None, ttd=None)
 
 
 def ideal_devices(system: System) -> System:
-    """Return it with lossless ideal devices, as the published methods assume."""
+    """Return the system with lossless ideal devices, as the published methods assume."""
     return replaced(system, losses=None, phase_shifter=None, ttd=None)
 
 
 def without_codes(system: System) -> System:
-    """Return it with ideal devices of the same range in place of any measured ones."""
+    """Return the system with each measured `Device` replaced by an ideal one of equal range."""
     return replaced(system, phase_shifter=None, ttd=None)
 
 
@@ -268,12 +272,12 @@ def has_codes(system: System) -> bool:
 
 
 def is_quantized(system: System) -> bool:
-    """Tell whether phases or delays lie on a grid, or on a device's codes."""
+    """Tell whether phases or delays are restricted to a grid or to the codes of a `Device`."""
     return system.phase_bits is not None or system.delay_step is not None or has_codes(system)
 
 
 def on_band(system: System) -> System:
-    """Return it with its tables interpolated now, and not for each block of a batch."""
+    """Interpolate the system's tables on its band once, instead of in each block of a batch."""
     if system.coupling is not None:
         system = replaced(system, coupling=system.coupling.sampled(system.frequencies))
     devices = {name: x for name in ("phase_shifter", "ttd") if (x := getattr(system, name))}

@@ -1,4 +1,4 @@
-"""Antenna arrays: where the antennas are, and which TTD feeds which."""
+"""Antenna arrays: the positions of the antennas, and their grouping into subarrays."""
 
 import abc
 from typing import NamedTuple
@@ -16,10 +16,10 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 class Layout(NamedTuple):
-    """Positions in the array's frame, in carrier wavelengths from the first antenna.
+    """Antenna positions in the array's frame, in carrier wavelengths from the first antenna.
 
-    Antenna `n` of TTD `m` is at `subarrays[m] + elements[m, n]`. Where all subarrays are alike,
-    `elements` has one row, and the far-field gain factors.
+    Antenna `n` of TTD `m` is at `subarrays[m] + elements[m, n]`. If all subarrays are identical,
+    `elements` has one row, and the sum for the far-field gain can be factored.
     """
 
     subarrays: Float[Array, "ttd 3"]
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 class AntennaArray(eqx.Module):
-    """An array has its own frame, which looks along +x, and a rotation of that frame."""
+    """An array geometry in its own frame, which faces +x, and the rotation of that frame."""
 
     orientation: eqx.AbstractVar[Values]
 
@@ -40,7 +40,7 @@ class AntennaArray(eqx.Module):
 
     @abc.abstractmethod
     def extent(self, n_antennas: int, carrier: Scalar) -> float:
-        """Return the diagonal in wavelengths, which bounds the ideal delays. It needs values."""
+        """Return the diagonal in wavelengths, which bounds the ideal delays. Not traceable."""
 
     def check(self, n_antennas: int, n_ttd: int) -> None:
         """Refuse counts that this array cannot have."""
@@ -51,7 +51,7 @@ class AntennaArray(eqx.Module):
         return False
 
     def to_local(self, vector: Float[Array, "3"]) -> Float[Array, "3"]:
-        """Return a vector of the scene, in the array's frame."""
+        """Convert a vector from the scene's frame to the array's frame."""
         angles = jnp.asarray(self.orientation, float)
         (cz, cy, cx), (sz, sy, sx) = jnp.cos(angles), jnp.sin(angles)
         yaw = jnp.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
@@ -61,18 +61,18 @@ class AntennaArray(eqx.Module):
 
 
 def broadside_near(array: AntennaArray, azimuth: ArrayLike) -> Float[Array, "..."]:
-    """Return the scene's azimuth of the array's broadside, in front or behind: the nearer one."""
+    """Return the scene azimuth of the front or back broadside, whichever is nearer `azimuth`."""
     yaw, pitch, roll = jnp.asarray(array.orientation, float)
-    if array.is_linear:  # Pitch and roll together turn a line's shadow on the ground.
+    if array.is_linear:  # Pitch and roll together rotate a line's horizontal projection.
         yaw = yaw - jnp.arctan(jnp.sin(pitch) * jnp.tan(roll))
     return yaw + jnp.pi * jnp.round((azimuth - yaw) / jnp.pi)
 
 
 class LinearArray(AntennaArray):
-    """The antennas form an even line along y, and neighbours share a TTD, as in the paper.
+    """A uniform linear array along y, in which adjacent antennas share a TTD, as in the paper.
 
     Args:
-        spacing: Distance between antennas, in carrier wavelengths.
+        spacing: The distance between adjacent antennas, in carrier wavelengths.
         orientation: Yaw about z, pitch about y and roll about x, in radians, as in Sionna RT.
     """
 
@@ -95,15 +95,16 @@ class LinearArray(AntennaArray):
 
 
 class PlanarArray(AntennaArray):
-    """The antennas form an even grid in the y-z plane, tiled by rectangular subarrays.
+    """A uniform planar array in the y-z plane, divided into rectangular subarrays.
 
-    The columns follow from the system: `n_antennas / rows`, and `n_antennas / n_ttd /
-    subarray_rows` in a subarray. Subarrays, and the antennas in one, count along +y, then +z.
+    The number of columns follows from the system. The array has `n_antennas / rows` columns, and a
+    subarray has `n_antennas / n_ttd / subarray_rows`. The subarrays, and the antennas within a
+    subarray, are numbered first along +y and then along +z.
 
     Args:
-        rows: Antennas along z.
-        subarray_rows: Antennas along z behind one TTD.
-        spacing: In carrier wavelengths: one number, or a pair for y and z.
+        rows: The number of antennas along z in the whole array.
+        subarray_rows: The number of antennas along z in one subarray.
+        spacing: The antenna spacing in carrier wavelengths: one number, or a pair for y and z.
         orientation: Yaw about z, pitch about y and roll about x, in radians, as in Sionna RT.
     """
 
@@ -155,10 +156,11 @@ class PlanarArray(AntennaArray):
 
 
 class CustomArray(AntennaArray):
-    """The antennas lie anywhere. Each TTD feeds the next `n_antennas / n_ttd` of them.
+    """An array with arbitrary positions. Each TTD feeds `n_antennas / n_ttd` consecutive antennas.
 
     Args:
-        positions: `[n_antennas, 3]` in metres, from any origin: their mean is the array's centre.
+        positions: The antenna positions in metres, of shape `[n_antennas, 3]`. The origin does not
+            matter, because the mean position is taken as the array's centre.
         orientation: Yaw about z, pitch about y and roll about x, in radians, as in Sionna RT.
     """
 
@@ -169,7 +171,7 @@ class CustomArray(AntennaArray):
         positions = as_finite("positions", positions)
         if positions.ndim != 2 or positions.shape[1] != 3 or not len(positions):
             raise InputError(f"positions has shape {positions.shape}; it must be [n_antennas, 3].")
-        # Centred before float32 can see them: scene coordinates would cost the digits that matter.
+        # Centre before any conversion to float32, where large scene coordinates lose precision.
         self.positions = positions - positions.mean(axis=0, keepdims=True)
         self.orientation = _as_orientation(orientation)
 

@@ -1,4 +1,4 @@
-"""Antennas that stand close excite each other."""
+"""Mutual coupling between the antennas of an array."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,26 +19,28 @@ from ttdjax.numerics.interpolation import across_band
 from ttdjax.subclassing import replaced
 
 _SIGNS = {"current": -1, "voltage": 1}
-# No entry of a passive array's matrix exceeds 1. The rest allows for a poor calibration.
+# No S-parameter of a passive array exceeds 1 in magnitude. The margin allows for poor calibration.
 _MOST_SCATTERED = 1.2
 _FROM_DECIBELS = "If the values are in dB, give 10 ** (dB / 20) * exp(1j * phase)"
 
 
 class Coupling(eqx.Module):
-    r"""Incident waves $x$ excite the elements by $(I - S)\,x$, or by $(I + S)\,x$.
+    r"""Mutual coupling between the antennas, given by the scattering matrix $S$ of the array.
 
-    The reference plane of the ports must be at the antennas' terminals, with no feed line between.
+    Incident waves $x$ excite the elements by $(I - S)\,x$ or by $(I + S)\,x$, depending on `feed`.
+    The reference plane of the ports must be at the antenna terminals, with no feed line in between.
 
     Args:
-        scattering: `[frequency, port, port]`, linear and complex, with a port for each antenna.
-        frequencies: In Hz. Without them, `scattering` is one matrix for the whole band, or has one
-            for each subcarrier.
-        feed: `"current"` where currents radiate, as in dipoles, takes the minus. `"voltage"`, for
-            slots and patches, takes the plus.
-        realized: Whether the system's pattern is the realised one of an isolated element, as HFSS
-            and CST export it. Such a pattern holds the element's own mismatch, which is then
-            [taken out of the coupling](real-hardware.md#a-pattern-with-coupling). Otherwise the
-            pattern must be that of a matched element.
+        scattering: The complex S-parameters on a linear scale (not in dB), of shape
+            `[frequency, port, port]`, with one port for each antenna.
+        frequencies: The frequencies of the matrices, in Hz. With `None`, `scattering` must hold one
+            matrix for the whole band, or one matrix for each subcarrier.
+        feed: `"current"` gives $I - S$, for antennas whose currents radiate, such as dipoles.
+            `"voltage"` gives $I + S$, for slots and patches.
+        realized: Whether the system's pattern is the realised pattern of an isolated element, as
+            HFSS and CST export it. Such a pattern includes the element's own mismatch, which is
+            then [taken out of the coupling](real-hardware.md#a-pattern-with-coupling). If false,
+            the pattern must be that of a matched element.
     """
 
     scattering: Values
@@ -68,7 +70,7 @@ class Coupling(eqx.Module):
             warn_if_coarse("coupling", matrices, 0, "frequencies")
 
     def sampled(self, frequencies: Float[Array, " subcarrier"]) -> "Coupling":
-        """Return it with a matrix for each subcarrier, or one for all."""
+        """Return the coupling with a matrix for each subcarrier, or one matrix for all."""
         if self.frequencies is None:
             return self
         matrices, correction = (
@@ -80,7 +82,7 @@ class Coupling(eqx.Module):
         )
 
     def excitation(self, frequencies: Float[Array, " _"]) -> Complex[Array, "_ port port"] | Array:
-        """Return the matrices that take the incident waves to what the elements radiate."""
+        """Return the matrices that map the incident waves to the excitations of the elements."""
         sampled = self.sampled(frequencies)
         matrices = jnp.asarray(sampled.scattering, complex)
         matrices = jnp.eye(matrices.shape[-1], dtype=complex)[None] + _SIGNS[self.feed] * matrices
@@ -90,11 +92,12 @@ class Coupling(eqx.Module):
 
 
 def _mismatch_correction(scattering: Values, feed: str) -> Values:
-    """Return `1 / (1 -+ reflection)` of each element as if it stood alone.
+    """Return `1 / (1 -+ reflection)` for each element in isolation.
 
-    The diagonal of S would not do, since it holds what the loaded neighbours scatter back. Open
-    neighbours carry no current, so an element alone has the diagonal of the impedance matrix, and
-    `inv(I - S)` is `(Z / Z0 + I) / 2`. For voltages, the same holds of shorts and admittances.
+    The diagonal of S is not that reflection, because it includes what the loaded neighbours scatter
+    back. Open-circuited neighbours carry no current, so the impedance of an isolated element is on
+    the diagonal of the impedance matrix Z, and `inv(I - S)` is `(Z / Z0 + I) / 2`. For a voltage
+    feed, the same argument holds with short circuits and admittances.
     """
     xp = jnp if is_traced(scattering) else np
     identity = xp.eye(scattering.shape[-1], dtype=complex)[None]
@@ -108,7 +111,7 @@ def _mismatch_correction(scattering: Values, feed: str) -> Values:
 
 
 def as_coupling(coupling: Coupling | Numbers) -> Coupling:
-    """Return a `Coupling` as it is. Anything else is the matrix of the excitation itself."""
+    """Return a `Coupling` unchanged, and treat anything else as the excitation matrix itself."""
     if isinstance(coupling, Coupling):
         return coupling
     matrices = _as_matrices("coupling", coupling)
@@ -120,7 +123,7 @@ def as_coupling(coupling: Coupling | Numbers) -> Coupling:
                 f"coupling holds no positive number, and goes down to {least:g}. "
                 f"{_FROM_DECIBELS}; and give S-parameters as ttdjax.Coupling(scattering)."
             )
-    # The difference is no S-matrix, so the limit on those does not apply.
+    # The difference is not an S-matrix, so the limit on the magnitude of S does not apply.
     difference = matrices - np.eye(matrices.shape[-1], dtype=complex)[None]
     return replaced(Coupling([[0.0]], feed="voltage"), scattering=kept_on_device(difference))
 

@@ -20,7 +20,7 @@ from ttdjax.numerics.interpolation import across_band
 def fields(
     system: System, target: Place, frequencies: Float[Array, " _"]
 ) -> Inexact[Array, "#ttd #element #frequency"]:
-    """Return each antenna's field. An axis along which it does not vary has one entry."""
+    """Return each antenna's field. An axis along which the field is constant has length 1."""
     pattern, shape = system.pattern, (system.n_ttd, system.antennas_per_ttd, -1)
     assert pattern is not None
     directions = target.directions(system)
@@ -39,7 +39,7 @@ def fields(
 def coupled(
     system: System, alone: Complex[Array, "ttd element subcarrier"]
 ) -> Complex[Array, "ttd element subcarrier"]:
-    """Return the steering of each port, from that of each element by itself."""
+    """Return the steering of each port, given the steering of each element without coupling."""
     assert system.coupling is not None
     matrices, rows = (
         system.coupling.excitation(system.frequencies),

@@ -23,32 +23,36 @@ from ttdjax.subclassing import replaced
 from ttdjax.units import format_quantity
 
 ORIGINS = ("element", "first", "center")
-# For each axis that the antenna may look along, the table's x, y and z in the array's frame.
+# For each `boresight`, the rows are the table's x, y and z axes in the array's frame.
 BORESIGHTS = {
     "x": np.eye(3),
     "y": np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]),
     "z": np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]]),
     "z_row_y": np.array([[0.0, 0, -1], [0, 1, 0], [1, 0, 0]]),
 }
-# A pattern that is known at one frequency is doubted at a carrier this many times higher or lower.
+# A single-frequency pattern causes a warning if the carrier is higher or lower by this factor.
 _FAR = 1.2
 _SLACK = 1e-4
 
 
 class Table(Pattern):
-    """A measured or simulated field, which is interpolated and never extrapolated.
+    """A measured or simulated antenna pattern, which is interpolated and never extrapolated.
 
     Args:
-        field: `[antenna], azimuth, [zenith], [frequency]`, complex or real, whose square is the
-            realised gain. With an axis for the antennas they are embedded patterns.
-        azimuth: In radians. If they go all around, the table wraps.
-        zenith: In radians; without it the field is the same at every zenith.
-        frequencies: In Hz; without them it is the same at every frequency.
-        origin: What embedded patterns' phases refer to: each `"element"`, the `"first"` antenna,
-            or the array's `"center"`. A system takes the geometric phase out of the latter two.
-        boresight: The axis of the table's angles that is the array's +x. For `"z"`, its x is the
-            array's y; for `"y"`, its z stays the array's. `"z_row_y"` is for antennas that look
-            along +z from a row along y: its y stays the array's.
+        field: The complex or real field, whose squared magnitude is the realised gain. Its axes are
+            `[antenna], azimuth, [zenith], [frequency]`, where brackets mark optional axes. With an
+            antenna axis, the table holds the embedded pattern of each antenna.
+        azimuth: The table's azimuths in radians. If they cover the full circle, the interpolation
+            wraps around.
+        zenith: The table's zenith angles in radians. `None` means the same field at every zenith.
+        frequencies: The table's frequencies in Hz. `None` means the same field at every frequency.
+        origin: The phase reference of embedded patterns: each `"element"` itself, the `"first"`
+            antenna, or the array's `"center"`. For the last two, a `System` removes the phase that
+            is due to the antenna positions.
+        boresight: The axis of the table's coordinates that becomes the array's +x. With `"z"`, the
+            table's x becomes the array's y. With `"y"`, the table's z stays the array's z.
+            `"z_row_y"` is for antennas that face +z and form a row along y: the table's y stays the
+            array's y.
     """
 
     field: Values
@@ -93,7 +97,7 @@ class Table(Pattern):
 
     @property
     def n_antennas(self) -> int | None:
-        """The number of embedded patterns, or `None` if all antennas share one."""
+        """The number of embedded patterns, or `None` if all antennas share one pattern."""
         n_axes = 1 + (self.zenith is not None) + (self.frequencies is not None)
         return len(self.field) if self.field.ndim > n_axes else None
 
@@ -106,10 +110,10 @@ class Table(Pattern):
     def at_own_frequencies(
         self, direction: Float[Array, "3"], antenna: Array | int = 0
     ) -> Complex[Array, " frequency"]:
-        """Interpolate over the angles alone."""
+        """Interpolate over the angles only, and return the field at the table's frequencies."""
         azimuth, zenith = angles_of(safe.matmul(BORESIGHTS[self.boresight], direction))
         grid = jnp.asarray(self.azimuth, float)
-        # The first point comes again a turn later, if the gap to it is like any other.
+        # Repeat the first azimuth a turn later, unless that gap is wider than the other gaps.
         is_around = grid[0] + 2 * np.pi - grid[-1] <= 1.01 * jnp.diff(grid).max(initial=0)
         end = jnp.where(is_around, jnp.maximum(grid[0] + 2 * np.pi, grid[-1]), grid[-1])
         azimuth = grid[0] + (azimuth - grid[0] + _SLACK) % (2 * np.pi) - _SLACK
@@ -129,7 +133,7 @@ class Table(Pattern):
     def referred_to_elements(
         self, positions: Float[Array, "antenna 3"], carrier: Scalar
     ) -> "Table":
-        """Take out the phase that the positions give. They are in wavelengths from the first."""
+        """Remove the phase due to `positions`, given in wavelengths from the first antenna."""
         if self.origin == "element":
             return self
         zenith = np.array([np.pi / 2]) if self.zenith is None else self.zenith
@@ -148,7 +152,7 @@ class Table(Pattern):
         return table
 
     def warn_if_far_from(self, carrier: Scalar | float) -> None:
-        """Warn if the table was read from a file for quite another frequency."""
+        """Warn if the table was read from a file for a frequency far from the carrier."""
         if self._rated_band is None or is_traced(carrier):
             return
         (low, high), carriers = self._rated_band, np.ravel(carrier)

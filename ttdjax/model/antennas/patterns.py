@@ -1,4 +1,4 @@
-"""A pattern is an antenna's complex field toward a direction. Its square is the realised gain."""
+"""Antenna patterns: the complex field by direction. Its squared magnitude is the realised gain."""
 
 import abc
 import itertools
@@ -22,23 +22,25 @@ PatternFunction = Callable[[Array, Array, Array], ArrayLike]
 
 
 class Pattern(eqx.Module):
-    """What the signal model needs of a pattern."""
+    """The interface through which the signal model evaluates an antenna pattern."""
 
     @abc.abstractmethod
     def toward(self, direction: Float[Array, "3"], frequencies: Float[Array, " _"]) -> Field:
         """Return one field, or one for each frequency, toward a unit vector in the array's axes."""
 
     def __call__(self, azimuth: ArrayLike, zenith: ArrayLike, frequencies: ArrayLike) -> Field:
-        """Return the field toward one direction of the array's frame, in radians."""
+        """Return the field toward one direction. Angles are in radians, in the array's frame."""
         return self.toward(unit_vector(azimuth, zenith), jnp.atleast_1d(jnp.asarray(frequencies)))
 
 
 class Cosine(Pattern):
-    r"""The field is $\cos^q \theta$ at an angle $\theta$ from the array's +x, and 0 behind it.
+    r"""A pattern with the field $\cos^q \theta$ in front of the array, and 0 behind it.
+
+    Here $\theta$ is the angle from the array's +x axis.
 
     Args:
-        exponent: This is $q$; the power falls with twice that.
-        peak: The field straight ahead. A lossless element has $\sqrt{4 q + 2}$.
+        exponent: The exponent $q$ of the field. The power pattern has the exponent $2 q$.
+        peak: The field at $\theta = 0$. For a lossless element it is $\sqrt{4 q + 2}$.
     """
 
     exponent: Scalar
@@ -55,7 +57,10 @@ class Cosine(Pattern):
 
 
 class TR38901(Pattern):
-    r"""The element of 3GPP TR 38.901, table 7.3-1: 8 dBi, and 65 degrees wide either way.
+    r"""The antenna element of 3GPP TR 38.901, table 7.3-1.
+
+    The peak gain is 8 dBi, and the beamwidth is 65 degrees in both the azimuth $\phi$ and the
+    zenith angle $\theta$.
 
     $$G = 8 - \min\Big(12 \Big(\frac{\theta - 90°}{65°}\Big)^2
     + 12 \Big(\frac{\phi}{65°}\Big)^2,\, 30\Big) \text{ dB}$$
@@ -68,7 +73,7 @@ class TR38901(Pattern):
 
 
 class _Programs:
-    """A function's traces, by the count and type of its frequencies. `jit` goes by their key."""
+    """A function's traces, by count and dtype of the frequencies. `jit` compares only the key."""
 
     def __init__(self, traces: dict[tuple[int, np.dtype], Traced] | None = None) -> None:
         self.traces = traces or {}
@@ -85,7 +90,7 @@ class _Programs:
 
 
 class _Function(Pattern):
-    """A user's function, frozen as what it computed when the system was built."""
+    """A user's pattern function, frozen by tracing it when the system was built."""
 
     arrays: PyTree
     code: KeyedStatic = eqx.field(static=True)
@@ -98,7 +103,7 @@ class _Function(Pattern):
 
 
 def as_pattern(pattern: object, n_subcarriers: int) -> Pattern:
-    """Return a pattern as it is, and freeze a function `(azimuth, zenith, frequencies)` as one."""
+    """Return a `Pattern` unchanged, and freeze a function of `(azimuth, zenith, frequencies)`."""
     if isinstance(pattern, _Function):
         pattern = eqx.combine(pattern.arrays, pattern.code.value)
     if isinstance(pattern, Pattern):
@@ -136,7 +141,7 @@ def _checked_field(
 
 
 def unit_vector(azimuth: ArrayLike, zenith: ArrayLike) -> Float[Array, "... 3"]:
-    """Return the directions of these angles along a last axis."""
+    """Return the unit vectors for these angles, with x, y and z along a new last axis."""
     azimuth, zenith = jnp.broadcast_arrays(jnp.asarray(azimuth, float), jnp.asarray(zenith, float))
     across = jnp.sin(zenith)
     return jnp.stack([across * jnp.cos(azimuth), across * jnp.sin(azimuth), jnp.cos(zenith)], -1)

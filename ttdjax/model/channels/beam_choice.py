@@ -20,12 +20,12 @@ from ttdjax.numerics.turns import phasor
 Matrix = Complex[Array, "subcarrier receive antenna"]
 Offsets = Float[Array, " subcarrier"]
 
-# Beams are scored on so many subcarriers, which are spread over those that are not null.
+# Beams are scored on this many subcarriers, spread evenly over those that are not null.
 _SUBCARRIERS = 8
-# The best direction of the grid is refined so many times, each time with half the step.
+# The best direction of the grid is refined this many times, each time with half the step.
 _ZOOMS = 5
-# A beam that nearly repeats a chosen one is of no use on real hardware, so this share of its power
-# counts as spent.
+# A beam that nearly repeats a chosen beam is useless on real hardware. To penalise it, this share
+# of a beam's power always counts as spent.
 _LEAST_NEW_POWER = 0.01
 
 
@@ -37,9 +37,9 @@ def chosen_directions(
     n_chains: int,
     snr: ArrayLike | None,
 ) -> AnyTarget:
-    """Return a direction for each RF chain, by adding the beam that raises the rate most.
+    """Choose a direction for each RF chain, greedily adding the beam that raises the rate most.
 
-    Without an `snr`, the rate is for 0 dB between two antennas.
+    If `snr` is `None`, the rate is computed for a mean SNR of 0 dB between two antennas.
     """
 
     def one(system: System, snr: Array | None, matrix: Matrix) -> AnyTarget:
@@ -62,7 +62,8 @@ def sharpness(
 ) -> Float[Array, "channel 2"]:
     """Return how concentrated the power is over the directions, with beam squint and without it.
 
-    The measure is 1 for equal power in all directions. The model that fits the data is the sharper.
+    The measure is 1 if all directions have equal power. The model that fits the data has the larger
+    value.
     """
 
     def one(system: System, matrix: Matrix) -> Float[Array, "2"]:
@@ -96,7 +97,7 @@ def _sampled(system: System, matrix: Complex[Array, "_ receive antenna"]) -> tup
 def _beam(
     system: System, offsets: Offsets, direction: Float[Array, "3"]
 ) -> Complex[Array, "subcarrier antenna"]:
-    """Return the weights of unit length that have an ideal delay for each antenna."""
+    """Return the unit-norm weights that give each antenna its ideal delay."""
     front = plane_wave(system, direction)
     turns = front.turns.ravel()[None] + jnp.outer(offsets, front.cycles.ravel())
     return phasor(-turns) / system.n_antennas**0.5
@@ -109,9 +110,10 @@ def _times(
 
 
 def _greedy(system: System, matrix: Matrix, offsets: Offsets, count: int) -> Float[Array, "_ 3"]:
-    """Choose beams in turn. The state is an orthonormal basis of those chosen, and what is unheard.
+    """Choose the beams one after another.
 
-    The unheard part is the channel outside that basis, whitened by what the chosen beams deliver.
+    The loop's state is `basis`, an orthonormal basis of the chosen beams, and `unheard`, the part
+    of the channel outside that basis, whitened by what the chosen beams deliver.
     """
     grid, n_receive = direction_grid(system, 2), matrix.shape[1]
 
@@ -149,7 +151,7 @@ def _greedy(system: System, matrix: Matrix, offsets: Offsets, count: int) -> Flo
 
 
 def _around(system: System, direction: Float[Array, "3"], step: Array) -> Float[Array, "_ 3"]:
-    """Return a direction and its neighbours. A line sees only their y."""
+    """Return a direction and its neighbours. For a linear array, only the y component varies."""
     if system.array.is_linear:
         return jnp.clip(
             direction[None] + step * jnp.outer(jnp.array([0.0, -1, 1]), jnp.eye(3)[1]), -1, 1

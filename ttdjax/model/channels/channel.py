@@ -1,4 +1,4 @@
-"""Multipath MIMO-OFDM channels, kept as their paths."""
+"""Multipath MIMO-OFDM channels, represented by their paths."""
 
 import math
 from collections.abc import Callable
@@ -40,30 +40,33 @@ _TOLERATED_RADIANS = 0.03
 
 
 class Channel(Link):
-    r"""A batch of channels to one receiver each. Each argument's last axis is the path.
+    r"""A batch of multipath channels, each to one receiver.
 
     $$H_k = \sqrt{N_r N_t} \sum_l a_l\, s_{l,k}\, e^{-j 2\pi (f_k - f_c) \tau_l}\,
     u_{k,l} v_{k,l}^H$$
 
-    This is equation (2) of Nguyen and Kim, with its $1/\sqrt{L}$ and the carrier phase inside the
-    gains $a_l$. RF chain `l` aims at path `l`. A gain of zero marks a missing path and turns its
-    chain off.
+    This is equation (2) of Nguyen and Kim, with its factor $1/\sqrt{L}$ and the carrier phase
+    included in the gains $a_l$. The last axis of `departure`, `arrival`, `gains` and `delays` runs
+    over the paths. RF chain `l` aims at path `l`. A gain of zero marks a missing path and turns off
+    the RF chain of that path.
 
     Args:
-        departure: `psi`, directions or points, seen from the transmitter.
-        arrival: The same, seen from the receiver.
-        gains: Complex amplitudes at the carrier.
-        delays: In seconds.
-        spectrum: `[..., path, subcarrier]` factors on the gains; `None` is flat.
-        n_receive: Receive antennas, on a half-wavelength line along y.
-        n_chains: RF chains, which serve the first paths; `None` is one for each path.
-        centered: Whether gains and delays refer to the arrays' centres, as a ray tracer's do,
-            or to their first antennas, as the paper's do.
-        allow_aliasing: Do not warn if the delays spread over more than a symbol, `K / B`.
+        departure: Where each path leaves the transmitter: `psi`, a `Direction` or a `Point`.
+        arrival: Where each path comes from, as seen from the receiver, in one of the same forms.
+        gains: The complex amplitude $a_l$ of each path at the carrier.
+        delays: The delay $\tau_l$ of each path, in seconds.
+        spectrum: The factors $s_{l,k}$ on the gains, of shape `[..., path, subcarrier]`. `None`
+            means that the gains are flat across the band.
+        n_receive: The number of receive antennas. They form a half-wavelength linear array along y.
+        n_chains: The number of RF chains, which serve the first paths. `None` means one per path.
+        centered: If true, gains and delays refer to the centres of the arrays, as in a ray tracer.
+            If false, they refer to the first antenna of each array, as in the paper.
+        allow_aliasing: If true, do not warn when the delay spread exceeds an OFDM symbol, `K / B`.
 
     Attributes:
-        receiver: `None`, except in the channel that a study with a receiver, or `design_both_ends`,
-            hands to your function. There it is `(system, combiner)`, and the rates use it.
+        receiver: Usually `None`. When `design_both_ends` or a study with a receiver passes a
+            channel to your function, this attribute is `(system, combiner)`, and the rate functions
+            use it.
     """
 
     table_axes: ClassVar[tuple[str, ...]] = ("path",)
@@ -133,17 +136,17 @@ class Channel(Link):
 
     @property
     def reciprocal(self) -> bool:
-        """Whether the uplink's matrix is the transpose, and not the adjoint."""
+        """Whether the uplink matrix is the transpose, and not the conjugate transpose."""
         return self.centered
 
     @property
     def active_chains(self) -> Bool[Array, " chain"]:
-        """For one channel, the RF chains that are on."""
+        """The mask of the RF chains that are on, for one channel."""
         return jnp.asarray(self.gains[: self.n_chains] != 0)
 
     @property
     def n_modes(self) -> Int[Array, ""]:
-        """The most streams that one channel can carry."""
+        """The largest number of streams that one channel can carry."""
         return self.active_chains.sum()
 
     @property
@@ -163,9 +166,10 @@ class Channel(Link):
         check_path_delays(f"{whose} delay", extreme(self.delays))
 
     def reversed(self, system: System) -> "Channel":
-        """Return the uplink, on which `system`, the transmitter so far, receives.
+        """Return the uplink channel, on which `system`, the downlink's transmitter, receives.
 
-        Its matrix is the transpose of this one's if it is `centered`, and else the adjoint.
+        The uplink matrix is the transpose of the downlink matrix if the channel is `centered`, and
+        the conjugate transpose otherwise.
         """
         check_system(system)
         ends = {"departure": self.arrival, "arrival": self.departure}
@@ -180,13 +184,15 @@ AnyChannel = Channel | MatrixChannel
 
 
 class MultiUser(Link):
-    """Single-antenna users who are served at once, each by a chain aimed at its strongest path.
+    """Single-antenna users who are served at the same time.
+
+    Each user has an RF chain that aims at the user's strongest path.
 
     Args:
         channels: A `Channel` with `n_receive=1`, or a `MatrixChannel` of the shape
             `[..., user, subcarrier, 1, transmit]`. The last batch axis runs over the users.
-        n_chains: The number of RF chains, if there are more than users. The further chains go to
-            the users in turn, and aim at their next strongest paths.
+        n_chains: The number of RF chains, at least one per user. `None` means one per user. Extra
+            chains are assigned to the users in turn, and aim at their next strongest paths.
     """
 
     table_axes: ClassVar[tuple[str, ...]] = ("user", "path")
@@ -234,14 +240,14 @@ class MultiUser(Link):
 
     @property
     def active_users(self) -> Bool[Array, " user"]:
-        """For one link, the users whom any signal reaches."""
+        """The mask of the users whose channel is not zero, for one link."""
         is_paths = isinstance(self.channels, Channel)
         values = self.channels.gains if is_paths else self.channels.matrices  # pyright: ignore[reportAttributeAccessIssue]
         return jnp.any(values.reshape(self.n_users, -1) != 0, axis=1)
 
     @property
     def active_chains(self) -> Bool[Array, " chain"]:
-        """For one link, the chains of those users."""
+        """The mask of the RF chains that serve active users, for one link."""
         return jnp.resize(self.active_users, (self.n_beams,))
 
     @property
@@ -259,7 +265,7 @@ class MultiUser(Link):
 
 
 def strongest_departure(channels: AnyChannel, rank: int = 0) -> AnyTarget:
-    """Return where each channel's strongest path leaves, or the one `rank` places below it."""
+    """Return the departure of each channel's path of this `rank`, where 0 is the strongest."""
     if isinstance(channels, MatrixChannel):
         return channels.beams[..., rank]
     order = jnp.argsort(-abs(jnp.asarray(channels.gains)), axis=-1)
@@ -273,7 +279,7 @@ def strongest_departure(channels: AnyChannel, rank: int = 0) -> AnyTarget:
 
 
 def map_channels(change: Callable[[AnyChannel], AnyChannel], target: AnyTarget) -> AnyTarget:
-    """Change the channel in a target, whatever is wrapped around it. Its data stays."""
+    """Apply `change` to the channel inside a target. The data of a `WithData` is not changed."""
     if isinstance(target, WithData):
         return replaced(target, target=map_channels(change, target.target))
     return jax.tree.map(lambda x: change(x) if _is_channel(x) else x, target, is_leaf=_is_channel)
@@ -290,7 +296,7 @@ def _is_channel(node: object) -> bool:
 
 
 def check_path_delays(name: str, delays: Values | float) -> None:
-    """Refuse delays that are more likely to be in another unit than seconds."""
+    """Refuse path delays that are so long that they are probably not in seconds."""
     require(name, delays, lambda t: abs(t) < 0.1, "s is too long. 5 ns is 5e-9")
 
 
@@ -302,7 +308,7 @@ def check_beams(system: System, target: AnyTarget) -> None:
 
 
 def check_target(system: System, target: AnyTarget) -> None:
-    """Do as `check_beams` does, for all paths. Warn of delays that the system cannot resolve."""
+    """Run `check_beams`, check all paths too, and warn of delays the system cannot resolve."""
     check_beams(system, target)
     for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
         if isinstance(channel, Channel):
@@ -323,7 +329,7 @@ def check_target(system: System, target: AnyTarget) -> None:
 
 
 def check_designed_for(system: System, target: AnyTarget) -> None:
-    """Do as `check_target` does, and warn of matrices on which a design cannot use its TTDs."""
+    """Run `check_target`, and warn of matrices with too little beam squint for TTDs to help."""
     check_target(system, target)
     if (channel := matrices_in(target)) is not None:
         n_parts = channel.matrices.shape[-1] // system.n_antennas
@@ -345,7 +351,7 @@ def _warn_if_aliased(system: System, channel: Channel) -> None:
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:
-    """Return one channel's gain on each path and subcarrier, with its delay."""
+    """Return one channel's gain on each path and subcarrier, including the delay's phase."""
     baseband = band_offsets(system) * system.carrier
     turns = wrapped_product(channel.delays[:, None], baseband[None])
     gains = jnp.asarray(channel.gains)[:, None] * phasor(-turns)

@@ -23,32 +23,35 @@ from ttdjax.numerics import loops, safe
 from ttdjax.subclassing import replaced
 
 _AXES = "[..., subcarrier, receive, transmit]"
-# A mode with less than this share of the power is taken for a rounding error of float32.
+# A mode with less than this share of the power is treated as a float32 rounding error.
 _ROUNDING = 1e-11
-# Beam squint is looked for in so many channels of a batch.
+# The check for beam squint inspects this many channels of a batch.
 _INSPECTED = 8
-# It is missing where beams without it are sharper by this factor, and sharper than noise can be.
+# Squint counts as missing if the `sharpness` without squint exceeds the one with squint by the
+# first factor, and also exceeds the second number, which noise does not reach.
 _CLEARLY_SHARPER, _SHARPER_THAN_NOISE = 1.15, 2.0
 
 
 class MatrixChannel(Link):
-    """A batch of channels to one receiver each, given by a matrix $H_k$ for each subcarrier.
+    """A batch of channels, each to one receiver, given by a matrix $H_k$ for each subcarrier.
 
-    It serves wherever a `Channel` does. The rates use the matrices as they are, so the system's
-    antenna positions, pattern and coupling do not apply to them. Methods that aim each RF chain at
-    a path, such as the closed forms, aim at directions that are
-    [chosen greedily](channels.md#channel-matrices) on the system's array.
+    You can use a `MatrixChannel` wherever you can use a `Channel`. The rates use the matrices
+    unchanged, so the system's antenna positions, pattern and coupling do not apply to them. Methods
+    that aim each RF chain at a path, such as the closed forms, aim instead at directions that are
+    [chosen greedily](channels.md#channel-matrices) for the system's array.
 
     Args:
-        matrices: `[..., subcarrier, receive, transmit]`, as `channel_matrix` returns, with the
-            lowest frequency first. A null subcarrier holds zeros. Another `MatrixChannel` gives
-            its matrices.
-        n_chains: The number of RF chains; `None` is one for each receive antenna.
-        reciprocal: Whether a combiner `F` hears `F^T H`, as on a measured, traced or `centered`
-            channel. Otherwise it hears `F^H H`, as in the paper. It matters only with a combiner.
+        matrices: The matrices, of shape `[..., subcarrier, receive, transmit]`, with the lowest
+            frequency first, as `channel_matrix` returns them. Use zeros for a null subcarrier. If
+            you pass another `MatrixChannel`, its matrices are used.
+        n_chains: The number of RF chains. `None` means one for each receive antenna, but no more
+            than the number of transmit antennas.
+        reciprocal: If true, a combiner `F` receives `F^T H`, as on a measured, ray-traced or
+            `centered` channel. If false, it receives `F^H H`, as in the paper. This argument
+            matters only when there is a combiner.
 
     Attributes:
-        receiver: As for a `Channel`.
+        receiver: Usually `None`; see the same attribute of `Channel`.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -110,7 +113,7 @@ class MatrixChannel(Link):
 
     @property
     def departure(self) -> Steering:
-        """The rows, which stand in for paths that each reach one receive antenna."""
+        """The matrix rows as steerings. Each row acts as a path to one receive antenna."""
         return Steering(jnp.moveaxis(self.matrices, -3, -1))
 
     @property
@@ -135,13 +138,13 @@ class MatrixChannel(Link):
         return self if self._directions is not None else self.aimed_for(system, None)
 
     def aimed_for(self, system: System, snr: ArrayLike | None) -> "MatrixChannel":
-        """Return it with the directions that give the best rate at this SNR."""
+        """Return the channel with the beam directions that give the best rate at this SNR."""
         self.check(system)
         directions = chosen_directions(system, self.matrices, self.n_chains, snr)
         return replaced(self, _directions=directions)
 
     def with_chains(self, count: int) -> "MatrixChannel":
-        """Return it with another number of RF chains."""
+        """Return the channel with `count` RF chains."""
         same = count == self.n_chains
         return self if same else replaced(self, n_chains=count, _directions=None)
 
@@ -167,7 +170,7 @@ class MatrixChannel(Link):
         raise InputError("A MatrixChannel has no paths to list. Save its matrices with numpy.save.")
 
     def reversed(self, system: System) -> "MatrixChannel":
-        """Return the uplink. Its matrix is the transpose if `reciprocal`, and else the adjoint."""
+        """Return the uplink: the transpose if `reciprocal`, and else the conjugate transpose."""
         check_system(system)
         matrices = self.matrices.mT if self.reciprocal else self.matrices.mT.conj()
         fields = {"n_receive": matrices.shape[-2], "receiver": None, "_directions": None}
@@ -175,7 +178,7 @@ class MatrixChannel(Link):
 
 
 def warn_if_squint_is_missing(system: System, channel: MatrixChannel) -> None:
-    """Warn if concrete matrices keep their directions across a band over which they should move."""
+    """Warn if concrete matrices lack the beam squint that this array has over this band."""
     if is_traced(system, channel, jax.device_put(0)) or not network_of(system).reach:
         return
     if not (count := math.prod(channel.batch_shape)):

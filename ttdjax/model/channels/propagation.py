@@ -20,11 +20,13 @@ Absorption = Callable[[Any], Any]
 
 
 class AbsorptionTable(eqx.Module):
-    """A table of molecular absorption. Call it with frequencies in Hz to interpolate in dB/km.
+    """A table of molecular absorption against frequency.
+
+    Call the table with frequencies in Hz to get the linearly interpolated attenuation in dB/km.
 
     Args:
-        frequencies: In Hz, in any order; they must cover the band.
-        db_per_km: The attenuation at each.
+        frequencies: The table's frequencies in Hz, in any order. They must cover the band.
+        db_per_km: The attenuation at each of these frequencies, in dB/km.
     """
 
     frequencies: Values
@@ -70,10 +72,10 @@ def itu_absorption(
     """Tabulate the line-by-line attenuation of ITU-R P.676. This needs the `itu` extra.
 
     Args:
-        frequencies: In Hz, up to 1 THz, such as `system.frequencies`.
-        pressure: Of dry air, in Pa.
-        temperature: In K.
-        vapor_density: Of water, in kg/m^3.
+        frequencies: The frequencies in Hz, from 1 GHz to 1 THz, such as `system.frequencies`.
+        pressure: The pressure of dry air, in Pa.
+        temperature: The temperature, in K.
+        vapor_density: The density of water vapour, in kg/m^3.
     """
     grid = np.atleast_1d(np.asarray(as_finite("frequencies", frequencies), float))
     in_range = lambda f: (f >= 1e9) & (f <= 1e12)  # noqa: E731
@@ -111,9 +113,10 @@ def path_spectrum(
     $$s_k = \frac{f_c}{f_k}\, e^{-\mathcal{K}_\mathrm{abs}(f_k)\, d / 2}$$
 
     Args:
-        system: Gives the band.
-        distance: The path's length in metres, of any batch shape.
-        absorption: An `AbsorptionTable`, or a function from Hz to dB/km; `None` is free space.
+        system: The system whose subcarrier frequencies are used.
+        distance: The length of the path in metres, of any batch shape.
+        absorption: The molecular absorption: an `AbsorptionTable`, or a function that maps
+            frequencies in Hz to dB/km. `None` means no absorption.
     """
     distance = as_finite("distance", distance)
     require("distance", distance, lambda d: d >= 0, "m is negative")

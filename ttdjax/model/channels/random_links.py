@@ -1,7 +1,8 @@
 """Random channels. Each function is also a sampler for `studies.monte_carlo`.
 
-All are drawn in float32, so that a seed means the same channels at either precision. They
-allow aliasing: a delay that is random over many symbols is as random once folded into one.
+Random numbers are drawn in float32, so that a seed gives the same channels at either precision. The
+channels allow aliasing, because a delay that is random over many symbols is just as random after it
+is folded into one symbol.
 """
 
 import functools
@@ -42,21 +43,24 @@ def random_channel(
     distance: Numbers | None = None,
     absorption: Absorption | None = None,
 ) -> Channel:
-    """Draw the paper's random channel, with AoDs and AoAs uniform on -90 to 90 degrees.
+    """Draw the paper's random channel, with AoDs and AoAs uniform from -90 to 90 degrees.
 
-    The paper leaves the rest open. Here gains are circular Gaussian, strongest first, and delays
-    are uniform.
+    The paper does not specify the other distributions. Here the path gains are circularly symmetric
+    Gaussian and sorted strongest first, and the path delays are uniform.
 
     Args:
         key: A JAX random key.
-        system: Gives the band.
-        shape: The batch shape.
-        n_paths: Paths; chains beyond them are off.
-        n_chains: RF chains.
-        n_receive: Receive antennas.
+        system: The system whose band is used.
+        shape: The batch shape of the channels.
+        n_paths: The number of paths. If there are more RF chains than paths, the extra chains are
+            off.
+        n_chains: The number of RF chains.
+        n_receive: The number of receive antennas.
         max_delay: The longest path delay, in seconds.
-        distance: In metres, for spreading loss; `None` gives unit mean power on all subcarriers.
-        absorption: dB/km against frequency; `None` is free space. Needs `distance`.
+        distance: The distance in metres, which sets the spreading loss. `None` gives unit mean
+            power on all subcarriers.
+        absorption: The molecular absorption: an `AbsorptionTable`, or a function from Hz to dB/km.
+            It requires `distance`. `None` means no absorption.
     """
     n_paths, n_chains = as_count("n_paths", n_paths), as_count("n_chains", n_chains)
     size = _checked_size(key, system, shape, max(n_paths, n_chains))
@@ -82,15 +86,18 @@ def clustered_channel(
     distance: Numbers | None = None,
     absorption: Absorption | None = None,
 ) -> Channel:
-    """Draw clusters of rays, by default as Gao et al. do. The strongest ray is first.
+    """Draw a channel with clusters of rays. The defaults follow Gao et al.
 
-    A cluster is drawn like a path of `random_channel`, which explains the other arguments.
+    Each cluster is drawn like a path of `random_channel`, and the rays are sorted strongest first.
+    See `random_channel` for the arguments that are not listed here.
 
     Args:
-        n_clusters: Of each channel.
-        n_rays: Of each cluster.
-        angle_spread: The deviation of a ray's Laplacian angles, in radians; clipped at twice that.
-        delay_spread: Likewise, of its delay, in seconds.
+        n_clusters: The number of clusters in each channel.
+        n_rays: The number of rays in each cluster.
+        angle_spread: The standard deviation of a ray's angles around those of its cluster, in
+            radians. The offsets are Laplacian, clipped at two standard deviations.
+        delay_spread: The standard deviation of a ray's delay around that of its cluster, in
+            seconds. The offsets are Laplacian and clipped in the same way.
     """
     n_clusters, n_rays = as_count("n_clusters", n_clusters), as_count("n_rays", n_rays)
     n_paths = max(n_clusters * n_rays, as_count("n_chains", n_chains))
@@ -118,21 +125,24 @@ def near_field_users(
     reflection: ArrayLike = 0.18,
     absorption: Absorption | None = None,
 ) -> MultiUser:
-    """Draw users in line of sight, each with scatterers of its own, all in the near field.
+    """Draw line-of-sight users, each with their own scatterers, all in the near field.
 
-    Users and scatterers lie on the horizon, at azimuths uniform on -90 to 90 degrees. A path's
-    amplitude falls with its length and as `1 / f`, and its phase is uniform. Each user's paths have
-    unit power in all, before absorption, and their delays count from the line of sight.
+    Users and scatterers lie in the horizontal plane, at azimuths uniform from -90 to 90 degrees. A
+    path's amplitude falls with its length and as `1 / f`, and its phase is uniform. The paths of
+    each user have unit total power before absorption. Their delays are relative to the
+    line-of-sight path.
 
     Args:
         key: A JAX random key.
-        system: Gives the band.
-        shape: The batch shape.
-        n_users: Of each link.
-        n_scatterers: Of each user.
-        distances: The least and the most from the array's centre, in metres; uniform between.
-        reflection: The amplitude that a scatterer passes on; the default is -15 dB.
-        absorption: dB/km against frequency; `None` is free space.
+        system: The system whose band is used.
+        shape: The batch shape of the links.
+        n_users: The number of users in each link.
+        n_scatterers: The number of scatterers of each user.
+        distances: The smallest and the largest distance from the array's centre, in metres. The
+            distances of users and scatterers are uniform between the two.
+        reflection: The factor by which a scatterer scales the amplitude. The default is -15 dB.
+        absorption: The molecular absorption: an `AbsorptionTable`, or a function from Hz to dB/km.
+            `None` means no absorption.
     """
     counts = as_count("n_users", n_users), 1 + as_count("n_scatterers", n_scatterers, least=0)
     size, distances = _checked_size(key, system, shape, *counts), as_finite("distances", distances)
@@ -161,7 +171,7 @@ def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
 def _after(
     distance: Any, system: System, gains: Complex[Array, "..."], absorption: Absorption | None
 ) -> tuple[Complex[Array, "..."], Any]:
-    """Return what is left of the gains, and their spectrum."""
+    """Return the gains after the spreading loss over `distance`, and their spectrum."""
     if distance is None and absorption is not None:
         raise InputError("absorption acts over a distance. Give distance too, in metres.")
     if distance is None:
@@ -192,7 +202,7 @@ def _rays(
     max_delay: Values,
 ) -> Draws:
     keys, n_paths = jax.random.split(key, 4), n_clusters * n_rays
-    # Gains come sorted, so it is the rays that are shuffled among the clusters.
+    # The gains are sorted by strength, so the rays are assigned to the clusters at random.
     clusters = jnp.argsort(_uniform(keys[0], (*size[:-1], n_paths))) // n_rays
     clusters = jnp.take(clusters, jnp.arange(size[-1]) % n_paths, axis=-1)
     centers = _uniform(keys[1], (3, *size[:-1], n_clusters))

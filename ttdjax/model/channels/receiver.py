@@ -1,4 +1,4 @@
-"""A receiver is a `System`, with a combiner for each RF chain or else fully digital."""
+"""Receivers: a `System` that has a combiner for each RF chain, or that is fully digital."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,10 @@ _SAME = 1e-6
 
 
 class Receiver(NamedTuple):
-    """The combiner's last batch axis runs over the RF chains. `None` is fully digital."""
+    """A receiving system and its analog combiner, which is `None` if it is fully digital.
+
+    The last batch axis of the combiner runs over the RF chains.
+    """
 
     system: System
     combiner: AnyPrecoder | None = None
@@ -44,13 +47,13 @@ ReceiverLike = System | tuple[System, AnyPrecoder | None]
 
 
 def own_line(system: System, channel: AnyChannel) -> Receiver:
-    """Return the fully digital line of a channel that is given no other receiver."""
+    """Return the default receiver of a channel: a fully digital half-wavelength linear array."""
     plain = {"array": LinearArray(), "wiring": None, "losses": None} | dict.fromkeys(PARTS)
     return Receiver(system.replace(n_antennas=channel.n_receive, n_ttd=1, **plain))
 
 
 def as_receiver(system: System, channel: AnyChannel, given: object) -> Receiver | None:
-    """Return the checked receiver that was given, or that the channel carries, if either."""
+    """Check and return the given receiver, or else the channel's own. `None` if neither exists."""
     if (given := channel.receiver if given is None else given) is None:
         return None
     own, combiner = split_receiver(system, given, "combiner")
@@ -71,7 +74,7 @@ def as_receiver(system: System, channel: AnyChannel, given: object) -> Receiver 
 
 
 def check_arrivals(receiver: System, channel: AnyChannel) -> None:
-    """Refuse a receiver that does not cover the paths' arrivals, or fit the matrices' rows."""
+    """Refuse a receiver whose pattern misses an arrival, or that does not fit the matrices."""
     if isinstance(channel, Channel):
         require_covered(receiver, channel.arrival)
     elif receiver.n_antennas != (n_rows := channel.matrices.shape[-2]):
@@ -82,7 +85,7 @@ def check_arrivals(receiver: System, channel: AnyChannel) -> None:
 
 
 def split_receiver(system: System, given: object, second: str) -> tuple[System, Any]:
-    """Return the receiving system, checked to be on the same band, and what is paired with it."""
+    """Split `given` into a system, checked to be on the same band, and what is paired with it."""
     pair = given if isinstance(given, tuple | list) else (given, None)
     if len(pair) != 2 or not isinstance(own := pair[0], System):
         raise InputError(f"receiver = {given!r:.60} must be a System, or (System, {second}).")
@@ -106,12 +109,12 @@ def require_same_band(system: System, own: System, what: str, whose: str) -> Non
 
 
 def on_same_band(receiver: System, system: System) -> System:
-    """Return the receiver on the transmitter's band, as that changes in a sweep."""
+    """Return the receiver on the transmitter's band, which may change during a sweep."""
     return receiver.replace(**{name: getattr(system, name) for name in BAND})
 
 
 def one_receivers_channel(target: AnyTarget) -> AnyChannel:
-    """Return the channel in a target, and refuse any other kind."""
+    """Return the `Channel` or `MatrixChannel` in a target, and refuse any other target."""
     if not isinstance(channel := unwrapped(target)[0], AnyChannel):
         raise InputError(
             "A receiver needs a Channel or a MatrixChannel; a beam or a MultiUser has no receive "
@@ -121,6 +124,6 @@ def one_receivers_channel(target: AnyTarget) -> AnyChannel:
 
 
 def heard_by(target: AnyTarget, system: System, combiner: AnyPrecoder | None) -> AnyTarget:
-    """Return one target whose channel carries this receiver, for a user's function."""
+    """Attach a receiver to the channel in one target, before a user's function gets the target."""
     carried = {"receiver": Receiver(system, combiner), "n_receive": system.n_antennas}
     return map_channels(lambda channel: replaced(channel, **carried), target)

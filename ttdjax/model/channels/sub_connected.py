@@ -21,13 +21,14 @@ from ttdjax.model.targets.places import Point
 
 
 class SubConnected(Link):
-    """A link whose RF chains each drive an array of their own, one after another along the line.
+    """A link whose RF chains each drive their own subaperture, placed side by side on a line.
 
-    As ever, `system` describes one chain: for 256 antennas and 4 chains it has 64. It serves
-    wherever its link does, with a block-diagonal `F`. The fully digital rate uses all antennas.
+    As everywhere, `system` describes one RF chain: for 256 antennas and 4 chains, `system` has 64
+    antennas. You can use a `SubConnected` wherever you can use its `link`. The analog precoding
+    matrix `F` is then block-diagonal. The fully digital rate uses all antennas.
 
     Args:
-        system: Of one chain, with a `LinearArray`.
+        system: The system of one RF chain. Its array must be a `LinearArray`.
         link: A `Channel`, a `MatrixChannel` or a `MultiUser`, as seen from the whole aperture.
 
     Examples:
@@ -52,7 +53,7 @@ class SubConnected(Link):
             )
         array = whole_array(system, max(count := link.n_beams, 2)).array
         aims = beams_of(whole_array(system, count), link)
-        if isinstance(aims, Point):  # A near point lies differently for each part.
+        if isinstance(aims, Point):  # Each part sees a near-field point from its own centre.
             assert isinstance(array, LinearArray)
             length = system.n_antennas * array.spacing * SPEED_OF_LIGHT / system.carrier
             along = jax.vmap(array.to_local)(jnp.eye(3))[:, 1]
@@ -96,7 +97,7 @@ def unwrapped(target: Any) -> tuple[Any, int]:
 
 
 def parts_of(toward: Signal, n_parts: int) -> Signal:
-    """Return what each part sees of the whole array's steering, along a new first axis."""
+    """Split the whole array's steering into that of each part, along a new first axis."""
 
     def split(values: Any) -> Any:
         if len(values) == 1:

@@ -16,13 +16,13 @@ _PATHS_CHECKED = 256
 
 
 class TracedArrays(NamedTuple):
-    """What a source shows of its arrays. What it does not show is `None`.
+    """The arrays as a ray tracer's output describes them. Unknown fields are `None`.
 
     Attributes:
-        orientation: Yaw, pitch and roll of the transmitter's array.
-        receive_orientation: The same for each user.
-        positions: Of the transmitter's antennas in the scene's axes, in wavelengths. They are true
-            only along the directions that paths leave in.
+        orientation: Yaw, pitch and roll of the transmit array, in radians.
+        receive_orientation: Yaw, pitch and roll of each user's array, in radians.
+        positions: The positions of the transmit antennas along the scene's axes, in wavelengths.
+            Only their projections on the departure directions of the paths are reliable.
     """
 
     orientation: Float[np.ndarray, "3"] | None = None
@@ -42,37 +42,38 @@ def as_orientations(name: str, value: object, count: int) -> np.ndarray:
 
 
 def with_receivers(arrays: TracedArrays | None, orientation: object, count: int) -> TracedArrays:
-    """Overrule what the source shows of how its `count` receivers are turned."""
+    """Replace the orientations of the `count` receivers with the given `orientation`."""
     angles = as_orientations("receive_orientation", orientation, count)
     return (arrays or TracedArrays())._replace(receive_orientation=angles)
 
 
 def unit_vectors(azimuth: ArrayLike, zenith: ArrayLike) -> Float[np.ndarray, "... 3"]:
-    """Return the directions of these angles, in float64."""
+    """Return the unit vectors for these angles, in float64."""
     azimuth, zenith = np.asarray(azimuth, float), np.asarray(zenith, float)
     across = np.sin(zenith)
     return np.stack([across * np.cos(azimuth), across * np.sin(azimuth), np.cos(zenith)], axis=-1)
 
 
 def seen_from(orientation: Float[np.ndarray, "... 3"], direction: Direction) -> Direction:
-    """Return a list of the scene's directions in the frame of one turned array, or of one each."""
+    """Convert scene directions to the frame of one rotated array, or of one array each."""
     vectors = unit_vectors(direction.azimuth, direction.zenith)
     x, y, z = Rotation.from_euler("ZYX", np.array(orientation)).apply(vectors, inverse=True).T
     return Direction(np.arctan2(y, x), np.arctan2(np.hypot(x, y), z))
 
 
 def in_degrees(orientation: ArrayLike) -> str:
-    """Write an orientation as `--orientation` takes it."""
+    """Format an orientation in the form that `--orientation` accepts."""
     return ",".join(f"{x:zg}deg" for x in np.rad2deg(np.asarray(orientation)).round(1))
 
 
 def warn_if_unlike(
     system: System, orientation: np.ndarray, traced: TracedArrays, departure: Direction
 ) -> None:
-    """Warn if the system's array, turned by `orientation`, disagrees with the traced one.
+    """Warn if the system's array, rotated by `orientation`, differs from the traced array.
 
-    With as many antennas, their phases along the paths are compared, in any order. Any other array
-    may stand in for the traced one, so only its orientation is compared.
+    If both arrays have the same number of antennas, their phases along the paths are compared,
+    ignoring the order of the antennas. An array of another size may replace the traced array, so
+    only its orientation is compared.
     """
     some = departure[:: -(-departure.batch_shape[0] // _PATHS_CHECKED)]
     scene = unit_vectors(some.azimuth, some.zenith)
@@ -91,7 +92,7 @@ def warn_if_unlike(
     else:
         return
     error = abs(phases(ours, local(orientation)) - theirs).max()
-    # The traced angles have few digits, and the phases of a long array many turns.
+    # The tolerance grows with the array: traced angles have few digits, and phases span many turns.
     if error > _TOLERATED_TURNS + 0.01 * abs(theirs).max():
         turned = traced.orientation
         known = "" if turned is None else f", which is turned by {in_degrees(turned)}"

@@ -1,4 +1,4 @@
-"""Ray-traced paths, whatever file they came from."""
+"""Ray-traced paths, independent of the file format that they were read from."""
 
 import dataclasses
 from typing import Any
@@ -23,24 +23,26 @@ _SAME_CARRIER = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths:
-    """One transmitter's paths, in float64, sorted by user and then strongest first.
+    """The paths of one transmitter, in float64, sorted by user and then strongest first.
 
-    Made by `ttdjax.io.read_paths`. What the source does not give is `None`.
+    `ttdjax.io.read_paths` creates this object. An attribute is `None` if the source does not
+    provide it.
 
     Attributes:
-        users: The labels of the users that have a path.
-        n_users_without_path: The others; they are left out of everything below.
-        user: For each path, its user's index in `users`.
-        departure: Directions, or `psi`.
-        arrival: Directions.
-        amplitude: At the carrier.
-        phase: At the carrier in radians, with the term `-2 pi f_c delay`.
-        delay: In seconds.
-        carrier: In Hz.
-        notes: What the reader passed over or could not use.
-        orientation: Yaw, pitch and roll of the traced transmit array, where the source shows them.
-            A system's line or plane that is not turned itself is taken to be turned like this.
-        receive_orientation: The same for each of `users`; its receive array is turned like this.
+        users: The labels of the users that have at least one path.
+        n_users_without_path: The number of users without a path. No other attribute includes them.
+        user: For each path, the index of its user in `users`.
+        departure: The direction of departure of each path, as a `Direction` or as `psi`.
+        arrival: The `Direction` of arrival of each path.
+        amplitude: The amplitude of each path at the carrier.
+        phase: The phase of each path at the carrier in radians, including `-2 pi f_c delay`.
+        delay: The delay of each path, in seconds.
+        carrier: The frequency at which the paths were traced, in Hz.
+        notes: Messages about data that the reader skipped or could not use.
+        orientation: Yaw, pitch and roll of the traced transmit array, in radians. A system's
+            `LinearArray` or `PlanarArray` takes this orientation unless it is rotated itself.
+        receive_orientation: Yaw, pitch and roll for each of `users`, in radians. The user's receive
+            array takes this orientation.
     """
 
     users: np.ndarray
@@ -70,9 +72,10 @@ class Paths:
         return "\n  ".join([summary, *self.notes])
 
     def strongest(self, system: System | None = None) -> AnyTarget:
-        """Return the departure of each user's strongest path.
+        """Return the direction of departure of each user's strongest path.
 
-        Give the `system` to have its array turned like the traced one, and checked against it.
+        If you pass `system`, the directions account for the orientation of the traced array, and
+        the system's array is checked against the traced array.
         """
         if system is not None:
             check_system(system)
@@ -96,15 +99,16 @@ class Paths:
     ) -> Channel:
         """Return the wideband channel of each user, with all its paths.
 
-        Amplitudes fall as `1 / f` across the band.
+        The amplitudes fall as `1 / f` across the band.
 
         Args:
-            system: Its carrier must be that of the paths.
-            n_receive: Receive antennas; 1 needs no angles of arrival.
-            n_chains: RF chains, which aim at the strongest paths.
-            absorption: Molecular absorption over each path's length, which tracers leave out.
-            normalize: Scale each user's paths to unit total power, before absorption.
-            allow_aliasing: As for `Channel`.
+            system: The transmitter. Its carrier must be the one at which the paths were traced.
+            n_receive: The number of receive antennas. With 1, no angles of arrival are needed.
+            n_chains: The number of RF chains. They aim at the strongest paths.
+            absorption: The molecular absorption over each path's length, which ray tracers leave
+                out: an `AbsorptionTable`, or a function from Hz to dB/km. `None` adds none.
+            normalize: Whether to scale each user's paths to unit total power, before absorption.
+            allow_aliasing: Whether to omit the warning about a long delay spread, as for `Channel`.
         """
         check_system(system)
         check_carrier(self, system.carrier)
@@ -139,7 +143,7 @@ class Paths:
         require_size("users x paths x subcarriers", len(firsts) * width * system.n_subcarriers)
         present = np.arange(width) < counts[:, None]
         index = firsts[:, None] + np.arange(width) * present
-        # In one polarisation, the order may differ from that over all of them.
+        # The order by strength in one polarisation may differ from the order over all of them.
         order = np.argsort(-self.amplitude[index] * present, axis=1, kind="stable")
         index = np.take_along_axis(index, order, axis=1)
         gains = self.amplitude[index] * np.exp(1j * self.phase[index]) * present
@@ -159,7 +163,7 @@ class Paths:
         )
 
     def _departure_for(self, system: System) -> AnyTarget:
-        """Return the departures, turned with the traced array unless the system has its own way."""
+        """Return the departures in the traced array's frame, unless the system sets its own."""
         array, departure = system.array, self.departure
         if (
             self._traced is None
@@ -168,7 +172,7 @@ class Paths:
         ):
             return departure
         own = orientation = np.asarray(array.orientation)
-        # Positions of one's own may be in the scene's axes already.
+        # The positions of a CustomArray may already be given along the scene's axes.
         if self.orientation is not None and not (isinstance(array, CustomArray) or own.any()):
             orientation = self.orientation
         if not is_traced(layout_of(system)):
@@ -196,7 +200,11 @@ def collect_paths(
     notes: tuple[str, ...] = (),
     arrays: TracedArrays | None = None,
 ) -> Paths:
-    """Sort real paths, given as equally long arrays in SI; `user` indexes all users' `labels`."""
+    """Sort existing paths into `Paths`.
+
+    `fields` holds arrays of equal length in SI units. `user` indexes `labels`, which lists all
+    users.
+    """
     if not len(user):
         raise InputError("There is no path in it. Check that the tracer found any.")
     amplitude = fields.get("rank", fields.get("amplitude"))

@@ -1,4 +1,4 @@
-"""A system reads its wiring's code once, checks it, and keeps what it said."""
+"""The checked results of a wiring's methods, which a system computes once and stores."""
 
 import dataclasses
 import hashlib
@@ -33,13 +33,13 @@ class OneChain(Wiring):
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """What a wiring's code computed when it was read. `jit` knows it by `digest`.
+    """The stored results of a wiring's methods. `jit` identifies them by `digest`.
 
     Attributes:
         structure: The wiring's class and static fields.
-        passes: `None` if the devices are parallel.
-        frozen_ranges: Its `ranges` in float32 and float64, unless that is pure, and which of the
-            wiring's leaves those take.
+        passes: The matrix from `Wiring.passes`, or `None` if the devices are parallel.
+        frozen_ranges: `Wiring.ranges` traced in float32 and in float64, and the indices of the
+            wiring's leaves that the traces take. `None` if `ranges` is marked as pure.
     """
 
     structure: object
@@ -50,7 +50,7 @@ class Circuit:
     )
 
     def ranges(self, wiring: Wiring, n_ttd: int, t_max: Scalar) -> ArrayLike:
-        """Return the longest delay of each device, for the wiring's present numbers."""
+        """Return the longest delay of each device, for the wiring's current parameters."""
         wiring = unwrapped_wiring(wiring)
         if self.frozen_ranges is None:
             return wiring.ranges(n_ttd, t_max)
@@ -69,12 +69,12 @@ def mirrored_if(flag: Bool[Array, ""], passes: np.ndarray) -> Array:
 
 
 def unwrapped_wiring(wiring: Wiring) -> Wiring:
-    """Return the wiring that a `OneChain` is part of, and any other as it is."""
+    """Return the wiring inside a `OneChain`, and any other wiring unchanged."""
     return wiring.wiring if isinstance(wiring, OneChain) else wiring
 
 
 def read_circuit(wiring: Wiring, n_ttd: int, t_max: Scalar) -> Circuit:
-    """Run a wiring's code, and refuse what is no tree of devices for `n_ttd` subarrays."""
+    """Run a wiring's methods, and refuse a result that is not a tree for `n_ttd` subarrays."""
     if not isinstance(wiring := unwrapped_wiring(wiring), Wiring):
         raise InputError(f"wiring = {wiring!r} must be one like ttdjax.wiring.Serial().")
     name, frozen = type(wiring).__name__, None if is_pure(wiring.ranges) else _frozen(wiring, n_ttd)
@@ -82,7 +82,7 @@ def read_circuit(wiring: Wiring, n_ttd: int, t_max: Scalar) -> Circuit:
     in_range = lambda t: (t >= 0) & (t < 1e-5)  # noqa: E731
     require(f"{name}'s range", ranges, in_range, "s must be from 0 to 1e-5. 120 ps is 120e-12")
     passes = None
-    # Parallel's own matrix is not made: for a large array it would fill the memory.
+    # Do not build the identity matrix of Parallel: for a large array it would fill the memory.
     if np.ndim(ranges) or type(wiring).passes is not Parallel.passes:
         passes = _checked_passes(wiring, n_ttd)
         if np.shape(ranges) not in ((), () if wiring.both_ways else passes.shape[1:]):

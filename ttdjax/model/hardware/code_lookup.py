@@ -1,4 +1,4 @@
-"""The codes that a precoder names, where the devices are real ones."""
+"""The lookup of the codes that a precoder's settings select on real devices."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,18 +15,18 @@ from ttdjax.numerics.turns import wrapped_product
 
 
 def shifter_states(system: System) -> States | None:
-    """Return the phase shifters' codes on the system's band, if they are real ones."""
+    """Return the phase shifters' codes on the system's band, or `None` for ideal devices."""
     device = system.phase_shifter
     return None if device is None else device.states(system.carrier, band_offsets(system))
 
 
 def ttd_states(system: System) -> States | None:
-    """Return the TTDs' codes on the system's band, if they are real ones."""
+    """Return the TTDs' codes on the system's band, or `None` for ideal devices."""
     return None if system.ttd is None else system.ttd.states(system.carrier, band_offsets(system))
 
 
 class Named(NamedTuple):
-    """The code that each device's setting names, and that code's own phase and group delay."""
+    """The code that each device's setting selects, and that code's own phase and group delay."""
 
     codes: Int[Array, "*shape"]
     turns: Float[Array, "*shape"]
@@ -34,21 +34,21 @@ class Named(NamedTuple):
 
 
 def named_phases(states: States, phases: Float[Array, "*batch ttd element"]) -> Named:
-    """Return the codes that some phases name."""
+    """Return the codes whose phases are nearest to `phases`."""
     turns = jax.lax.collapse(phases, phases.ndim - 2) / (2 * jnp.pi)
     named = _each_precoder(States.nearest_in_phase, states, turns)
     return jax.tree.map(lambda x: x.reshape(phases.shape), named)
 
 
 def named_delays(states: States, delays: Float[Array, "*batch ttd"]) -> Named:
-    """Return the codes that some delays name."""
+    """Return the codes whose group delays are nearest to `delays`."""
     return _each_precoder(States.nearest_in_delay, states, delays)
 
 
 def _each_precoder(
     nearest: Callable[[States, Array], Array], states: States, settings: Float[Array, "*batch _"]
 ) -> Named:
-    """Work in blocks, since every setting is compared with every code."""
+    """Look up the codes in blocks, because every setting is compared with every code."""
 
     def one(states: States, own: Float[Array, " _"]) -> Named:
         codes = nearest(states, own)
@@ -71,10 +71,11 @@ def turns_beyond_delays(
 def turns_to_make_up(
     system: System, delays: Float[Array, "*batch ttd"]
 ) -> Float[Array, "*batch ttd 1"] | float:
-    """Return what a method for ideal TTDs must take off its phases, in turns.
+    """Return the phase, in turns, that a method for ideal TTDs must subtract from its phases.
 
-    `design` leaves a precoder as it is if its delays are all those of codes. For other delays it
-    picks the codes, and makes up for their phases itself.
+    If all delays of a precoder are those of codes, `design` leaves the precoder unchanged, so the
+    method must compensate for the phases of the codes. For other delays, `design` picks the codes
+    and compensates itself, and the result here is 0.
     """
     if (states := ttd_states(system)) is None:
         return 0.0
@@ -85,7 +86,7 @@ def turns_to_make_up(
 def is_on_codes(
     system: System, states: States, delays: Float[Array, "*batch ttd"]
 ) -> Bool[Array, "*batch"]:
-    """Flag the precoders whose delays are all those of codes, but for rounding."""
+    """Flag the precoders whose delays all equal the delays of codes, up to rounding errors."""
     own = named_delays(states, delays).delays
     tolerance = 1e-3 / system.carrier + 1e-5 * abs(states.delays).max()
     return jnp.all(abs(own - delays) <= tolerance, axis=-1)

@@ -1,4 +1,4 @@
-"""A system checks that its real antennas and devices fit it, and each other."""
+"""Checks that real antennas and devices fit their system and each other."""
 
 from typing import TYPE_CHECKING
 
@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from ttdjax.model.system import System
 
 PARTS = ("pattern", "coupling", "phase_shifter", "ttd")
-# What a table replaces, or cannot be combined with.
+# The fields of a system that each `Device` replaces or cannot be combined with.
 _CLASHES = {"phase_shifter": ("phase_bits",), "ttd": ("delay_step", "losses")}
 
 
 def check_parts(system: "System", is_parallel: bool) -> None:
-    """Refuse tables of other sizes or bands than the system's, and parts that clash."""
+    """Refuse tables that do not match the system's size or band, and incompatible parts."""
     if all(getattr(system, name) is None for name in PARTS):
         return
     for name, others in _CLASHES.items():
@@ -81,7 +81,7 @@ def span_of(system: "System", ttd: Device) -> Scalar:
 
 
 def require_ideal(system: "System", what: str) -> None:
-    """Refuse real antennas and devices, for something that cannot cover them."""
+    """Refuse a system with real antennas or devices, which the feature `what` does not support."""
     if names := [name for name in PARTS if getattr(system, name) is not None]:
         raise InputError(
             f"{what} cannot cover a system with a {' or '.join(names)}. Leave that out, or compare "

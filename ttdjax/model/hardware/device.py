@@ -1,4 +1,4 @@
-"""A real phase shifter or TTD has a complex response for each of its codes."""
+"""Real phase shifters and TTDs, described by a complex frequency response for each code."""
 
 from typing import NamedTuple
 
@@ -23,17 +23,17 @@ from ttdjax.numerics.interpolation import ROUNDING, place
 from ttdjax.numerics.turns import phasor, wrap, wrapped_product
 from ttdjax.subclassing import replaced
 
-# In seconds. No line is this long, and no usable response this small.
+# In seconds. No delay line is this long, and no usable response is as small as this number.
 _LONGEST_DELAY = 1e-5
 
 
 class States(NamedTuple):
-    """A device's codes on one band. The first axis has one row if all devices share it.
+    """A device's codes on one band. The first axis has one row if all devices are alike.
 
     Attributes:
-        response: On the subcarriers.
-        turns: The phase at the carrier.
-        delays: The group delay: the phase's slope from the lowest subcarrier to the highest.
+        response: The complex response on the subcarriers.
+        turns: The phase at the carrier, in turns.
+        delays: The group delay in seconds, from the phase slope between the outermost subcarriers.
     """
 
     response: Complex[Array, "device code subcarrier"]
@@ -41,11 +41,11 @@ class States(NamedTuple):
     delays: Float[Array, "device code"]
 
     def nearest_in_phase(self, turns: Float[Array, "*batch _"]) -> Int[Array, "*batch _"]:
-        """Return the code that each device's phase names."""
+        """Return, for each device, the code whose phase is nearest to `turns`."""
         return jnp.argmin(abs(wrap(_apart(turns, self.turns))), axis=-1)
 
     def nearest_in_delay(self, delays: Float[Array, "*batch _"]) -> Int[Array, "*batch _"]:
-        """Return the code that each device's delay names."""
+        """Return, for each device, the code whose group delay is nearest to `delays`."""
         return jnp.argmin(abs(_apart(delays, self.delays)), axis=-1)
 
     def turns_of(self, codes: Int[Array, "*batch _"]) -> Float[Array, "*batch _"]:
@@ -96,15 +96,17 @@ def _require_response(table: Complex[np.ndarray, "..."], is_real: bool) -> None:
 
 
 class Device(eqx.Module):
-    """A measured phase shifter or TTD. Its magnitude and unwrapped phase are interpolated.
+    """A measured phase shifter or TTD, with a frequency response for each code (control state).
 
-    A precoder's phase names the code whose own phase at the carrier is nearest, and its delay the
-    one whose group delay is.
+    The magnitude and the unwrapped phase are interpolated over frequency. A precoder's phase
+    selects the code whose phase at the carrier is nearest. A precoder's delay selects the code
+    whose group delay is nearest.
 
     Args:
-        response: Complex `[code, frequency]`, such as S21; or `[device, code, frequency]`, a
-            calibration of each.
-        frequencies: In Hz. Without them `response` has no such axis, and is flat.
+        response: The complex response, such as S21, of shape `[code, frequency]`. To calibrate each
+            device separately, use the shape `[device, code, frequency]`.
+        frequencies: The frequencies of `response`, in Hz. With `None`, `response` has no frequency
+            axis and is flat across the band.
 
     Examples:
         >>> import ttdjax as tj
@@ -135,9 +137,10 @@ class Device(eqx.Module):
 
     @classmethod
     def lines(cls, delays: Numbers) -> "Device":
-        """Return lossless lines to switch between: `[code]` or `[device, code]`, in seconds.
+        """Return a device that switches between lossless delay lines.
 
-        Their lengths are differentiable. `lines([0.0])` is no device at all.
+        `delays` is in seconds, of shape `[code]` or `[device, code]`. You can differentiate with
+        respect to the delays. `lines([0.0])` has the same effect as having no device.
         """
         delays = as_finite("delays", delays)
         if delays.ndim not in (1, 2) or not delays.size:
@@ -157,11 +160,11 @@ class Device(eqx.Module):
         return shape[0] if len(shape) == 2 else None
 
     def sampled(self, carrier: Scalar, offsets: Float[Array, " subcarrier"]) -> "Device":
-        """Return it with its states on this band found once."""
+        """Return the device with its `states` on this band computed once and stored."""
         return replaced(self, _states=self.states(carrier, offsets))
 
     def states(self, carrier: Scalar, offsets: Float[Array, " subcarrier"]) -> States:
-        """Return its codes at the subcarriers `carrier (1 + offsets)`."""
+        """Return the `States` of all codes at the subcarriers `carrier (1 + offsets)`."""
         if self._states is not None:
             return self._states
         if self.response is None:
@@ -176,7 +179,7 @@ class Device(eqx.Module):
         steps = safe.angle_in_turns(table[..., 1:] * table[..., :-1].conj())
         unwrapped = jnp.concatenate([safe.angle_in_turns(table[..., :1]), steps], -1).cumsum(-1)
         grid = jnp.asarray(self.frequencies, float)
-        # A single subcarrier has no slope, so it takes that of the table's next percent.
+        # A single subcarrier has no slope, so use the table's slope over 1% around the carrier.
         ends = offsets[np.array([0, -1])] if len(offsets) > 1 else jnp.array([-0.005, 0.005])
         ends = jnp.clip(carrier * (1 + ends), grid[0], grid[-1])
         wanted = jnp.concatenate([carrier * (1 + offsets), jnp.reshape(carrier, 1), ends])

@@ -1,4 +1,4 @@
-"""The delay devices take a share of the signal."""
+"""The insertion loss of the delay devices."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,15 +8,17 @@ from ttdjax.checks import Scalar, as_finite, require
 
 
 class Losses(eqx.Module):
-    """A subarray that passes `n` devices loses `n * device_db + db_per_ns * delay`, as power.
+    """The insertion loss of the delay devices.
 
-    The gain stays relative to the lossless ideal. A rate counts the lost power as transmit power.
+    A subarray whose signal passes `n` devices loses `n * device_db + db_per_ns * delay` dB of
+    power, with `delay` in nanoseconds. The array gain stays relative to the lossless ideal. A rate
+    counts the lost power as part of the transmit power.
 
     Args:
-        device_db: Of each device, whatever its setting.
-        db_per_ns: For each nanosecond of delay.
-        equalize: The splitters even out the fixed part: every subarray then keeps the power
-            `1 / mean(10 ** (n * device_db / 10))`.
+        device_db: The fixed loss of each device in dB, which does not depend on its setting.
+        db_per_ns: The additional loss in dB for each nanosecond of delay.
+        equalize: Whether the power splitters equalise the fixed loss. After that loss, every
+            subarray then keeps the fraction `1 / mean(10 ** (n * device_db / 10))` of its power.
     """
 
     device_db: Scalar
@@ -37,10 +39,10 @@ class Losses(eqx.Module):
 def amplitudes_after(
     losses: Losses, n_passed: Float[Array, "*batch ttd"], delays: Float[Array, "*batch ttd"]
 ) -> Float[Array, "*batch ttd"]:
-    """Return the share of its amplitude that each subarray keeps."""
+    """Return the fraction of its amplitude that each subarray keeps after the losses."""
     fixed = n_passed * losses.device_db
     if losses.equalize:
-        # Counted from the worst, so that a long chain cannot overflow.
+        # Work relative to the largest loss, so that a long series of devices cannot overflow.
         worst = fixed.max(axis=-1, keepdims=True)
         fixed = worst + 10 * jnp.log10(jnp.mean(10 ** ((fixed - worst) / 10), -1, keepdims=True))
     return 10 ** (-(fixed + losses.db_per_ns * 1e9 * delays) / 20)

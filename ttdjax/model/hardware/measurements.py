@@ -1,4 +1,4 @@
-"""Tables of antennas and of devices share these checks."""
+"""Checks shared by the tables of antennas and of devices."""
 
 import math
 
@@ -11,18 +11,19 @@ from ttdjax.numerics.interpolation import ROUNDING
 from ttdjax.units import format_quantity
 
 MOST_ENTRIES = 50_000_000
-# Beyond the first, a phase may have turned either way. Beyond the second, chords miss it by 2%.
+# Limits on the phase step between entries, in radians. Above the first, the direction of the step
+# is ambiguous. Above the second, linear interpolation misses the phase by 2%.
 MOST_UNWRAPPED, MOST_CHORD = 0.8 * np.pi, 1.0
 
 
 def as_table(name: str, values: Numbers) -> Values:
-    """Return finite complex numbers, if they are within the limit."""
+    """Return a table as finite complex numbers, after checking its size."""
     require_table_size(math.prod(getattr(values, "shape", ())), name)
     return as_finite(name, values, complex)
 
 
 def require_table_size(count: int, name: str = "The table") -> None:
-    """Refuse more entries than the limit."""
+    """Refuse a table with more than `MOST_ENTRIES` entries."""
     if count > MOST_ENTRIES:
         raise InputError(
             f"{name} has {count:,} entries, and the limit is {MOST_ENTRIES:,}. Keep fewer "
@@ -31,7 +32,7 @@ def require_table_size(count: int, name: str = "The table") -> None:
 
 
 def sorted_along(name: str, grid: Values, table: Values, axis: int) -> tuple[np.ndarray, Values]:
-    """Sort an axis of a table by its grid, which must be concrete and name each point once."""
+    """Sort an axis of a table by its grid, which must be concrete and have no duplicates."""
     if is_traced(grid) or grid.shape != table.shape[axis:][:1] or not grid.size:
         raise InputError(
             f"{name} has shape {grid.shape}, and the table {table.shape}. Give plain numbers, one "
@@ -66,14 +67,14 @@ def require_band(name: str, table: Values | None, band: np.ndarray) -> None:
 
 
 def phase_steps(table: np.ndarray, axis: int) -> np.ndarray:
-    """Return the phase from each entry to the next along an axis, and 0 near a null."""
+    """Return the phase step from each entry to the next along an axis, and 0 near a null."""
     table = np.moveaxis(table, axis, -1)
     steps = table[..., 1:] * table[..., :-1].conj()
     return np.where(abs(steps) > 0.1 * abs(steps).max(initial=0), np.angle(steps), 0)
 
 
 def warn_if_coarse(name: str, table: Values, axis: int, between: str) -> None:
-    """Warn if a concrete table's phase usually turns too far between two entries."""
+    """Warn if a concrete table's median phase step is too large to interpolate well."""
     if is_traced(table):
         return
     steps = abs(phase_steps(np.asarray(table), axis))

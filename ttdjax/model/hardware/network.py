@@ -31,16 +31,16 @@ _ROUNDS_PER_DEVICE, _MOST_ROUNDS = 6, 400
 
 
 class Network(eqx.Module):
-    """The devices of one chain, in any unit of time.
+    """The delay devices of one RF chain, in any unit of time.
 
     Attributes:
-        ranges: Of each device; one number if all are alike.
-        step: Their grid, if they have one.
+        ranges: The longest delay of each device, or one number if all devices are alike.
+        step: The delay resolution of the devices, or `None` if they are continuous.
     """
 
     ranges: Any
     step: Any
-    # Whether each subarray's delay is free of the others'.
+    # Whether each subarray's delay can be set independently of the others.
     is_parallel: ClassVar[bool] = False
 
     @property
@@ -50,31 +50,31 @@ class Network(eqx.Module):
 
     @abc.abstractmethod
     def delays(self, settings: Settings) -> Delays:
-        """Return what each subarray sees."""
+        """Return the delay of each subarray for these device settings."""
 
     @abc.abstractmethod
     def settings(self, delays: Delays) -> Settings:
-        """Return the settings that give these delays. Given a choice, early devices take most."""
+        """Return the device settings for these delays, putting most delay in early devices."""
 
     @abc.abstractmethod
     def clip(self, delays: Delays) -> Delays:
-        """Keep possible delays, and cut the others, mostly downward."""
+        """Keep feasible delays, and clip the others to feasible ones, mostly downward."""
 
     @abc.abstractmethod
     def fit(self, wanted: Delays) -> Delays:
-        """Return the nearest possible delays by least squares. A tree drops what all share."""
+        """Return the nearest feasible delays by least squares. A tree drops the common delay."""
 
     @abc.abstractmethod
     def fit_centered(self, wanted: Delays) -> Delays:
-        """Do as `fit` does, for delays that count from the middle of the reach."""
+        """Fit like `fit`, for delays that are measured from the middle of `reach`."""
 
     @abc.abstractmethod
     def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
-        """Add a common delay toward what is possible, and flag those that still miss it."""
+        """Add a common delay to approach feasibility, and flag precoders that stay infeasible."""
 
     @abc.abstractmethod
     def round(self, delays: Delays) -> Delays:
-        """Round to possible delays. Each is rounded itself, so errors do not add up."""
+        """Round to feasible delays, for each subarray separately so that errors do not add up."""
 
 
 class _Parallel(Network):
@@ -102,7 +102,7 @@ class _Parallel(Network):
     def shift(self, delays: Delays, tolerance: ArrayLike) -> tuple[Delays, Bool[Array, "*batch"]]:
         up, down = -safe.smallest(delays), self.ranges + safe.smallest(-delays)
         shift = safe.clip(jnp.zeros_like(up), jnp.minimum(up, down), jnp.maximum(up, down))
-        # Those that cannot fit are only raised, as far as nothing is clipped for it.
+        # Delays that cannot fit are only shifted upward, and only as far as that clips nothing.
         misses = up - down > tolerance
         return delays + jnp.where(misses & (shift < 0), 0, shift), misses[..., 0]
 
@@ -115,7 +115,7 @@ class _Parallel(Network):
 
 
 class _Tree(Network):
-    """The subarrays pass the devices as in `circuit`, and in mirror image if `is_mirrored`."""
+    """Devices that are connected as in `circuit`, or in mirror image if `is_mirrored`."""
 
     circuit: Circuit = eqx.field(static=True)
     both_ways: bool = eqx.field(static=True)
@@ -159,7 +159,7 @@ class _Tree(Network):
     def _passes(self, is_mirrored: Bool[Array, ""] | None) -> Float[Array, "ttd device"]:
         passes = np.asarray(self.circuit.passes)
         passes = jnp.asarray(passes) if is_mirrored is None else mirrored_if(is_mirrored, passes)
-        # XLA would fold products of this constant itself, which takes seconds each.
+        # Stop XLA from constant-folding products of this matrix, which takes seconds each.
         return jax.lax.optimization_barrier(passes.astype(float))
 
     def _each(self, function: Callable[[Array, Array, Array], Array], values: Array) -> Array:
@@ -179,19 +179,19 @@ class _Tree(Network):
 
 
 def circuit_of(system: System) -> Circuit:
-    """Return what the system's wiring said when it was built, unless `tree_at` has swapped that."""
+    """Return the system's stored circuit, or read it again if `tree_at` replaced the wiring."""
     if jax.tree.structure(unwrapped_wiring(system.wiring)) == system._circuit.structure:
         return system._circuit
     return read_circuit(system.wiring, system.n_ttd, system.t_max)
 
 
 def network_of(system: System, per_second: ArrayLike | None = None) -> Network:
-    """Return the devices in seconds or, with the carrier as `per_second`, in its cycles."""
+    """Return the delay network in seconds, or in cycles if `per_second` is the carrier."""
     circuit, wiring, step = circuit_of(system), system.wiring, system.delay_step
     ranges: Any = circuit.ranges(wiring, system.n_ttd, system.t_max)
     if circuit.passes is not None:
         ranges = jnp.broadcast_to(jnp.asarray(ranges, float), n_devices(system))
-        if step is not None:  # What a device lacks of a whole step would add up along a chain.
+        if step is not None:  # Round each range down, or partial steps would add up in series.
             ranges = _on_grid(ranges, _n_steps(ranges, step) * step, step)
     if per_second is not None:
         ranges, step = ranges * per_second, None if step is None else step * per_second
@@ -208,7 +208,7 @@ def n_devices(system: System) -> int:
 
 
 def longest_leads(system: System) -> Float[Array, "ttd_and_input ttd_and_input"]:
-    """Return the most by which one subarray's delay can exceed another's. The last is the input."""
+    """Return how far each subarray's delay can exceed each other's. The last index is the input."""
     passes, ranges = circuit_of(system).passes, network_of(system).ranges
     passes = np.eye(system.n_ttd, dtype=bool) if passes is None else passes
 
@@ -221,7 +221,7 @@ def longest_leads(system: System) -> Float[Array, "ttd_and_input ttd_and_input"]
 
 
 def amplitudes(system: System, delays: Delays) -> Delays | None:
-    """Return what the losses leave of each subarray's amplitude, if there are any."""
+    """Return the amplitude of each subarray after the losses, or `None` without losses."""
     if system.losses is None:
         return None
     n_passed = network_of(system).delays(jnp.ones((*delays.shape[:-1], n_devices(system))))
@@ -235,9 +235,9 @@ def map_chains(
     *operands: tuple[PyTree, tuple[int, ...]],
     n_later_axes: int = 0,
 ) -> PyTree:
-    """Apply `map_batch` to `function(system, ...)`, with the wiring of each item's chain.
+    """Apply `map_batch` to `function(system, ...)`, with the wiring of each item's RF chain.
 
-    The chains are the last axis of `batch`, but for `n_later_axes`.
+    The axis of the chains is the last axis of `batch`, not counting the last `n_later_axes` axes.
     """
     chains = batch[: len(batch) - n_later_axes][-1:]
     if not (chains and system.wiring.both_ways):
@@ -262,18 +262,18 @@ def one_chain(system: System, is_mirrored: Bool[Array, ""] | None = None) -> Sys
 
 
 def _mirrored_chains(count: int) -> Bool[Array, " chain"]:
-    """Flag the later half of the chains. Of an odd number, more run forward."""
+    """Flag the second half of the chains. With an odd count, the middle chain runs forward."""
     return 2 * jnp.arange(count) >= count
 
 
 def _on_grid(exact: Array, rounded: Array, step: ArrayLike) -> Array:
-    """Return `rounded`, which changes as `exact` does, and whose error grows with the step."""
+    """Return `rounded` with the derivative of `exact`, and an error that grows with `step`."""
     return safe.straight_through(exact, rounded) + safe.growing_with(step, rounded - exact)
 
 
 def _n_steps(ranges: ArrayLike, step: ArrayLike) -> Array:
     ranges = jnp.asarray(ranges, float)
-    # The margin keeps the last step where a range is a multiple of it but for rounding.
+    # The margin keeps the last step if a range is a multiple of the step up to rounding errors.
     return jnp.floor(ranges / step * (1 + 4 * float(jnp.finfo(ranges.dtype).eps)))
 
 
@@ -283,10 +283,10 @@ def _below(
     ranges: Float[Array, " device"],
     wanted: Float[Array, " ttd"],
 ) -> tuple[Float[Array, " ttd"], Float[Array, " device"]]:
-    """Return the longest possible delays that exceed none of `wanted`, and their settings.
+    """Return the longest feasible delays that exceed none of `wanted`, and their settings.
 
-    After a device the delay is at most the least that its subarrays want, and at most that of any
-    device before it plus the ranges between them.
+    The accumulated delay after a device has two upper bounds: the smallest wanted delay among the
+    subarrays that it feeds, and the delay after any earlier device plus the ranges between the two.
     """
     shared, index = safe.matmul(passes.T, passes), jnp.arange(len(ranges))
     fed, is_fed = shared.diagonal(), passes > 0
@@ -305,7 +305,7 @@ def _least_squares(
     ranges: Float[Array, " device"],
     wanted: Float[Array, " ttd"],
 ) -> Float[Array, " ttd"]:
-    """Fit by accelerated projected gradients, from a start that is exact if any settings are."""
+    """Fit by accelerated projected gradients. The start is exact if an exact solution exists."""
     wanted = wanted - wanted[jnp.argmin(wanted)]
     centered = passes - passes.mean(axis=0, keepdims=True)
     sizes = safe.divide(1, abs(safe.matmul(centered.T, centered)).sum(axis=0))

@@ -24,18 +24,18 @@ from ttdjax.numerics.turns import wrap
 from ttdjax.units import format_quantity
 
 _TOLERATED_RADIANS = 0.03
-# Random errors may exceed the range by this share of it, and by this share of 1 / B.
+# Random errors may exceed the delay range by the first fraction of it, plus the second of 1 / B.
 _EXCESS_OF_RANGE, _EXCESS_IN_LOBES = 0.03, 0.25
 
 
 def delay_tolerance(system: System) -> Scalar:
-    """Return the error of a delay that is mere rounding: about a thousandth of a cycle."""
+    """Return the delay error that counts as rounding: about a thousandth of a carrier cycle."""
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     return 1e-3 / system.carrier + 8 * eps * network_of(system).reach
 
 
 def device_delays(system: System, precoder: Precoder) -> Float[Array, "*batch device"]:
-    """Return each device's setting, in seconds, so that the subarrays see `precoder.delays`.
+    """Return the setting of each delay device, in seconds, that realises `precoder.delays`.
 
     Examples:
         >>> import ttdjax as tj
@@ -61,10 +61,11 @@ def _settings(system: System, delays: Float[Array, "*batch ttd"]) -> Float[Array
 def codes(
     system: System, precoder: Precoder
 ) -> tuple[Int[Array, "*batch ttd element"] | None, Int[Array, "*batch device"] | None]:
-    """Return the integers to load into the phase shifters, and into the delay devices.
+    """Return the integer codes to load into the phase shifters and into the delay devices.
 
-    For a `Device` they index its codes. On a grid they count `phase_bits`' levels and
-    `delay_step`s. A continuous part has none, and gets `None`.
+    The result is the pair `(phase_codes, delay_codes)`. For a `Device`, a code is an index into its
+    table. Otherwise, a phase code is one of the `2 ** phase_bits` levels, and a delay code is a
+    number of steps of `delay_step`. Continuous phases or delays have no codes, and give `None`.
     """
     check_system(system)
     check_precoder(system, precoder)
@@ -90,25 +91,26 @@ def perturb(
 ) -> Precoder:
     r"""Return the precoder as imperfect hardware realises it, with independent Gaussian errors.
 
-    On parallel TTDs a matched design keeps, at the carrier, the mean power
+    With $M$ parallel TTDs and only delay errors, of standard deviation $\sigma$, a matched design
+    keeps at the carrier the mean power
 
     $$q + (1 - q) / M, \qquad q = e^{-(2\pi f_c \sigma)^2}$$
 
-    Score the result as it is: `design` would fit it to the hardware again.
+    Evaluate the result directly. Passing it to `design` would fit it to the hardware again.
 
     Args:
-        key: A JAX random key. Each precoder of a batch gets errors of its own.
-        system: Its wiring says whose errors add up.
-        precoder: As designed.
-        phase_std: Of each phase shifter, in radians.
-        delay_std: Of each delay device, in seconds.
+        key: A JAX random key. Each precoder of a batch gets independent errors.
+        system: The hardware. Its wiring determines which devices' delay errors add up.
+        precoder: The precoder as designed, without errors.
+        phase_std: The standard deviation of each phase shifter's error, in radians.
+        delay_std: The standard deviation of each delay device's error, in seconds.
     """
     require_key(key)
     check_system(system)
     check_precoder(system, precoder)
     phase_std, delay_std = checked_errors(phase_std, delay_std)
     shapes = (precoder.phases.shape, (*precoder.batch_shape, n_devices(system)))
-    # Drawn in float32, so that a seed means the same errors at either precision.
+    # Draw in float32, so that a seed gives the same errors at either precision.
     phases, delays = (
         jax.random.normal(own, shape, jnp.float32).astype(float)
         for own, shape in zip(jax.random.split(key), shapes, strict=True)
@@ -119,7 +121,7 @@ def perturb(
 
 
 def checked_errors(phase_std: object, delay_std: object) -> tuple[Scalar, Scalar]:
-    """Return both standard deviations, checked to be in SI."""
+    """Return both standard deviations, checked to be in radians and in seconds."""
     phase_std, delay_std = as_finite("phase_std", phase_std), as_finite("delay_std", delay_std)
     radians, seconds = "must be from 0 to pi radians", "s must be from 0 to 1e-7. 1 ps is 1e-12"
     require("phase_std", phase_std, lambda x: (x >= 0) & (x <= np.pi), radians)
@@ -128,7 +130,7 @@ def checked_errors(phase_std: object, delay_std: object) -> tuple[Scalar, Scalar
 
 
 def misfit(system: System, precoder: Precoder) -> str | None:
-    """Say why fitting these precoders to the hardware would change their gain, if it would."""
+    """Return why fitting these precoders to the hardware would change their gain, or `None`."""
     network, delays = network_of(system), precoder.delays
     # On ideal devices, a delay that all subarrays share can be taken off at no cost.
     is_ideal = not is_quantized(system) and system.losses is None
@@ -151,7 +153,7 @@ def misfit(system: System, precoder: Precoder) -> str | None:
 
 
 def warn_if_too_wide(system: System, precoder: AnyPrecoder) -> None:
-    """Warn of concrete delays that span clearly more than the devices can give."""
+    """Warn if concrete delays span clearly more than the devices can realise."""
     if not isinstance(precoder, Precoder) or is_traced(system, precoder, jax.device_put(0)):
         return
     if (count := int(_n_too_wide(system, precoder.delays))) > 0:
@@ -176,8 +178,8 @@ def _n_too_wide(system: System, delays: Float[Array, "*batch ttd"]) -> Int[Array
 
 
 def lost_digits(system: System, precoder: Precoder) -> str | None:
-    """Say so if the precision is too low to hold these delays on the hardware's grid or range."""
-    if system.ttd is not None:  # A code's response does not depend on the digits of its name.
+    """Return a message if float32 cannot hold these delays on the hardware's grid or range."""
+    if system.ttd is not None:  # A code's response is not affected by rounding of its delay.
         return None
     if is_traced(system, precoder) or is_traced(reach := network_of(system).reach):
         return None
@@ -188,7 +190,8 @@ def lost_digits(system: System, precoder: Precoder) -> str | None:
     delays = np.asarray(precoder.delays, float)
     step = None if system.delay_step is None else float(system.delay_step)
     exact = np.clip(delays if step is None else np.round(delays / step) * step, 0, float(reach))
-    # More than rounding can explain is a misfit, and an error that all delays share costs no gain.
+    # Ignore errors too large for rounding, which `misfit` reports. An error that all delays share
+    # costs no gain.
     errors = np.where(abs(exact - delays) <= resolution, exact - delays, 0)
     error = np.ptp(errors, axis=-1).max(initial=0) * radians_a_second
     if error < _TOLERATED_RADIANS:
@@ -201,7 +204,7 @@ def lost_digits(system: System, precoder: Precoder) -> str | None:
 
 
 def out_of_reach(system: System, precoder: Precoder) -> str | None:
-    """Say why the devices cannot give these delays, if they cannot."""
+    """Return why the devices cannot realise these delays, or `None` if they can."""
     if (states := ttd_states(system)) is not None:
         fits = is_on_codes(system, states, precoder.delays).all()
         return None if fits else "its delays are not those of the TTD's codes"

@@ -1,4 +1,4 @@
-"""A wiring says which delay devices each subarray's signal passes."""
+"""Wirings, which describe the delay devices that each subarray's signal passes through."""
 
 import abc
 import re
@@ -15,14 +15,15 @@ from ttdjax.errors import InputError
 
 
 class Wiring(eqx.Module):
-    """In this tree of delay devices, a subarray's delay is the sum of those that it passes.
+    """A tree of delay devices. A subarray's delay is the sum of the delays along its branch.
 
-    For a wiring of your own, define `passes` and, if the devices differ, `ranges`. A `System` reads
-    both when it is built. A device for each subarray, all of one range, is `Parallel` by any name.
+    To write your own wiring, subclass `Wiring` and define `passes`. If the devices have different
+    ranges, define `ranges` too. A `System` reads both methods when it is built. A wiring with one
+    device per subarray, all with the same range, is treated as `Parallel`, whatever its class.
 
     Attributes:
-        both_ways: Set it in a subclass to wire the later half of a link's RF chains in mirror
-            image. The last batch axis of a precoder is then taken for its chains.
+        both_ways: Set this to true in a subclass to wire the second half of a link's RF chains in
+            mirror image. The last batch axis of a precoder is then read as its RF chains.
 
     Examples:
         >>> import numpy as np, ttdjax as tj
@@ -38,26 +39,29 @@ class Wiring(eqx.Module):
 
     @abc.abstractmethod
     def passes(self, n_ttd: int) -> ArrayLike:
-        """Return `[subarray, device]` in NumPy: 1 where the subarray's signal passes the device."""
+        """Return a NumPy array `[subarray, device]`: 1 if the signal passes the device, else 0."""
 
     @pure
     def ranges(self, n_ttd: int, t_max: Scalar) -> ArrayLike:
-        """Return the longest delay of each device, in seconds; one number serves all."""
+        """Return the longest delay of each device in seconds, or one number for all devices."""
         return t_max
 
 
 class Parallel(Wiring):
-    """Each subarray has a device of its own, as in Nguyen and Kim's paper. This is the default."""
+    """The default wiring, with one device for each subarray, as in Nguyen and Kim's paper."""
 
     def passes(self, n_ttd: int) -> np.ndarray:
         return np.eye(n_ttd)
 
 
 class Serial(Wiring):
-    """Subarray `m` passes devices 0 to `m`, so short ranges add up. That serves only `psi > 0`.
+    """A series of devices, in which the signal of subarray `m` passes devices 0 to `m`.
+
+    The ranges of short devices add up. The delay can only rise along the array, so this wiring
+    serves only `psi > 0`.
 
     Attributes:
-        reverse: It passes devices `m` to the last, which serves `psi < 0`.
+        reverse: If true, subarray `m` passes devices `m` to the last, which serves `psi < 0`.
     """
 
     reverse: bool = eqx.field(static=True, default=False)
@@ -67,7 +71,7 @@ class Serial(Wiring):
 
 
 class SerialBothWays(Wiring):
-    """The first half of a link's RF chains is `Serial()`, and the rest is reversed."""
+    """A wiring with `Serial()` on the first half of a link's RF chains, reversed on the rest."""
 
     both_ways: ClassVar[bool] = True
 
@@ -76,7 +80,10 @@ class SerialBothWays(Wiring):
 
 
 class Hybrid(Wiring):
-    """A chain runs from each end of the array to its middle, which suits a focus near broadside."""
+    """Two series of devices, one from each end of the array to its middle.
+
+    This wiring suits a beam that is focused near broadside.
+    """
 
     def passes(self, n_ttd: int) -> np.ndarray:
         is_first = np.arange(n_ttd) < n_ttd // 2
@@ -85,13 +92,13 @@ class Hybrid(Wiring):
 
 
 class TwoLayer(Wiring):
-    """Each subarray has its own device, behind a coarse one that its group shares.
+    """Two layers of devices: a coarse one for each group of subarrays, then one per subarray.
 
-    The coarse devices are numbered last.
+    The coarse devices come last in the numbering of the devices.
 
     Args:
-        n_groups: Must divide `n_ttd`.
-        t_max: The range of a coarse device, in seconds.
+        n_groups: The number of groups, and so of coarse devices. It must divide `n_ttd`.
+        t_max: The longest delay of a coarse device, in seconds.
     """
 
     n_groups: int = eqx.field(static=True)
@@ -125,7 +132,7 @@ NAMED = {
 
 
 def name_of(wiring: Wiring) -> str:
-    """Return its name on the command line, or else that of its class."""
+    """Return the wiring's name on the command line, or its class name if it has none."""
     name = type(wiring).__name__
     words = re.sub(r"(?<=.)([A-Z])", r"_\1", name).lower()
     return words + "_reverse" * getattr(wiring, "reverse", False) if words in NAMED else name

@@ -1,1 +1,1 @@
-"""What a beam aims at: directions, points and sub-bands, and their wavefronts."""
+"""Targets of a beam (directions, points and sub-bands) and their wavefronts."""

@@ -34,11 +34,11 @@ class FrequencyDependent(Target):
 
     @abc.abstractmethod
     def owners(self, system: System) -> Int[Array, " subcarrier"]:
-        """Return the index of each subcarrier's aim, for one target."""
+        """Return, for one target, the index in `aims` of the place that each subcarrier serves."""
 
     @abc.abstractmethod
     def aimed_at(self, aims: AnyTarget) -> "FrequencyDependent":
-        """Return the same division of the band among other places."""
+        """Return a target that divides the band in the same way among other places."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -66,7 +66,8 @@ class FrequencyDependent(Target):
 class PerSubcarrier(FrequencyDependent):
     """A different target for each subcarrier.
 
-    `JPTA` and `Refine` follow it; the closed forms aim at the middle subcarrier's target.
+    `JPTA` and `Refine` design for the targets of all subcarriers. The closed forms aim only at the
+    target of the middle subcarrier.
 
     Args:
         targets: `psi`, directions or points whose last batch axis runs over the subcarriers.
@@ -104,11 +105,11 @@ def swept_beam(
     """Return a beam whose AoD runs from `center - width / 2` to `center + width / 2` over the band.
 
     Args:
-        system: Gives the band.
-        center: In radians.
-        width: In radians; a negative one sweeps the other way.
-        law: `"angle"` is linear in the AoD and the frequency. `"rainbow"` has `psi` linear in
-            `1 / f`, which evenly rising delays follow exactly, however wide the sweep.
+        system: The system whose band is used.
+        center: The AoD at the centre of the sweep, in radians.
+        width: The width of the sweep, in radians. A negative width reverses the sweep.
+        law: With `"angle"`, the AoD is linear in the frequency. With `"rainbow"`, `psi` is linear
+            in `1 / f`. Delays that rise in equal steps follow that law exactly, for any width.
     """
     require_choice("law", law, ("angle", "rainbow"))
     center, width = jnp.broadcast_arrays(as_angle("center", center), as_angle("width", width))
@@ -123,9 +124,13 @@ def swept_beam(
 
 
 def split_beam(system: System, angles: Numbers, shares: Numbers | None = None) -> PerSubcarrier:
-    """Send parts of the band, lowest first, to the AoDs `[..., part]`, in radians.
+    """Return a beam that sends each part of the band to a different AoD.
 
-    `shares` has a positive number for each part, in any unit; `None` makes them equal.
+    Args:
+        system: The system whose subcarriers are divided.
+        angles: The AoDs in radians, of shape `[..., part]`, with the lowest frequencies first.
+        shares: The relative width of each part: positive numbers in any unit. `None` means equal
+            widths.
     """
     angles, count = jnp.atleast_1d(as_angle("angles", angles)), system.n_subcarriers
     if not 1 <= angles.shape[-1] <= count:

@@ -1,6 +1,7 @@
-"""What every kind of target must answer, and the functions that take any target.
+"""The interface that every kind of target implements, and functions that accept any target.
 
-A bare `psi = sin(AoD)` is a target too. `as_object` wraps it, so that it answers like the others.
+A plain array of `psi = sin(AoD)` is a target too. `as_object` wraps the array in an object with the
+same interface.
 """
 
 import abc
@@ -25,7 +26,7 @@ from ttdjax.subclassing import replaced
 
 # A batch of targets as a table: an array for each column's name.
 Columns = dict[str, Values]
-# A function that gives the steering toward one place, on all subcarriers or on those indexed.
+# A function that returns the steering toward one place, on all subcarriers or on the indexed ones.
 Toward = Callable[["Place", slice | Int[Array, " _"]], PyTree]
 
 # A sampler's `psi` may exceed 1 by a rounding error.
@@ -35,11 +36,11 @@ _ROUNDING = 1e-6
 class Target(eqx.Module):
     """A batch of targets. The shape of every array in it starts with `batch_shape`.
 
-    A kind of target answers for itself through the methods below. Those of one beam are refused by
-    a link, which gives its `beams` instead.
+    Each kind of target implements the methods below. A `Link` has several beams, so it refuses the
+    methods that describe one beam; call those methods on its `beams` instead.
     """
 
-    # The names of the axes that one target's table has, after that over the targets.
+    # The names of the axes of the table from `columns`, after the axis over the targets.
     table_axes: ClassVar[tuple[str, ...]] = ()
     varies_over_band: ClassVar[bool] = False
     # Without a direction, the antennas' positions, pattern and coupling do not apply.
@@ -62,7 +63,7 @@ class Target(eqx.Module):
 
     @property
     def aims(self) -> "AnyTarget":
-        """The places that a beam aims at. Several for one beam lie along a new last batch axis."""
+        """The places that the beams aim at. Several places per beam add a last batch axis."""
         return self
 
     @property
@@ -75,7 +76,7 @@ class Target(eqx.Module):
         return self
 
     def aimed(self, system: System) -> "Target":
-        """Return it with the directions of any channel matrix in it, which depend on the array."""
+        """Return the target with beam directions chosen for any `MatrixChannel` in it."""
         parts = [aimed(system, part) for part in self.parts]
         return (
             self if all(map(operator.is_, parts, self.parts)) else self.with_parts(system, *parts)
@@ -90,7 +91,7 @@ class Target(eqx.Module):
         raise self._not_a_beam()
 
     def steering(self, system: System, toward: Toward) -> PyTree:
-        """Return one beam's steering, from a function that gives that of a place."""
+        """Return one beam's steering. The function `toward` gives the steering of one place."""
         raise self._not_a_beam()
 
     def turned(self, angle: Float[Array, ""]) -> "AnyTarget":
@@ -105,7 +106,7 @@ class Target(eqx.Module):
         """Refuse a batch that does not fit the system's subcarriers."""
 
     def check_drawn(self, whose: str) -> None:
-        """Refuse values out of range, which a sampler can make since it is traced unchecked."""
+        """Refuse out-of-range values from a sampler, whose checks are skipped during tracing."""
         for part in self.parts:
             as_object(part).check_drawn(whose)
 
@@ -119,7 +120,7 @@ TargetLike = Target | Numbers
 
 
 class Link(Target):
-    """A target that several RF chains serve. Their precoders get an axis after the batch axes."""
+    """A target that several RF chains serve. Its precoders have a chain axis after the batch."""
 
     @property
     @abc.abstractmethod
@@ -147,7 +148,7 @@ class Place(Target):
         return toward(self, slice(None))
 
     def directions(self, system: System) -> Float[Array, "*antenna 3"]:
-        """Return the unit vector from each antenna, or only one if all antennas share it."""
+        """Return the unit vector from each antenna to the place, or one vector if all agree."""
         return self.direction(system)
 
 
@@ -183,14 +184,15 @@ class _Psi(Place):
 
 
 class WithData(Target):
-    """A target with data of your own, such as an interferer, weights or a PRNG key.
+    """A target with your own data attached, such as an interferer, weights or a PRNG key.
 
-    It serves wherever `target` does. A function of one target reads its share as `target.data`.
+    You can use a `WithData` wherever you can use `target`. A function that receives one target of
+    the batch reads the data of that target as `target.data`.
 
     Args:
         target: `psi` or a target object, of any batch shape.
-        data: An array, or a dict or tuple of arrays, keys and targets. Each shape starts with the
-            target's batch shape, but a single number is given to every target.
+        data: An array, or a dict or tuple of arrays, keys and targets. The shape of each must start
+            with the batch shape of `target`. A single number is given to every target.
 
     Examples:
         >>> import ttdjax as tj
@@ -234,18 +236,18 @@ class WithData(Target):
 
 
 def as_object(target: AnyTarget) -> Target:
-    """Return what answers for a target: itself without its data, or a wrapper of a bare `psi`."""
+    """Return the target as a `Target` object: remove its data, and wrap a plain `psi`."""
     target = without_data(target)
     return target if isinstance(target, Target) else _Psi(target)
 
 
 def is_place(target: AnyTarget) -> bool:
-    """Tell whether it is `psi`, a direction or a point."""
+    """Tell whether the target is `psi`, a direction or a point."""
     return isinstance(as_object(target), Place)
 
 
 def with_data_of(original: AnyTarget, target: AnyTarget) -> AnyTarget:
-    """Return `target` with the data of `original`, if that has any."""
+    """Return `target` with the data of `original` attached, if `original` has data."""
     return replaced(original, target=target) if isinstance(original, WithData) else target
 
 
@@ -255,13 +257,13 @@ def turned(target: AnyTarget, angle: Float[Array, ""]) -> AnyTarget:
 
 
 def extreme(values: Values) -> float:
-    """Return the finite value of the largest size, or 0."""
+    """Return the finite value with the largest magnitude, or 0 if no value is finite."""
     flat = np.nan_to_num(np.ravel(np.asarray(values)), posinf=0, neginf=0)
     return float(flat[abs(flat).argmax()])
 
 
 def as_target(target: object, name: str = "psi") -> AnyTarget:
-    """Return a target object as it is, and anything else as a checked `psi`."""
+    """Return a target object unchanged, and check anything else as `psi`."""
     if isinstance(target, Target):
         return target
     if getattr(getattr(target, "dtype", None), "kind", None) == "c":
@@ -289,24 +291,24 @@ def _is_array(items: Any) -> bool:
 
 
 def as_plain_target(target: object, name: str) -> AnyTarget:
-    """Return a part of another target. Refuse data there, which could not be reached."""
+    """Check a part of another target. Refuse `WithData`, whose data could not be reached there."""
     if isinstance(target, WithData):
         raise InputError(f"{name} has data already. Put WithData around the whole target, once.")
     return as_target(target, name)
 
 
 def without_data(target: Any) -> Any:
-    """Return what a `WithData` aims at, and anything else as it is."""
+    """Return the target inside a `WithData`, and anything else unchanged."""
     return target.target if isinstance(target, WithData) else target
 
 
 def is_link(target: AnyTarget | jax.ShapeDtypeStruct) -> bool:
-    """Tell whether it is served by several RF chains."""
+    """Tell whether the target is a `Link`, which several RF chains serve."""
     return isinstance(without_data(target), Link)
 
 
 def as_psi(name: str, value: object) -> Values:
-    """Return a checked sine of an angle."""
+    """Return `value` as `psi`, the sine of an angle, after checking that it lies in [-1, 1]."""
     psi = as_finite(name, value)
     require(name, psi, lambda x: abs(x) <= 1, "is outside [-1, 1]. It is sin(AoD), not the angle")
     return psi
@@ -318,7 +320,7 @@ def batch_shape(target: AnyTarget | jax.ShapeDtypeStruct) -> tuple[int, ...]:
 
 
 def aimed(system: System, target: AnyTarget) -> AnyTarget:
-    """Return `Target.aimed`, or a bare `psi` as it is."""
+    """Call `Target.aimed` on a target object, and return a plain `psi` unchanged."""
     return target.aimed(system) if isinstance(target, Target) else target
 
 

@@ -15,23 +15,29 @@ from ttdjax.model.targets.waves import Wavefront
 from ttdjax.numerics import safe
 from ttdjax.numerics.turns import phasor, wrap
 
-# Neighbours whose fitted delays differ by a symbol, within this share of one, have aliased.
+# If the fitted delays of neighbouring antennas differ by one symbol, to within this fraction of a
+# symbol, the difference is treated as aliasing.
 _ALIASED = 0.25
 
 
 class Steering(Target):
     r"""A target that is given by a complex number $s_{nk}$ for each antenna and subcarrier.
 
+    With the weights $w_{nk}$, the array response on subcarrier $k$ is
+
     $$A_k = \frac{1}{N_t} \sum_n s_{nk}\, w_{nk}$$
 
-    The values are used as they are: the system's positions, pattern and coupling do not apply.
-    The closed forms aim at the `delays`, and match the phases of the values at the carrier.
+    The values are used unchanged: the system's positions, pattern and coupling do not apply. The
+    closed forms use `delays` as the ideal delays, and match the phases of the values at the
+    carrier.
 
     Args:
-        values: `[..., antenna, subcarrier]`, as `steering` returns. An antenna that needs the
-            delay `tau` has `exp(+2j pi f tau)`. A last axis of 1 serves all subcarriers.
-        delays: `[..., antenna]`, the ideal delays in seconds. `None` fits them to the values,
-            which holds if neighbours differ by less than a quarter of a symbol, `K / 4 B`.
+        values: The steering, of shape `[..., antenna, subcarrier]`, as `steering` returns it. An
+            antenna that needs the delay `tau` has the value `exp(+2j pi f tau)`. A last axis of
+            length 1 gives the same values on all subcarriers.
+        delays: The ideal delays in seconds, of shape `[..., antenna]`. `None` estimates them from
+            the values. The estimate is valid if the delays of neighbouring antennas differ by less
+            than a quarter of an OFDM symbol, `K / (4 B)`.
 
     Examples:
         >>> import ttdjax as tj
@@ -74,7 +80,7 @@ class Steering(Target):
     def wavefront(self, system: System) -> Wavefront:
         values = jax.lax.collapse(by_subarray("Steering", system, self.values), 0, 2)
         values = safe.scale(values, safe.divide(1, jax.lax.stop_gradient(abs(values).max())))
-        # Relative to the strongest antenna, whatever all antennas share is gone.
+        # Taking phases relative to the strongest antenna removes any phase common to all antennas.
         reference = jnp.argmax(safe.power(values).sum(axis=1))
         ratios = values * values[reference].conj()[None]
         if self.delays is None:
@@ -106,7 +112,7 @@ def _no_direction() -> InputError:
 def _fitted_cycles(
     system: System, ratios: Complex[Array, "antenna subcarrier"]
 ) -> Float[Array, " antenna"]:
-    """Return each antenna's delay in carrier cycles, from its phase's step between subcarriers."""
+    """Estimate each antenna's delay in carrier cycles from its phase step between subcarriers."""
     symbols = safe.angle_in_turns(jnp.sum(ratios[:, 1:] * ratios[:, :-1].conj(), axis=1))
     jumps = jnp.diff(symbols, prepend=symbols[:1])
     symbols -= jnp.cumsum(jnp.where(abs(wrap(jumps)) < _ALIASED, jnp.round(jumps), 0))

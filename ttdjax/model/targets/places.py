@@ -15,11 +15,11 @@ from ttdjax.numerics import safe
 
 
 class Direction(Place):
-    """A far-field direction in the scene, in radians.
+    """A far-field direction in the coordinates of the scene.
 
     Args:
-        azimuth: From +x toward +y.
-        zenith: From +z; the default is the horizon.
+        azimuth: The angle from +x toward +y, in radians.
+        zenith: The angle from +z, in radians. The default is the horizon.
     """
 
     azimuth: Values
@@ -56,7 +56,8 @@ class Point(Place):
     """A near-field point.
 
     Args:
-        position: `[..., 3]` in metres from the array's centre, along the scene's axes.
+        position: The position in metres relative to the array's centre, of shape `[..., 3]`, along
+            the axes of the scene.
     """
 
     position: Values

@@ -23,21 +23,24 @@ from ttdjax.model.targets.base import (
 from ttdjax.numerics import band
 from ttdjax.subclassing import replaced
 
-# Just off the middle, so that rounding errors decide no tie.
+# The position within a subcarrier that decides which user gets it. It is slightly below 0.5, so
+# that rounding errors do not decide ties.
 _PLACE = 0.499
 
 
 class SubBands(FrequencyDependent):
-    """Users who share one RF chain, each on its own run of subcarriers.
+    """Users who share one RF chain, each on their own block of adjacent subcarriers.
 
-    Refine it for `objectives.fair_gain`: the default, the mean gain, starves a small user. `JPTA`
-    follows all users too. The closed forms and a `Codebook` aim at the middle subcarrier's.
+    Use `Refine` with `objectives.fair_gain`, because the default objective, the mean gain, neglects
+    a user with a small share of the band. `JPTA` also designs for all users. The closed forms and a
+    `Codebook` aim only at the user of the middle subcarrier.
 
     Args:
         users: `psi`, directions, points or channels. The last batch axis runs over the users,
-            lowest band first. A channel's beam and gain are those of its strongest path.
-        shares: `[..., user]` positive numbers in any unit, such as subcarriers; `None` is equal.
-            Each band ends at the nearest subcarrier.
+            lowest sub-band first. For a channel, the beam and the gain refer to its strongest path.
+        shares: The relative width of each sub-band, of shape `[..., user]`: positive numbers in any
+            unit, such as subcarriers. `None` means equal widths. The edges of the sub-bands are
+            rounded to the nearest subcarrier.
 
     Examples:
         >>> import ttdjax as tj

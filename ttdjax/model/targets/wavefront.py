@@ -25,7 +25,7 @@ from ttdjax.numerics.turns import wrapped_product
 
 
 def wavefront(system: System, given: TargetLike) -> Wavefront:
-    """Return the ideal delays toward one target, or toward that of its middle subcarrier."""
+    """Return the ideal delays toward one target, at the middle subcarrier if the target varies."""
     if beams_shape(target := as_target(given)):
         raise InputError("A method takes one target. Call ttdjax.design for a batch or a channel.")
     return as_object(target).wavefront(system)
@@ -39,7 +39,7 @@ def wavefronts(system: System, target: AnyTarget) -> Wavefront:
 
 
 def local_direction(system: System, target: AnyTarget) -> Float[Array, "3"]:
-    """Return the unit vector toward one target in the array's frame; `psi` lies on its horizon."""
+    """Return the unit vector toward one target in the array's frame. For `psi`, its z is 0."""
     return as_object(target).direction(system)
 
 
@@ -49,13 +49,14 @@ def is_mirrored(system: System, front: Wavefront) -> Bool[Array, ""]:
 
 
 def anchor(system: System, front: Wavefront) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Return the common delay that the paper's problem adds to `front`: in cycles, and wrapped.
+    """Return the common delay that the paper's problem adds to `front`, in cycles and in turns.
 
-    It puts the smallest ideal delay at 0 or, mirrored, the largest at `t_max`.
+    The second value is the phase at the carrier, computed from wrapped terms. The common delay
+    moves the smallest ideal delay to 0 or, for a mirrored design, the largest to `t_max`.
     """
     mirrored = is_mirrored(system, front)
     cycles = front.cycles.ravel()
-    # One antenna, not `min`: at broadside all tie, and `min` would average their gradients.
+    # Select one antenna: at broadside all delays tie, and `min` would average their gradients.
     end = jnp.argmin(jnp.where(mirrored, -cycles, cycles))
     network = network_of(system)
     delay = jnp.where(mirrored, network.reach if network.is_parallel else system.t_max, 0)
@@ -64,10 +65,11 @@ def anchor(system: System, front: Wavefront) -> tuple[Float[Array, ""], Float[Ar
 
 
 def ideal_delays(system: System, target: TargetLike) -> Float[Array, "*batch ttd element"]:
-    """Return the delay `tau` that each antenna would need, in seconds, less the first antenna's.
+    """Return the delay `tau` that each antenna needs, in seconds, relative to the first antenna.
 
-    For the paper's array it is `(m N + n) psi / (2 f_c)`. A `PerSubcarrier` target gets an axis
-    over the subcarriers after its batch axes, and `SubBands` one over the users.
+    The result has the shape `[..., n_ttd, antennas_per_ttd]`. For the paper's array, antenna `n` of
+    TTD `m` needs `(m N + n) psi / (2 f_c)`. After the batch axes, a `PerSubcarrier` target adds an
+    axis over the subcarriers, and `SubBands` adds an axis over the users.
 
     Examples:
         >>> import ttdjax as tj

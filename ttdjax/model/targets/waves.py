@@ -13,18 +13,18 @@ from ttdjax.model.system import System, layout_of
 from ttdjax.numerics import band, safe
 from ttdjax.numerics.turns import wrap, wrapped_product
 
-# The grid of a line has `density` directions for each antenna and so many more. Other arrays take
-# twice as many.
+# The grid of a linear array has `density` directions per antenna, plus this many. Other arrays use
+# twice as many directions.
 _MORE_BEAMS = 64
 
 
 class Wavefront(NamedTuple):
-    """One target's ideal delays in carrier cycles, `f_c tau`, less that of the first antenna.
+    """The ideal delays of one target in carrier cycles, `f_c tau`, relative to the first antenna.
 
     Attributes:
-        subarray: The mean over each subarray.
-        element: The rest; one row where all subarrays see the same.
-        turns: The fractional part of their sum, kept apart because float32 would lose it.
+        subarray: The mean delay of each subarray.
+        element: Each antenna's delay minus that mean. It has one row if all subarrays agree.
+        turns: The fractional part of `subarray + element`, stored because float32 would lose it.
     """
 
     subarray: Float[Array, "*chain ttd"]
@@ -57,7 +57,7 @@ def spherical_wave(layout: Layout, from_center: Float[Array, "3"]) -> Wavefront:
     """Return the ideal delays toward a point, given in wavelengths from the array's centre."""
     positions = layout.positions
     point = (from_center + positions.mean(axis=(0, 1)))[None, None]
-    # A difference of squares: subtracting two long distances would leave no digits.
+    # Use a difference of squares, because subtracting two long distances would lose all precision.
     distances = safe.sqrt(jnp.sum(point**2, -1)) + safe.sqrt(jnp.sum((point - positions) ** 2, -1))
     cycles = safe.divide(jnp.sum((2 * point - positions) * positions, axis=-1), distances)
     subarray = cycles.mean(axis=1)
