@@ -1,1 +1,1 @@
-"""These are the design methods, and the rounding to finite hardware."""
+"""The design methods, and the rounding of their results to finite-resolution hardware."""

@@ -1,4 +1,4 @@
-"""The alternating minimisation of Gao et al. is the baseline for channels."""
+"""The alternating minimisation of Gao et al., a baseline for whole channels."""
 
 from typing import ClassVar
 
@@ -46,20 +46,22 @@ Fitted = AnyChannel | MultiUser | SubBands
 
 
 class Alternating(Iterative):
-    r"""Fit all RF chains of a link to its fully digital precoder $D$, by turns.
+    r"""Alternating minimisation that fits all RF chains of a link to its fully digital precoder.
 
     $$W_k = F_k^+ D_k, \qquad G_k = D_k W_k^+$$
 
-    $F$ is then fitted to $G$ with the weights $\|W_k\|^2$: first each phase, then each delay as the
-    best of 1024. With `t_max=0` it is a wideband baseline of phase shifters alone. On wirings other
-    than parallel we fit each round's delays by least squares. On `SubBands`, $D$ is the ideal beam.
-    Several users count as one receiver.
+    Here $D$ is the fully digital precoder, $F$ the analog precoder and $W$ the digital precoder.
+    Each iteration then fits $F$ to $G$ with the weights $\|W_k\|^2$: first each phase, then each
+    delay as the best of 1024 values. With `t_max=0` the method is a wideband baseline with phase
+    shifters only. On wirings other than parallel, we fit each iteration's delays by least squares.
+    For `SubBands`, $D$ is the ideal beam. Several users are treated as one receiver.
 
     Attributes:
-        iterations: Rounds of that.
-        init: The start: any method or given precoders. `None` is random, with a fixed seed.
-        n_streams: The columns of $D_k$. Give those of your rate; `None` is as many as RF chains
-            and receive antennas allow.
+        iterations: The number of iterations.
+        init: The starting point: any method, or given precoders. `None` starts from random settings
+            with a fixed seed.
+        n_streams: The number of columns of $D_k$. Use the same value as in your rate. `None` uses
+            as many as the RF chains and receive antennas allow.
     """
 
     whole_link: ClassVar[bool] = True
@@ -112,7 +114,7 @@ class Alternating(Iterative):
 
 
 def random_settings(system: System, n_chains: int, seed: int = 0, spread: float = 1) -> Precoder:
-    """Draw fixed settings, whose delays lie about the middle within that share of their reach."""
+    """Draw seeded settings. The delays cover the middle fraction `spread` of their range."""
     rng, shape = np.random.default_rng(seed), (n_chains, system.n_ttd)
     phases = rng.uniform(0, 2 * np.pi, (*shape, system.antennas_per_ttd))
     shares = jnp.asarray(0.5 + spread * (rng.random(shape) - 0.5), float)

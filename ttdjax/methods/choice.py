@@ -24,17 +24,19 @@ _EVERY, _LEAST_SUBCARRIERS = 8, 16
 
 
 def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
-    """Return the same channel, ordered so that the chains aim at the best paths.
+    """Return the same channel with its paths reordered, so that the RF chains aim at the best ones.
 
-    The strongest rays often share a cluster, and so a beam. This adds the path whose `ClosedForm`
-    beam raises the rate most, at equal power and on every eighth subcarrier, until each chain has
-    one. The other paths follow in their order. The work is linear in the paths.
+    The strongest paths often belong to one cluster, and so would get nearly the same beam. The
+    choice is therefore greedy: each step adds the path whose `ClosedForm` beam raises the rate
+    most, until every RF chain has a path. The rate is evaluated with equal power, on every eighth
+    subcarrier (more densely if there are fewer than 128). The remaining paths keep their order. The
+    cost is linear in the number of paths.
 
     Args:
         system: The transmitter and the band.
-        channel: A `Channel` of any batch shape. A `MatrixChannel` has no paths, and gets the best
-            directions for this SNR as its `beams`.
-        snr: One power ratio, as for `achievable_rate`.
+        channel: A `Channel` of any batch shape. A `MatrixChannel` has no paths, so its `beams` are
+            set to the best directions for this SNR.
+        snr: One linear SNR, defined as in `achievable_rate`.
     """
     link, n_parts, snr = check_link(system, None, channel, AnyChannel, snr)
     if snr.shape:
@@ -49,13 +51,13 @@ def choose_paths(system: System, channel: Target, snr: ArrayLike) -> Target:
 
 
 def has_choice(target: AnyTarget) -> bool:
-    """Tell whether it is a channel with more paths than chains."""
+    """Return whether `target` is a channel with more paths than RF chains."""
     link = unwrapped(target)[0]
     return isinstance(link, Channel) and link.gains.shape[-1] > link.n_chains
 
 
 def _for_choosing(system: System, n_parts: int) -> System:
-    """Return the system to judge a beam on. Where chains differ, it has the reach of them all."""
+    """Return the system on which to rate a beam. If chains differ, it has their combined range."""
     if n_parts == 1 and not system.wiring.both_ways:
         return system
     reach = n_parts * network_of(system).reach
@@ -91,10 +93,10 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
     seen = safe.scale(jax.vmap(safe.complex_matmul)(beams, matrix.mT), share)
     beams = beams / system.n_antennas**0.5
 
-    # What is left of each beam beside those chosen, and what the receiver has not heard of it yet.
+    # The state: each beam's part orthogonal to the chosen beams, and what it adds at the receiver.
     def add(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, Array]:
         beams, seen, taken = state
-        # Only rounding is left of a beam that those chosen span.
+        # A beam in the span of the chosen beams leaves only rounding errors, so add a floor.
         lengths = safe.power(beams).sum(axis=-1) + 1e3 * float(jnp.finfo(beams.dtype).eps)
         rates = jnp.log1p(safe.power(seen).sum(axis=-1) / lengths).mean(axis=0)
         best = jnp.argmax(jnp.where(taken, -2, jnp.where(channel.gains != 0, rates, -1)))

@@ -1,4 +1,4 @@
-"""These methods are one formula each."""
+"""The closed-form design methods."""
 
 import jax.numpy as jnp
 
@@ -15,7 +15,7 @@ from ttdjax.numerics.turns import wrap
 
 
 class PhaseOnly(Method):
-    """Match the phases at the carrier, with no delays. This shows the squint of equation (4)."""
+    """Phases matched at the carrier, with no delays. It shows the beam squint of equation (4)."""
 
     @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
@@ -23,16 +23,18 @@ class PhaseOnly(Method):
 
 
 class ClosedForm(Method):
-    r"""Fit the ideal phases by least squares within `t_max`: Theorem 1 of Nguyen and Kim.
+    r"""The least-squares fit to the ideal phases within `t_max`: Theorem 1 of Nguyen and Kim.
 
     $$t_m = \mathrm{clip}(\bar\tau_m,\, 0,\, t_\max), \qquad
     \phi_{mn} = 2\pi f_c (t_m - \tau_{mn})$$
 
-    Ideal delays count from their smallest. On a linear array, `psi < 0` gets the design for
-    `-psi` with negated phases and delays `t_max - t` (Remark 1).
+    The ideal delays $\tau_{mn}$ are measured from the smallest one, and $\bar\tau_m$ is their mean
+    over subarray $m$. On a linear array, `psi < 0` gets the design for `-psi` with negated phases
+    and delays `t_max - t` (Remark 1).
 
-    On other wirings than the paper's we extend it, and the other formulas likewise: the delays are
-    the possible ones nearest to the formula's, by least squares and less any common delay.
+    The paper assumes parallel TTDs. We extend this and the other closed forms to other wirings:
+    they take the realisable delays nearest to the formula's, in the least-squares sense and
+    ignoring any delay common to all antennas.
     """
 
     @pure
@@ -44,7 +46,7 @@ class ClosedForm(Method):
 
 
 class Centered(Method):
-    r"""Centre the delays of Theorem 1 in their range, since the gain ignores a common delay.
+    r"""The delays of Theorem 1, centred in their range. A common delay does not change the gain.
 
     $$t_m = \mathrm{clip}(\bar\tau_m - \bar\tau + t_\max / 2,\, 0,\, t_\max)$$
     """
@@ -58,13 +60,14 @@ class Centered(Method):
 
 
 class DPP(Method):
-    r"""The delay-phase precoding of Dai and Tan, as Remark 3 of the paper states it.
+    r"""The delay-phase precoding of Dai and Tan, as stated in Remark 3 of Nguyen and Kim.
 
     $$t_m = \min\big((m + 1) N \psi / 2 f_c,\, t_\max\big), \qquad \phi_{mn} = -\pi n \psi$$
 
-    The phases ignore the clipping. It is published for a uniform line in the far field only.
-    Elsewhere each TTD takes its subarray's smallest ideal delay, plus `N / (N_t - 1)` of the whole
-    span: our extension, which is the formula above on a line.
+    The phases ignore the clipping of the delays. DPP is published only for a uniform linear array
+    in the far field. In our extension to other cases, each TTD takes its subarray's smallest ideal
+    delay plus `N / (N_t - 1)` times the span of all ideal delays. On a linear array this equals the
+    formula above.
     """
 
     @pure
@@ -78,7 +81,7 @@ class DPP(Method):
         lead = sign * span * system.antennas_per_ttd / max(system.n_antennas - 1, 1)
         ideal = (first + cycles + lead) / system.carrier
         delays = network_of(system).fit(ideal)
-        # Matched to the unclipped delays, as rounded, so that long ones keep their phase.
+        # Match the unclipped delays as floating point stores them, so long ones keep their phase.
         offsets = -2 * jnp.pi * wrap(turns + lead)
         phases = matched(without_codes(system), target, ideal, offsets).phases
         return Precoder(phases - 2 * jnp.pi * turns_to_make_up(system, delays), delays)

@@ -1,4 +1,4 @@
-"""A table over `psi` gives any method the speed of a formula."""
+"""A lookup table over `psi`, which makes any method as fast as a closed form."""
 
 from typing import NoReturn
 
@@ -34,14 +34,15 @@ from ttdjax.numerics.turns import wrap
 
 
 class Codebook(Method):
-    """Design once on a grid of `psi`, and give each target the nearest entry, matched to itself.
+    """A table of designs on a grid of `psi`, from which each target takes the nearest entry.
 
-    The target takes that entry's delays and the phases that it leaves at the carrier. This holds
-    for a `LinearArray` in the far field. `method` sees only `psi`, and none of a target's data.
+    The target takes the entry's delays and its residual phases (the phase errors at the carrier).
+    The phases are then matched to the target's exact direction. A codebook works only for a
+    `LinearArray` in the far field. `method` receives only `psi`, and none of a target's data.
 
     Attributes:
-        method: What fills the table, such as `Refine()`.
-        size: Its entries.
+        method: The method that designs the entries, such as `Refine()`.
+        size: The number of entries.
 
     Examples:
         >>> import ttdjax as tj
@@ -61,14 +62,14 @@ class Codebook(Method):
 
     @property
     def psi(self) -> Float[np.ndarray, " size"]:
-        """The grid runs in even steps from -1 to 1."""
+        """The grid of `psi`: `size` evenly spaced values from -1 to 1."""
         return np.linspace(-1, 1, self.size)
 
     def __call__(self, system: System, target: TargetLike) -> Precoder:
         return self.design_batch(system, as_target(target)).precoder
 
     def prepare(self, system: System) -> Method:
-        """Fill the table. The result serves any number of calls of `design`, on this system."""
+        """Fill the table. Pass the result to any number of `design` calls on this system."""
         return self if has_own_call(self) else self._table(system)
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
@@ -77,7 +78,7 @@ class Codebook(Method):
     def _table(self, system: System) -> "_Table":
         if not system.array.is_linear:
             _refuse(system.array)
-        # A target's own phases are rounded in the end. Rounding the table's too would cost twice.
+        # Each target's phases are rounded later. Rounding the table's too would add a second error.
         unrounded, psi = without_grids(system, system.delay_step), jnp.asarray(self.psi, float)
         designs = prepared(self.method, unrounded).design_batch(unrounded, psi)
         check_precoder(system, designs.precoder, "The method's result")

@@ -1,4 +1,4 @@
-"""Every method is run through `design`: prepare it, map it, fit the hardware, and report."""
+"""`design`, which prepares a method, maps it over targets, fits the hardware and reports faults."""
 
 import numpy as np
 
@@ -37,18 +37,20 @@ def design(
     method: MethodLike = _THEOREM_1,
     rounding: str = "compensated",
 ) -> Precoder:
-    """Return settings for the hardware: delays that it can give, and phases in `[0, 2 pi)`.
+    """Return a precoder that the hardware can realise, with phases in `[0, 2 pi)`.
 
     Args:
         system: The hardware and the band.
         target: `psi = sin(AoD)` or a target object, of any batch shape. A `Channel` or `MultiUser`
             gets a precoder for each RF chain, on an axis after its batch axes.
-        method: A `Method`, or a function `(system, target) -> Precoder` of one target.
-            Given precoders are only fitted to the hardware. Delays outside the range are
-            shifted into it together, which costs no gain; if they span more, a warning says so.
-            `Weights` are returned as they are, but refused by a system that rounds.
-        rounding: `"compensated"` rounds the delays and moves their error into the phases before
-            rounding those. `"nearest"` rounds both separately, as the paper does.
+        method: A `Method`, a function `(system, target) -> Precoder` of one target, or given
+            precoders, which are only fitted to the hardware. Delays outside their range are shifted
+            into it by a common delay, which costs no gain. If they span more than the range, they
+            are clipped with a warning. `Weights` are returned unchanged, but a system with
+            quantised settings refuses them.
+        rounding: `"compensated"` rounds the delays first, and corrects the phases for the delays'
+            rounding error before rounding the phases. `"nearest"` rounds delays and phases
+            separately, as Nguyen and Kim do.
 
     Examples:
         >>> import ttdjax as tj
@@ -68,8 +70,8 @@ def design(
 def report(system: System, designs: Designs) -> None:
     """Raise if every design failed, and warn of every other fault.
 
-    Traced faults go unreported: a call to the host would keep the program from being exported,
-    or cached between runs.
+    Faults are not reported under tracing (such as in `jit`), because a call to the host would
+    prevent exporting the program or caching it between runs.
     """
     if isinstance(designs.precoder, Weights):
         if is_quantized(system):

@@ -1,4 +1,4 @@
-"""The fully digital precoder: a method of its own, and the goal that several baselines fit."""
+"""The fully digital precoder, as a method and as the goal that several baselines approximate."""
 
 from typing import ClassVar
 
@@ -31,16 +31,16 @@ from ttdjax.numerics.small_matrices import (
 
 Tall = Complex[Array, "subcarrier antenna _"]
 
-# A baseline does not fit a mode with less than this share of the strongest one's power.
+# A baseline ignores a mode with less than this fraction of the strongest mode's power.
 _WEAKEST_FITTED = 1e-5
 
 
 class FullyDigital(Method):
-    """An RF chain for each antenna, as a method to compare with in a study.
+    """A fully digital array, with an RF chain for each antenna, as a reference method in a study.
 
-    It returns `Weights`: for a beam, the matched filter on each subcarrier, and for a link, the
-    strongest right singular vectors of $H_k$. Their rate is `digital_rate`. A study adds no
-    hardware errors to them.
+    The method returns `Weights`. For a beam they are the matched filter on each subcarrier, and for
+    a link the strongest right singular vectors of $H_k$. Their rate equals `digital_rate`. A study
+    adds no hardware errors to these weights.
 
     Examples:
         >>> import ttdjax as tj
@@ -78,7 +78,7 @@ def link_matrix(
 
 
 def digital_columns(system: System, link: AnyChannel | MultiUser, n_streams: int | None) -> Tall:
-    """Return the strongest right singular vectors of `H`. Those of no power stay zero."""
+    """Return the strongest right singular vectors of `H`, with zeros for modes without power."""
     matrix = link_matrix(system, link)
     if (most := min(link.n_beams, matrix.shape[1])) < (n_streams or 0):
         raise InputError(
@@ -92,7 +92,7 @@ def digital_columns(system: System, link: AnyChannel | MultiUser, n_streams: int
 def on_active_chains(
     values: Inexact[Array, "chain ..."], active: Bool[Array, " chain"]
 ) -> Inexact[Array, "chain ..."]:
-    """Move the first entries to the chains that are on, in their order."""
+    """Assign the first entries of `values`, in order, to the active RF chains."""
     return values[jnp.argsort(jnp.argsort(~active, stable=True))]
 
 
@@ -102,7 +102,7 @@ def overlaps(first: Tall, second: Tall) -> Matrices:
 
 
 def ridge_inverse(gram: Matrices) -> Matrices:
-    """Invert with a small ridge, which makes it a pseudo-inverse."""
+    """Invert a Gram matrix with a small ridge, which approximates the pseudo-inverse."""
     size = diagonal(gram).real.sum(axis=0)[None, None] + 1e-15
     ridge = 8 * float(jnp.finfo(gram.dtype).eps) * size
     root = inverse_root(gram + safe.scale(identity_like(gram), ridge))

@@ -1,4 +1,4 @@
-"""The designs that a method passes through, mapped over targets and fitted to the hardware."""
+"""The intermediate designs of an iterative method, for a batch and fitted to the hardware."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Algorithm 1 of Ratnam et al. (2022) is the iterative baseline."""
+"""Algorithm 1 of Ratnam et al. (2022), an iterative baseline."""
 
 import math
 
@@ -32,14 +32,15 @@ _ZOOMS = 3
 
 
 class JPTA(Iterative):
-    """Joint phase-time array design alternates over delays, phases and each subcarrier's phase.
+    """The joint phase-time array (JPTA) design: Algorithm 1 of Ratnam et al. (2022).
 
-    It is published for parallel TTDs. On other wirings we fit each round's delays by least squares.
+    Each iteration updates the delays, the phases and a free phase on each subcarrier. JPTA is
+    published for parallel TTDs. On other wirings, we fit each iteration's delays by least squares.
 
     Attributes:
-        iterations: Rounds of the alternation.
-        update: How a round finds each delay: `"least_squares"` from the slope of the unwrapped
-            phase, or `"line_search"` over the range.
+        iterations: The number of iterations.
+        update: How each delay is updated. `"least_squares"` fits the slope of the unwrapped phase.
+            `"line_search"` searches the whole delay range.
     """
 
     iterations: int = count_field("iterations", 10)
@@ -50,7 +51,7 @@ class JPTA(Iterative):
         require_choice("update", self.update, _UPDATES)
 
     def prepare(self, system: System) -> "JPTA":
-        """Size the line search's first grid by the range, in steps that rarely compile again."""
+        """Size the line search's first grid for the range, as a power of 2 to limit recompiling."""
         if self.update != "line_search" or is_traced(
             system.bandwidth, reach := network_of(system).reach
         ):
@@ -84,7 +85,7 @@ def _alternate(
     network = network_of(system, system.carrier)
     half_range = network.reach / 2
     offsets = band_offsets(system)
-    # This is the steering's phase from each subcarrier to the next, in turns.
+    # The change of the steering's phase from each subcarrier to the next, in turns.
     spacing = system.bandwidth / system.carrier / system.n_subcarriers
     shared = (front.subarray * spacing)[:, None, None]
     if isinstance(steering(system, target), Factored):
@@ -144,7 +145,7 @@ def _search(
     free: Float[Array, " subcarrier"],
     n_points: int,
 ) -> Float[Array, " ttd"]:
-    """Find each TTD's delay of the largest correlation: on a grid, and then on finer ones."""
+    """Find the delay that maximises each TTD's correlation, on successively finer grids."""
     offsets = band_offsets(system)
     period = system.n_subcarriers * system.carrier / system.bandwidth
     limit = jnp.minimum(network_of(system, system.carrier).reach, period) / 2

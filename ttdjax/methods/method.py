@@ -1,4 +1,4 @@
-"""What a method is, and how one is mapped over a batch."""
+"""The `Method` base class, and the mapping of a method over a batch of targets."""
 
 import abc
 from collections.abc import Callable
@@ -30,10 +30,10 @@ class Designs(NamedTuple):
     """A batch of precoders, with flags on those that `design` and studies should report.
 
     Attributes:
-        precoder: One for each target or, for links, for each RF chain.
-        failed: The method broke down. A precoder that is not finite needs no flag.
-        clipped: Delays had to be cut to the range.
-        infeasible: A constraint is not met.
+        precoder: One precoder for each target or, for links, for each RF chain.
+        failed: True where the method failed. A precoder that is not finite is flagged for you.
+        clipped: True where delays had to be clipped to their range.
+        infeasible: True where a constraint is not met.
     """
 
     precoder: Precoder
@@ -43,11 +43,15 @@ class Designs(NamedTuple):
 
 
 class Method(eqx.Module):
-    """The base of a method that has a table or takes a whole link. Otherwise a function serves.
+    """The base class of design methods.
+
+    Subclass it if your method precomputes a table or designs a whole link at once. Otherwise a
+    plain function `(system, target) -> Precoder` is enough.
 
     Attributes:
-        whole_link: Set it in a subclass to get a `Channel` or `MultiUser` whole, and to return a
-            precoder for each of its RF chains. Otherwise each chain's beam is a call of its own.
+        whole_link: Set it to `True` in a subclass to receive a whole `Channel` or `MultiUser` and
+            return a precoder for each RF chain. If `False`, the method is called separately for
+            each RF chain's beam.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -68,25 +72,27 @@ class Method(eqx.Module):
         """Design for one target, in `jax.numpy`. `design` then fits the result to the hardware."""
 
     def prepare(self, system: System) -> "Method | MethodFunction":
-        """Do the work that no target affects, and return the method or function that uses it.
+        """Do the work that is the same for all targets, and return the method or function to use.
 
-        `design` calls this once, and a study once for each system. The system has concrete values
-        unless the caller traces it, so NumPy may fill a table, and values may decide sizes.
+        `design` calls `prepare` once, and a study calls it once for each system. The system holds
+        concrete values unless the caller traces it. So you can fill a table with NumPy, and choose
+        array sizes from the system's values.
         """
         return self
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
-        """Design for a whole batch. Redefine this to share stages among targets, or to set flags.
+        """Design for a whole batch. Redefine it to share work among targets, or to set flags.
 
-        It is passed over in a further subclass that redefines `__call__` or `solve`.
+        If a further subclass redefines `__call__` or `solve`, the inherited `design_batch` is
+        skipped, so that the subclass's own code runs.
         """
         return _design_each(self, system, target, self.whole_link)
 
     def iterates(self, system: System, target: Any) -> Precoder:
         """Return the designs for one target along a first axis: the start first, the result last.
 
-        A method without iterations has one. Redefine this in an iterative method of your own, in
-        `jax.numpy`, so that `studies.convergence` can draw its curve.
+        A method without iterations returns one design. Redefine `iterates` in your own iterative
+        method, using `jax.numpy`, so that `studies.convergence` can draw its curve.
 
         Examples:
             >>> import ttdjax as tj
@@ -98,10 +104,11 @@ class Method(eqx.Module):
         return jax.tree.map(lambda x: x[None], design(system, target, self))
 
     def shortened(self, system: System) -> "dict[int, MethodLike]":
-        """Return, for some iterations, a method that does the same work up to there and then stops.
+        """Return a dict from some iteration numbers to methods that stop after that iteration.
 
-        `studies.convergence` times those methods, and takes the iterations between them to be
-        equally long. Redefine this if the start or some iterations cost far more than the others.
+        Each of these methods does the same work as the full method until it stops.
+        `studies.convergence` times them, and assumes that the iterations between them take equal
+        time. Redefine `shortened` if the start or some iterations cost much more than the others.
         """
         return {}
 
@@ -135,7 +142,7 @@ def as_method(method: object, name: str = "method") -> Method:
 
 
 def prepared(method: MethodLike, system: System) -> Method:
-    """Call a method's `prepare`, unless that was done, and return what is to design the batch."""
+    """Call a method's `prepare` unless already done, and return the method that designs a batch."""
     if isinstance(method := as_method(method), _Prepared):
         return method
     result = method.prepare(system)
@@ -146,17 +153,17 @@ def prepared(method: MethodLike, system: System) -> Method:
 
 
 def prepared_part(owner: Method, part: MethodLike, system: System) -> Method:
-    """Prepare a method inside another, unless a subclass's own code may give it another system."""
+    """Prepare a nested method, unless a subclass of `owner` might call it with another system."""
     return as_method(part) if has_own_call(owner) else prepared(part, system)
 
 
 def has_own_call(method: Method) -> bool:
-    """Tell whether its `design_batch` is a parent's, which need not run a subclass's own code."""
+    """Return whether a subclass redefines `__call__` or `solve` but inherits `design_batch`."""
     return redefines(method, "__call__", "solve", after="design_batch")
 
 
 class _Prepared(Method):
-    """A method or function that is ready to design, with the way to call it settled once."""
+    """A prepared method or function, with a record of how it must be called."""
 
     inner: Method | Callable[..., Any]
     takes_links: bool = eqx.field(static=True)
@@ -199,7 +206,7 @@ def for_each(
 
 
 def example_of(system: System, target: AnyTarget, whole_link: bool) -> tuple[System, PyTree]:
-    """Return a system, and the shapes of a target, like those that `for_each` hands out."""
+    """Return a system and the shapes of one target, as `for_each` passes them to its function."""
     if is_link(target) and not whole_link:
         system, target = one_chain(system), eqx.filter_eval_shape(beams_of, system, target)
     elif matrices_in(target) is not None:

@@ -41,15 +41,15 @@ Active = Bool[Array, " chain"]
 FullLink = AnyChannel | MultiUser
 
 UPDATES = ("phase_extraction", "manifold")
-# MO-AltMin takes so many conjugate gradient steps for each digital update. Each step tries these
-# multiples of the one that is best for the quadratic model.
+# MO-AltMin takes this many conjugate gradient steps for each digital update. Each step tries these
+# multiples of the step size that is best for the quadratic model.
 _MANIFOLD_STEPS, _TRIAL_STEPS = 8, (2.0, 1.0, 0.5, 0.1, 0.0)
-# OMP's grid has so many directions for each antenna.
+# OMP's grid has this many directions for each antenna.
 _GRID_DENSITY = 4
 
 
 class _Iteration(NamedTuple):
-    """An analog matrix, of which only the phases count, and the step that improves it."""
+    """An initial analog matrix, of which only the phases matter, and the step that improves it."""
 
     start: Analog
     step: Callable[[Analog], Analog] = lambda analog: analog
@@ -63,7 +63,7 @@ class PhaseShiftersOnly(Method):
 
     @abc.abstractmethod
     def _iteration(self, system: System, link: FullLink, active: Active) -> _Iteration:
-        """Return how to find the matrix. The first chains are the `active` ones."""
+        """Return the iteration that finds the analog matrix. The `active` chains come first."""
 
     @pure
     def __call__(self, system: System, target: TargetLike) -> Precoder:
@@ -97,12 +97,13 @@ class SohrabiYu(PhaseShiftersOnly, Iterative):
     $$\max_F \; \log\det\Big(I + \frac{\rho}{N_t N_\mathrm{RF}} F^H R F\Big), \qquad
     R = \frac{1}{K}\sum_k H_k^H H_k$$
 
-    It starts with all phases at zero, and sets one phase after another to its best value. Several
-    users count as one receiver.
+    The method starts with all phases at zero, and sets one phase after another to its best value.
+    Several users are treated as one receiver.
 
     Attributes:
         iterations: The number of passes over all phases.
-        snr: The $\rho$ to design for; `None` is 10 dB between two antennas.
+        snr: The linear SNR $\rho$ to design for. `None` means an average SNR of 10 dB between one
+            transmit and one receive antenna.
     """
 
     iterations: int = count_field("iterations", 20)
@@ -124,7 +125,7 @@ class SohrabiYu(PhaseShiftersOnly, Iterative):
             others = safe.scale(analog, (active & (jnp.arange(len(active)) != chain))[None])
             seen = complex_matmul(covariance, others)
             inner = jnp.eye(len(active), dtype=complex) + complex_matmul(others.conj().T, seen)
-            # The paper's G, which is the covariance less what the other chains deliver.
+            # The paper's G: the covariance minus what the other chains deliver.
             left = covariance - complex_matmul(complex_matmul(seen, _inverse(inner)), seen.conj().T)
 
             def update_entry(column: Array, index: Array) -> tuple[Array, None]:
@@ -145,16 +146,17 @@ class AltMin(PhaseShiftersOnly, Iterative):
 
     $$\min_{F,\, W_k} \; \sum_k \|D_k - F W_k\|_F^2$$
 
-    Both fit the fully digital precoder $D_k$ with phase shifters alone, and update $W_k$ and $F$
-    in turn. They start from random phases, with a fixed seed. Several users count as one receiver.
+    Both algorithms approximate the fully digital precoder $D_k$ with phase shifters only, and
+    update the digital precoder $W_k$ and the analog precoder $F$ in turn. They start from random
+    phases with a fixed seed. Several users are treated as one receiver.
 
     Attributes:
-        iterations: The number of rounds.
+        iterations: The number of iterations.
         update: `"phase_extraction"` is PE-AltMin, which keeps $W_k$ semi-unitary and takes the
             phases of $\sum_k D_k W_k^H$. `"manifold"` is MO-AltMin, which finds $W_k$ by least
             squares and $F$ by conjugate gradients on the unit circles.
-        n_streams: The columns of $D_k$. Give those of your rate; `None` is as many as RF chains
-            and receive antennas allow.
+        n_streams: The number of columns of $D_k$. Use the same value as in your rate. `None` uses
+            as many as the RF chains and receive antennas allow.
     """
 
     iterations: int = count_field("iterations", 100)
@@ -178,12 +180,13 @@ class AltMin(PhaseShiftersOnly, Iterative):
 class OMP(PhaseShiftersOnly):
     """The orthogonal matching pursuit of El Ayach et al. (IEEE TWC, 2014), over all subcarriers.
 
-    Each RF chain in turn takes the array response at the carrier that best matches what the
-    earlier chains leave of the fully digital precoder. The candidates are a `Channel`'s own paths
-    or, for matrices, a grid of about four directions for each antenna.
+    Each RF chain in turn takes the array response at the carrier that best matches the residual:
+    the part of the fully digital precoder that the earlier chains do not cover. For a `Channel` the
+    candidates are its own paths. For a `MatrixChannel` they are a grid of about four directions for
+    each antenna.
 
     Attributes:
-        n_streams: As for `AltMin`.
+        n_streams: The number of columns of the fully digital precoder, as in `AltMin`.
     """
 
     n_streams: int | None = count_field("n_streams", None, kw_only=True)

@@ -1,4 +1,4 @@
-"""Turning any precoder into one that the hardware can be set to."""
+"""Shifting and rounding of any precoder to settings that the hardware can realise."""
 
 import equinox as eqx
 import jax
@@ -27,9 +27,9 @@ ROUNDINGS = ("compensated", "nearest")
 
 @compiled
 def fitted(system: System, designs: Designs, rounding: str) -> Designs:
-    """Shift a method's delays into their range, and round them and the phases.
+    """Shift a method's delays into their range, and round the delays and the phases.
 
-    `Weights` describe hardware of their own, and are only checked.
+    `Weights` describe their own hardware, so they are only checked for finite values.
     """
     if isinstance(designs.precoder, Weights):
         broken = ~jnp.isfinite(designs.precoder.values).all(axis=(-2, -1))
@@ -44,8 +44,8 @@ def fitted(system: System, designs: Designs, rounding: str) -> Designs:
 def realize(system: System, precoder: Precoder, rounding: str = "compensated") -> Precoder:
     """Return delays that the devices can be set to, and phases on their grid in `[0, 2 pi)`.
 
-    `"compensated"` moves the carrier phase that each delay gained into its phase shifters before
-    rounding them. Gradients pass straight through the grids.
+    `"compensated"` corrects the phases for the carrier phase of each delay's rounding error, before
+    it rounds the phases. Gradients treat the rounding as the identity (straight-through).
     """
     if (states := ttd_states(system)) is None:
         delays = network_of(system).round(precoder.delays)
@@ -62,9 +62,9 @@ def realize(system: System, precoder: Precoder, rounding: str = "compensated") -
 def _on_codes(
     system: System, states: States, wanted: Float[Array, "*batch ttd"]
 ) -> tuple[Float[Array, "*batch ttd"], Float[Array, "*batch ttd 1"]]:
-    """Return the delays of the nearest codes, and the turns that make up for their own phase.
+    """Return the delays of the nearest codes, and the turns that compensate the codes' phases.
 
-    Delays that are all those of codes stay, and their phases are taken as made up already.
+    If every delay already equals a code's, the delays stay and the phases count as compensated.
     """
     is_set, lowest = is_on_codes(system, states, wanted)[..., None], states.delays.min()
     shifted = lowest + network_of(system).shift(wanted - lowest, jnp.inf)[0]
@@ -74,9 +74,10 @@ def _on_codes(
 
 
 def shifted_into_range(system: System, designs: Designs) -> Designs:
-    """Add the common delay that fits the hardware, and flag the precoders that none fits.
+    """Shift the delays into range by a common delay, and flag precoders where no shift is enough.
 
-    The phases follow, so that the carrier sees no change. No lossless gain or rate does either.
+    The phases are adjusted so that the weights at the carrier do not change. On lossless hardware,
+    no gain or rate changes either.
     """
     check_precoder(system, precoder := designs.precoder, "The method's result")
     precoder = jax.tree.map(jnp.asarray, precoder)
@@ -89,7 +90,7 @@ def shifted_into_range(system: System, designs: Designs) -> Designs:
 
 
 def _either(found: Bool[Array, "..."], own: Flags) -> Bool[Array, "..."]:
-    """Join flags. A method may have flagged a whole link, and not each of its chains."""
+    """Combine two flags by OR. A method may have flagged a whole link and not each chain."""
     return (found.T | jnp.broadcast_to(jnp.asarray(own).T, found.T.shape)).T
 
 

@@ -1,4 +1,4 @@
-"""The two-stage robust design of Wang, Mu and Liu (2023) is the baseline for the near field."""
+"""The two-stage robust design of Wang, Mu and Liu (2023), a baseline for the near field."""
 
 import equinox as eqx
 import jax
@@ -22,13 +22,16 @@ _N_DELAYS, _SETTLED = 1001, 1e-4
 
 
 class TwoStage(Iterative):
-    """Alternate between all phases and one delay after another, for the mean gain of one beam.
+    """The two-stage design of Wang, Mu and Liu (2023), which maximises the mean gain of one beam.
 
-    It starts from each subarray's centre delay. A delay is the best of 1001 in its range, with the
-    carrier's phase. On wirings other than parallel we fit each round's delays by least squares.
+    The method starts from the delay of each subarray's centre. Each iteration updates all phases,
+    and then one delay after another. Each delay is the best of 1001 values in its range, with the
+    delay's phase at the carrier included. On wirings other than parallel, we fit each iteration's
+    delays by least squares.
 
     Attributes:
-        iterations: The most rounds. It stops once the gain changes by less than 1e-4 of itself.
+        iterations: The maximum number of iterations. The method stops earlier once the relative
+            change of the gain is below 1e-4.
     """
 
     iterations: int = count_field("iterations", 40)
@@ -38,7 +41,7 @@ class TwoStage(Iterative):
         return self._run(False, system, as_target(target))
 
     def iterates(self, system: System, target: TargetLike) -> Precoder:
-        """Return the start and the design after each round. A settled design is repeated."""
+        """Return the start and each iteration's design. After convergence, the design repeats."""
         return iterates_of(eqx.Partial(self._run, True), system, target, whole_link=False)
 
     def _run(self, keep_all: bool, system: System, target: AnyTarget) -> Precoder:
@@ -55,7 +58,7 @@ class TwoStage(Iterative):
 def _search(
     system: System, target: AnyTarget, iterations: int, keep_all: bool
 ) -> tuple[Array, Array]:
-    """Return the phases left at the carrier, and the delays."""
+    """Return the residual phases at the carrier, in turns, and the delays."""
     network, front = network_of(system), wavefront(system, target)
     grid = jnp.linspace(0, 1, _N_DELAYS) * network.reach
     candidates = delay_phasors(system, grid)

@@ -1,1 +1,1 @@
-"""These functions give the gain, rate and power of a precoder."""
+"""Metrics of a precoder: array gain, rate and power consumption."""

@@ -1,4 +1,4 @@
-"""These are the gains and the rates of users who share one RF chain by frequency."""
+"""Gains and rates of users who share one RF chain, each on its own sub-band."""
 
 import equinox as eqx
 import jax
@@ -23,11 +23,12 @@ from ttdjax.numerics import safe
 def user_gains(
     system: System, precoder: AnyPrecoder, users: TargetLike
 ) -> Float[Array, "... user"]:
-    r"""Return each user's gain over its own subcarriers, for `SubBands`: `[*batch, user]`.
+    r"""Return each user's RMS gain over its own subcarriers, with shape `[*batch, user]`.
 
     $$g_u = \sqrt{\operatorname*{mean}_{k \in u} g_k^2}$$
 
-    It is an amplitude like any gain, so $20 \log_{10} g_u$ is the mean power gain in dB.
+    `users` must be a `SubBands`. Like `array_gain`, the result is an amplitude, so
+    $20 \log_{10} g_u$ is the mean power gain in dB.
     """
     if not isinstance(bands := without_data(users), SubBands):
         raise InputError(
@@ -52,7 +53,7 @@ def _rms_by_user(system: System, gains: Float[Array, "... subcarrier"], bands: S
 def band_rates(
     system: System, precoder: AnyPrecoder, bands: SubBands, snr: Numbers
 ) -> Float[Array, "... user"]:
-    """Return what each user's subcarriers add to the rate of the whole band."""
+    """Return each user's contribution to the rate of the whole band, in bit/s/Hz."""
     check_system(system)
     check_scored(system, precoder)
     check_target(system, bands)
@@ -71,7 +72,7 @@ def _rates(
             powers = safe.power(jax.vmap(heard)(bands.users)).sum(axis=(1, 2))
         else:
             powers = system.n_antennas * array_gain(system, precoder, bands)[None] ** 2
-        if isinstance(precoder, Weights) or has_codes(system):  # They may draw another power.
+        if isinstance(precoder, Weights) or has_codes(system):  # Their power may differ from 1.
             powers = safe.divide(powers, power_gram(system, with_chains(precoder))[0].real)
         members = bands.members(system)
         return with_snr(

@@ -1,4 +1,4 @@
-"""The small channel that the digital precoder sees, found without forming H or F."""
+"""The effective channel `H F` of the digital precoder, computed without forming H or F."""
 
 from functools import partial
 
@@ -28,7 +28,7 @@ from ttdjax.numerics.small_matrices import (
     square_factor,
 )
 
-# Up to this many, the overlaps of all pairs of paths cost less than H itself.
+# Up to this many paths, the inner products of all pairs of paths cost less than forming H.
 _FEW_PATHS = 8
 
 
@@ -40,7 +40,10 @@ def through_precoder(
     n_parts: int,
     receiver: Receiver | None = None,
 ) -> Matrices:
-    """Return `H F`, from chains to the receiver's outputs. Each drives one of `n_parts`, or all."""
+    """Return the effective channel `H F`, from the RF chains to the receiver's outputs.
+
+    Each chain drives one of `n_parts` parts of the array, or the whole array if `n_parts` is 1.
+    """
     whole = whole_array(system, n_parts)
 
     def one(system: System, own: AnyPrecoder, toward: Signal) -> Complex[Array, " subcarrier"]:
@@ -62,7 +65,7 @@ def whitened(
     active: Bool[Array, " chain"],
     n_parts: int,
 ) -> tuple[Matrices, Matrices]:
-    """Return `H F T`, and a basis `T` of the active chains: `T X` draws the power of `X`."""
+    """Return `H F T` and `T`, a basis of the active chains in which `T X` has the power of `X`."""
     if isinstance(precoder, Weights):
         basis = scale_free_orthonormalizer(power_gram(system, precoder, n_parts > 1), active)
     elif n_parts > 1 and not has_codes(system):
@@ -75,7 +78,10 @@ def whitened(
 def fully_digital(
     system: System, channel: AnyChannel, receiver: Receiver | None = None
 ) -> Matrices:
-    """Return a small matrix with the singular values and left vectors of one or more H."""
+    """Return a small matrix with the singular values and left singular vectors of H.
+
+    The rows of a batch of channels are stacked into one H.
+    """
     if (
         isinstance(channel, Channel)
         and not channel.batch_shape
@@ -102,9 +108,9 @@ def fully_digital(
 def power_gram(system: System, precoder: AnyPrecoder, are_apart: bool = False) -> Matrices:
     """Return `G`, for which a digital precoder `W` draws the power `tr(W^H G W)`.
 
-    That power is what reaches the antennas, `F^H F`, plus what the devices dissipate. A device
-    carries only its own chain's signal, so the second part is diagonal. Chains that feed
-    different antennas `are_apart`, and do not overlap.
+    The power is the sum of what reaches the antennas, `F^H F`, and what the devices dissipate. A
+    device carries only its own chain's signal, so the dissipated part is diagonal. Set `are_apart`
+    if the chains feed different antennas, so that their columns of `F` are orthogonal.
     """
     sent = gram_of(system, vmap_chains(weights, system, precoder))
     own = identity_like(sent)

@@ -1,4 +1,4 @@
-"""These functions give the response and the gain of a batch of precoders."""
+"""The array response and array gain of a batch of precoders."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,20 +26,21 @@ from ttdjax.model.targets.base import (
 )
 from ttdjax.model.targets.sub_bands import SubBands
 
-# The kernel runs over the whole band for each user. More users than this take one dense steering.
+# The kernel covers the whole band once per user, so above this many users one dense array is used.
 _FEW_USERS = 12
 
 
 def array_gain(
     system: System, precoder: AnyPrecoder, target: TargetLike
 ) -> Float[Array, "*batch subcarrier"]:
-    r"""Return the normalised amplitude toward `target` on each subcarrier.
+    r"""Return the array gain toward `target` on each subcarrier, as a normalised amplitude.
 
     $$g_k = \left|\frac{1}{N_t}\sum_{m,n} e^{j(2\pi f_k(\tau_{mn} - t_m) + \phi_{mn})}\right|$$
 
-    This is equation (10) of Nguyen and Kim. The batch shapes of `precoder` and `target`
-    broadcast. For a channel it is the gain of each RF chain toward its own path. Any `losses`
-    lower it, and only [real antennas or devices](real-hardware.md) can raise it above 1.
+    The formula is equation (10) of Nguyen and Kim. The batch shapes of `precoder` and `target`
+    broadcast. If `target` is a channel, the result is the gain of each RF chain toward its own
+    path. The system's `losses` lower the gain, and only [real antennas or
+    devices](real-hardware.md) can raise the gain above 1.
 
     Examples:
         >>> import ttdjax as tj
@@ -58,7 +59,8 @@ def array_response(
 
     $$A_k = \frac{1}{N_t}\sum_{m,n} e^{j 2\pi f_k \tau_{mn}}\, e^{j(\phi_{mn} - 2\pi f_k t_m)}$$
 
-    The first factor is the steering and the second the weight. Phases refer to the first antenna.
+    The first factor is the `steering` and the second factor is the `weights`. The first antenna is
+    the phase reference.
 
     Examples:
         >>> import ttdjax as tj
@@ -104,7 +106,9 @@ def _for_each_pair(
 def beam_pattern(
     system: System, precoder: AnyPrecoder, targets: TargetLike
 ) -> Float[Array, "... subcarrier"]:
-    """Return every precoder's gain toward every target: `[*precoder batch, *target batch, K]`.
+    """Return the `array_gain` of every precoder toward every target.
+
+    The result has shape `[*precoder batch, *target batch, subcarrier]`.
 
     Examples:
         >>> import numpy as np, ttdjax as tj

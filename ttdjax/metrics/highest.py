@@ -1,4 +1,4 @@
-"""Real antennas can give a gain above 1, and a histogram must know how far."""
+"""An upper limit for histograms of the gain, which can exceed 1 with real antennas."""
 
 import math
 
@@ -15,12 +15,12 @@ from ttdjax.model.signal import dense, steering
 from ttdjax.model.system import System, on_band
 from ttdjax.model.targets.places import Direction
 
-# A peak may lie this much higher between the directions that are tried, every 5 degrees.
+# Directions are sampled every 5 degrees. A peak between the samples may be higher by this factor.
 _BETWEEN = 1.1
 
 
 def highest_gain(system: System) -> float:
-    """Return a multiple of a half that only a very narrow lobe exceeds: 1 for ideal parts."""
+    """Return a multiple of 0.5 that only a very narrow lobe exceeds, or 1 for ideal hardware."""
     if all(getattr(system, name) is None for name in PARTS):
         return 1.0
     is_flat = system.pattern is None and system.coupling is None

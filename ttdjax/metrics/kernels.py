@@ -1,8 +1,8 @@
-"""The kernel finds the mean over the antennas of a `Factored` signal, without writing it out.
+"""The fast kernel: the mean over the antennas of a `Factored` signal, without the dense array.
 
-Three things make it fast. The sum factors into a matrix product over each subarray and a weighting
-over subarrays. Frequencies mirrored about the carrier share their sines and cosines. And the
-response is band-limited, so few frequencies determine all the others.
+Three properties make the kernel fast. The sum factors into a matrix product within each subarray
+and a weighted sum over the subarrays. Frequencies mirrored about the carrier share their sines and
+cosines. The response is band-limited, so it can be interpolated from a few frequencies (nodes).
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def gain(system: System, signal: Factored) -> Float[Array, " subcarrier"]:
     """Return the magnitude of `response`."""
     found = _magnitude(_centered_response(system, signal)[0])
     if signal.amplitudes is None:
-        # Only rounding exceeds 1, and a perfect beam has a curvature like any other.
+        # A gain above 1 is a rounding error. Clip only the value, so a perfect beam has a Hessian.
         found = safe.straight_through(found, jnp.minimum(found, 1))
     return found if signal.spectrum is None else found * safe.sqrt(safe.power(signal.spectrum))
 
@@ -51,7 +51,7 @@ def gain(system: System, signal: Factored) -> Float[Array, " subcarrier"]:
 def gain_on_grid(
     system: System, element: Float[Array, "#ttd element"], grid: Float[np.ndarray, " frequency"]
 ) -> Callable[[Factored], Float[Array, " frequency"]]:
-    """Return the gain on a symmetric grid, as a function of signals that share this `element`."""
+    """Return a function from a signal with this `element` to its gain on a symmetric grid."""
     offsets = band_offsets(system, band.upper_half(grid))
     table = _element_table(element, offsets)
     return lambda x: _magnitude(_unfold(_sums(_shares(x), x.subarray, table, offsets), len(grid)))
@@ -63,7 +63,7 @@ def through_table(
     phasors: Complex[Array, "ttd element"],
     leads: Float[Array, " ttd"],
 ) -> Complex[Array, " subcarrier"]:
-    """Return the response of any steering, to weights that are `phasors` behind pure delays."""
+    """Return the response for a dense steering `table`, and weights of phases and pure delays."""
     if table.shape[0] == 1:
         subarrays = safe.complex_matmul(phasors, table[0])
     else:
@@ -87,7 +87,10 @@ def _shares(signal: Factored) -> Phasors:
 
 
 def _centered_response(system: System, signal: Factored) -> tuple[Parts, Float[Array, ""]]:
-    """Return the response less a common lead, from as few frequencies as the leads allow."""
+    """Return the response with a common lead (time advance) removed, and that lead.
+
+    The sum is evaluated on as few frequencies as the span of the leads allows.
+    """
     leads, element = signal.subarray, signal.element
     if element is None:  # Each subarray is a point.
         shares = jnp.stack(_shares(signal)).sum(axis=-1)
@@ -98,7 +101,7 @@ def _centered_response(system: System, signal: Factored) -> tuple[Parts, Float[A
     shortest = jax.lax.stop_gradient(jnp.min(leads + element.min(axis=1)))
     common = (longest + shortest) / 2
 
-    if loops.is_accelerated():  # A choice at run time would make it wait for the host.
+    if loops.is_accelerated():  # A branch at run time would make the device wait for the host.
         halves = _via_nodes(*_nodes(system, None), _shares(signal), leads - common, element)
         return _unfold(halves, system.n_subcarriers), common
     counts = [n for n in _NODE_COUNTS if n * _LEAST_SAVING <= system.n_subcarriers]
@@ -113,7 +116,10 @@ def _centered_response(system: System, signal: Factored) -> tuple[Parts, Float[A
 
 
 def _nodes(system: System, count: int | None) -> tuple[Float[Array, " node"], Interpolation]:
-    """Return the upper offsets to sum on, and the way to the subcarriers. `None` sums on those."""
+    """Return the nodes above the carrier, and the matrices that interpolate to the subcarriers.
+
+    If `count` is `None`, the nodes are the subcarriers themselves.
+    """
     if count is None:
         return band_offsets(system, band.upper_half(band.subcarriers(system.n_subcarriers))), ()
     offsets = band_offsets(system, band.upper_half(band.chebyshev_nodes(count)))
@@ -154,7 +160,7 @@ def _sums(
             return safe.matmul(weights, factor[0])
         return jnp.einsum("mn,mnk->mk", weights, factor, precision=safe.HIGHEST)
 
-    # As a product, whose gradient is one too: XLA is slow to sum that of `outer`.
+    # A matrix product has one as its gradient too. XLA is slow to sum the gradient of `outer`.
     cos, sin = cos_sin(safe.matmul(lags[:, None], offsets[None]))
     even, odd = [], []
     # Real and imaginary parts stay apart: stacking them first makes XLA copy and broadcast.

@@ -1,4 +1,4 @@
-"""The rates share these checks of their arguments, and their batching."""
+"""Argument checks and batching that all rate functions share."""
 
 from collections.abc import Callable
 from types import UnionType
@@ -27,7 +27,7 @@ WHOLE_LINK = (
 
 
 def as_snr(snr: object) -> Values:
-    """Return a checked power ratio."""
+    """Check `snr` and return it as a linear power ratio."""
     snr = as_finite("snr", snr)
     require("snr", snr, lambda x: x >= 0, "is negative. It is a power ratio: use 10 ** (dB / 10)")
     return snr
@@ -36,7 +36,7 @@ def as_snr(snr: object) -> Values:
 def check_link(
     system: System, precoder: AnyPrecoder | None, link: object, kind: type | UnionType, snr: object
 ) -> tuple[Any, int, Float[Array, "..."]]:
-    """Check the arguments of a rate. Return the bare link, its aperture's parts and the SNR."""
+    """Check a rate's arguments. Return the unwrapped link, the number of array parts, and SNR."""
     link, n_parts = unwrapped(target := link)
     check_system(system)
     name = "MultiUser" if kind is MultiUser else "Channel or MatrixChannel"
@@ -63,7 +63,7 @@ def check_link(
 def check_estimate(
     system: System, estimate: object, link: AnyChannel | MultiUser, n_parts: int
 ) -> Any:
-    """Return the bare estimate of a link, or `None` if there is none."""
+    """Check and return the unwrapped channel estimate, or `None` if there is no estimate."""
     if estimate is None:
         return None
     estimate = unwrapped(estimate)[0]
@@ -88,7 +88,10 @@ def map_links(
     links: tuple[AnyChannel | MultiUser | None, ...],
     *more: tuple[Array | None, tuple[int, ...]],
 ) -> Array:
-    """Map `function(*precoders, *links, *more)` over the batch. `more` bring their shapes."""
+    """Map `function(*precoders, *links, *more)` over the batch.
+
+    Each entry of `more` is a pair of an array and its batch shape.
+    """
     settings = ((x, () if x is None else x.batch_shape[:-1]) for x in precoders)
     return map_batch(
         function, *settings, *((x, () if x is None else x.batch_shape) for x in links), *more
@@ -96,6 +99,6 @@ def map_links(
 
 
 def with_snr(function: Callable[[Float[Array, ""]], Array], snr: Float[Array, "..."]) -> Array:
-    """Apply `function` to each SNR; their axes come first."""
+    """Apply `function` to each SNR. The axes of `snr` come first in the result."""
     results = jax.vmap(function)(snr.ravel())
     return results.reshape(snr.shape + results.shape[1:])

@@ -1,4 +1,4 @@
-"""These functions build the paper's matrices whole, on request. No metric needs them."""
+"""The full precoding and channel matrices of Nguyen and Kim. No metric needs them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,9 +33,10 @@ from ttdjax.subclassing import replaced
 
 
 def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch antenna ttds"]:
-    """Return F1 of equation (6). The precoder's last batch axis, if any, runs over RF chains.
+    """Return the phase-shifter matrix F1 of equation (6) of Nguyen and Kim.
 
-    A real phase shifter gives its response on the middle subcarrier; `analog_matrix` has all.
+    The precoder's last batch axis, if any, runs over RF chains. For a measured phase shifter, F1
+    holds the response on the middle subcarrier; `analog_matrix` gives every subcarrier.
     """
     return _each_precoder(_phase_matrix, system, _with_chains(system, precoder, check_precoder))
 
@@ -43,14 +44,20 @@ def phase_matrix(system: System, precoder: Precoder) -> Complex[Array, "*batch a
 def delay_matrix(
     system: System, precoder: Precoder
 ) -> Complex[Array, "*batch subcarrier ttds chain"]:
-    """Return F2 of equation (7), with any losses, and with RF chains as in `phase_matrix`."""
+    """Return the TTD matrix F2 of equation (7) on each subcarrier, including any losses.
+
+    The precoder's last batch axis, if any, runs over RF chains.
+    """
     return _each_precoder(_delay_matrix, system, _with_chains(system, precoder, check_precoder))
 
 
 def analog_matrix(
     system: System, precoder: AnyPrecoder
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
-    """Return the product F1 F2 of equation (9), with RF chains as in `phase_matrix`."""
+    """Return the analog precoder F1 F2 of equation (9) on each subcarrier.
+
+    The precoder's last batch axis, if any, runs over RF chains.
+    """
     return _each_precoder(_analog_matrix, system, _with_chains(system, precoder, check_scored))
 
 
@@ -59,7 +66,8 @@ def ideal_matrix(
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
     """Return the ideal analog precoder of equation (12): its columns are the array responses.
 
-    The target's last batch axis, if any, runs over RF chains; a channel brings its own.
+    The target's last batch axis, if any, runs over RF chains. A channel gives one column for each
+    of its RF chains.
     """
     check_system(system)
     beams = beams_of(system, as_target(target))
@@ -70,10 +78,11 @@ def ideal_matrix(
 def channel_matrix(
     system: System, channel: Target, *, receiver: ReceiverLike | None = None
 ) -> Complex[Array, "*batch subcarrier receive antenna"]:
-    """Return H of equation (2) on every subcarrier, to the antennas of any `receiver`.
+    """Return the channel matrix H of equation (2) on every subcarrier.
 
-    If the channel is `centered`, the receive array's response is the conjugate of the paper's.
-    `combiner_matrix` has the sign to match.
+    If `receiver` is given, the rows are its antennas; its combiner is not applied. If the channel
+    is `centered`, the receive array's response is the conjugate of the paper's. `combiner_matrix`
+    uses the matching sign.
     """
     check_system(system)
     link, n_parts = _checked_channel(channel)
@@ -86,9 +95,10 @@ def channel_matrix(
 def combiner_matrix(
     receiver: System, combiner: AnyPrecoder, channel: Target
 ) -> Complex[Array, "*batch subcarrier antenna chain"]:
-    """Return the matrix `C` for which `C^H H` is what the combiner makes of `channel_matrix`.
+    """Return the combiner matrix `C`, such that `C^H H` is the channel after combining.
 
-    Only the channel's sign convention counts. RF chains are as in `phase_matrix`.
+    `H` is the `channel_matrix`. `channel` is used only for its sign convention. The combiner's last
+    batch axis, if any, runs over RF chains.
     """
     link = _checked_channel(channel)[0]
     return in_convention_of(link, analog_matrix(receiver, combiner)).conj()
@@ -132,7 +142,7 @@ def _delay_matrix(system: System, precoder: Precoder) -> Complex[Array, "subcarr
 
 
 def _only(precoder: Precoder, name: str) -> Precoder:
-    """Set all but the phases, or all but the delays, to zero."""
+    """Keep only the phases or only the delays, as `name` says, and set the rest to zero."""
     keeps = lambda x: (x.ndim == precoder.phases.ndim) == (name == "phases")  # noqa: E731
     return jax.tree.map(lambda x: x if keeps(x) else 0 * x, precoder)
 

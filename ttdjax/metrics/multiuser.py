@@ -24,7 +24,7 @@ from ttdjax.numerics.small_matrices import Matrices, product
 
 
 class _Stage(NamedTuple):
-    """The inputs of the digital stage, besides the SNR. Each has the batch axes of its own."""
+    """The inputs of the digital precoder besides the SNR. Each has its own batch axes."""
 
     estimate: MultiUser | None = None
     weights: Float[Array, "... user"] | None = None
@@ -42,29 +42,35 @@ def user_rates(
     weights: Numbers | None = None,
     digital: Numbers | None = None,
 ) -> Float[Array, "... user"]:
-    r"""Return each user's rate in bit/s/Hz: `[*batch, *snr.shape, user]`.
+    r"""Return each user's rate in bit/s/Hz, with shape `[*batch, *snr.shape, user]`.
 
     $$R_u = \frac{1}{K}\sum_k \log_2\Big(1 +
     \frac{\rho\,|h_u F w_u|^2}{1 + \rho \sum_{v \ne u} |h_u F w_v|^2}\Big)$$
 
-    Users that have a path share unit power on each subcarrier. The others get none, and their
-    chains are off.
+    On each subcarrier, the users that have a path share a total power of 1. A user without a path
+    gets no power, and that user's RF chains are off.
 
-    On `SubBands` one chain sends each subcarrier to its own user, so nothing interferes and there
-    is no digital stage. A direction or a point is one path of unit gain to one antenna.
+    With `SubBands`, one RF chain sends each subcarrier to one user, so there is no interference and
+    no digital precoder. A user given as a direction or a point counts as a single antenna with one
+    path of unit gain.
 
     Args:
         system: The transmitter and the band.
-        precoder: One for each RF chain, as `design(system, users)` returns.
-        users: A `MultiUser`, or `SubBands`.
-        snr: Total transmit power over one user's noise power: linear, not dB. One or several.
-        scheme: `"zero_forcing"`, or `"regularized"` with the loading `users / snr`, at equal
-            powers. `"wmmse"` raises the sum rate from there, in 40 rounds on each subcarrier.
+        precoder: The analog precoder of each RF chain, as `design(system, users)` returns.
+        users: A `MultiUser` or a `SubBands`.
+        snr: The total transmit power divided by one user's noise power, as a linear ratio (not dB).
+            One value or an array.
+        scheme: The digital precoder. `"zero_forcing"` and `"regularized"` (zero forcing with the
+            diagonal loading `number of users / snr`) give all users equal power. `"wmmse"` starts
+            from `"regularized"` and raises the sum rate in 40 iterations on each subcarrier.
             `"max_min"` gives all users the highest common SINR on each subcarrier.
-        estimate: The users that the digital precoder is built for; `None` is the true ones.
-        weights: `[..., user]`, for `"wmmse"`, which then raises the weighted sum of the rates.
-        digital: Your own digital precoder W in place of a scheme: `[..., subcarrier, chain, user]`,
-            as `multiuser_precoder` returns. It is scaled to unit power on each subcarrier.
+        estimate: The channel estimate from which the digital precoder is computed. `None` uses the
+            true channels in `users`.
+        weights: The users' weights, with shape `[..., user]`. Only `"wmmse"` accepts them, and then
+            raises the weighted sum rate. `None` weights all users equally.
+        digital: Your own digital precoder W, used in place of `scheme`. It has shape
+            `[..., subcarrier, chain, user]`, as `multiuser_precoder` returns, and is scaled to unit
+            power on each subcarrier.
     """
     require_choice("scheme", scheme, SCHEMES)
     if isinstance(bands := without_data(users), SubBands):
@@ -90,7 +96,7 @@ def sum_rate(
     weights: Numbers | None = None,
     digital: Numbers | None = None,
 ) -> Float[Array, "..."]:
-    """Return the sum of `user_rates`, each times its weight if there are `weights`."""
+    """Return the sum of `user_rates` over the users, weighted by `weights` if given."""
     options = {"estimate": estimate, "weights": weights, "digital": digital}
     return _summed(user_rates(system, precoder, users, snr, scheme=scheme, **options), weights, snr)
 
@@ -104,7 +110,10 @@ def multiuser_precoder(
     scheme: str = "regularized",
     weights: Numbers | None = None,
 ) -> Complex[Array, "... subcarrier chain user"]:
-    """Return the digital precoder W of `user_rates`. `F W` has unit power on each subcarrier."""
+    """Return the digital precoder W that `user_rates` uses for the same arguments.
+
+    With the analog precoder F, the product `F W` has unit power on each subcarrier.
+    """
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, precoder, users, MultiUser, snr)
     stage = _Stage(weights=_as_weights(weights, scheme, link))
@@ -114,7 +123,7 @@ def multiuser_precoder(
 def digital_sum_rate(
     system: System, users: AnyTarget, snr: Numbers, scheme: str, weights: Numbers | None
 ) -> Float[Array, "..."]:
-    """Return the sum rate with an RF chain for each antenna."""
+    """Return the sum rate of a fully digital array, which has an RF chain for each antenna."""
     require_choice("scheme", scheme, SCHEMES)
     link, n_parts, snr = check_link(system, None, users, MultiUser, snr)
     whole, stage = whole_array(system, n_parts), _Stage(weights=_as_weights(weights, scheme, link))
@@ -122,7 +131,7 @@ def digital_sum_rate(
 
 
 def checked_weights(weights: Numbers, scheme: str) -> Values:
-    """Return the users' weights, if they are not negative and the scheme can follow them."""
+    """Return the users' weights. Raise if one is negative or the scheme takes no weights."""
     if scheme != "wmmse":
         raise InputError(f"The scheme {scheme!r} takes no weights. Give scheme='wmmse' too.")
     weights = as_finite("weights", weights)

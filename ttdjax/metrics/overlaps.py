@@ -1,4 +1,4 @@
-"""Beams overlap. This module finds by how much, and a basis in which they do not."""
+"""Gram matrices of beams, and bases that make the beams orthonormal."""
 
 from functools import partial
 
@@ -16,9 +16,9 @@ from ttdjax.numerics.trees import pick
 
 
 def gram_of(system: System, columns: Signal) -> Matrices:
-    """Return the overlaps of some signals. Each is the response of one, steered by the other."""
+    """Return the Gram matrix of signals: each entry is one signal's response to another."""
     count = len(jax.tree.leaves(columns)[0])
-    # A phase and a delay alone overlap with themselves by exactly 1.
+    # A signal of only phases and delays has unit norm, so the diagonal is exactly 1.
     is_unit = isinstance(columns, Factored) and columns.amplitudes is columns.spectrum is None
     is_unit = is_unit and count > 1
     rows, others = np.triu_indices(count, int(is_unit))
@@ -32,7 +32,7 @@ def gram_of(system: System, columns: Signal) -> Matrices:
 
 @jax.jit
 def orthonormalizer(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
-    """Return `T` with `T^H gram T = I`. A small ridge leaves empty what coincident columns lack."""
+    """Return `T` with `T^H gram T = I`. A small ridge keeps `T` finite if columns coincide."""
     identity = identity_like(gram)
     ridge = 16 * len(gram) * float(jnp.finfo(gram.dtype).eps)
     gram = jnp.where((active[:, None] & active[None])[..., None], gram, identity)
@@ -40,7 +40,7 @@ def orthonormalizer(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
 
 
 def scale_free_orthonormalizer(gram: Matrices, active: Bool[Array, " column"]) -> Matrices:
-    """Do the same for columns of any length, so that the ridge does not swamp a short one."""
+    """Apply `orthonormalizer` to normalised columns, so the ridge cannot swamp a short column."""
     scales = safe.divide(1, safe.sqrt(diagonal(gram).real))
     basis = orthonormalizer(safe.scale(gram, scales[:, None] * scales[None]), active)
     return safe.scale(basis, scales[:, None])

@@ -1,4 +1,4 @@
-"""The power draw and the energy efficiency."""
+"""The transmitter's power consumption and energy efficiency."""
 
 from jaxtyping import ArrayLike
 
@@ -23,24 +23,26 @@ def power_draw(
     baseband_power: ArrayLike = 0.0,
     architecture: str = "fully_connected",
 ) -> Values:
-    r"""Return the transmitter's power draw in W. The defaults give the paper's (section IV-D).
+    r"""Return the transmitter's power consumption in W.
 
     $$P = N_\mathrm{RF}\,(M P_\mathrm{TTD} + N_t P_\mathrm{PS} + P_\mathrm{RF})
     + N_t P_\mathrm{PA} + P_\mathrm{BB}$$
 
-    $M$ counts the wiring's delay devices that can be set. A device with no range, as where `t_max`
-    is 0, draws nothing, and nor does a fixed line.
+    $M$ is the number of adjustable delay devices in the wiring. A fixed delay line consumes no
+    power, and neither does a device with zero range, as when `t_max` is 0. The defaults give the
+    power model of Nguyen and Kim (section IV-D).
 
     Args:
         system: The hardware of one RF chain.
         n_chains: The number of RF chains.
-        ttd_power: Of each delay device. This and the other powers are in W.
-        shifter_power: Of each phase shifter.
-        chain_power: Of each RF chain, with its converters and mixer.
-        amplifier_power: Of each antenna's amplifier.
-        baseband_power: Of the whole baseband.
-        architecture: `"sub_connected"` gives each chain antennas of its own, and so amplifiers.
-            `"digital"` has a chain for each antenna, and no phase shifters or TTDs.
+        ttd_power: The power of each delay device, in W.
+        shifter_power: The power of each phase shifter, in W.
+        chain_power: The power of each RF chain, including its converters and mixer, in W.
+        amplifier_power: The power of each antenna's amplifier, in W.
+        baseband_power: The power of all baseband processing, in W.
+        architecture: With `"fully_connected"`, all chains share the antennas. With
+            `"sub_connected"`, each chain has its own antennas and amplifiers. `"digital"` has an RF
+            chain for each antenna, and no phase shifters or TTDs.
 
     Examples:
         >>> import ttdjax as tj
@@ -66,7 +68,10 @@ def power_draw(
 
 
 def energy_efficiency(system: System, rate: Numbers, power: Numbers) -> Values:
-    """Return bits per joule, for a `rate` in bit/s/Hz and a `power` in W, such as `power_draw`."""
+    """Return the energy efficiency in bit/J: `rate * system.bandwidth / power`.
+
+    `rate` is in bit/s/Hz. `power` is in W, as `power_draw` returns it.
+    """
     check_system(system)
     power = as_finite("power", power)
     require("power", power, lambda p: p > 0, "W must be positive")

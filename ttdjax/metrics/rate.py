@@ -1,4 +1,4 @@
-"""These functions give the digital precoder and the achievable rate of a link to one receiver."""
+"""The digital precoder and the achievable rate of a link to one receiver."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -44,28 +44,30 @@ def achievable_rate(
     receiver: ReceiverLike | None = None,
     estimate: AnyTarget | None = None,
 ) -> Float[Array, "..."]:
-    r"""Return the rate in bit/s/Hz with the best digital precoder: `[*batch, *snr.shape]`.
+    r"""Return the rate in bit/s/Hz with the best digital precoder, as `[*batch, *snr.shape]`.
 
     $$R = \frac{1}{K}\sum_k \log_2\det\Big(I_{N_r} + \frac{\rho}{N_s}
     H_k F_k W_k W_k^H F_k^H H_k^H\Big), \quad \|F_k W_k\|_F^2 = N_s$$
 
-    This is equation (13) of Nguyen and Kim. Behind a combiner $C_k$, whose noise has the
-    covariance $C_k^H C_k$, the channel is $(C_k^H C_k)^{-1/2} C_k^H H_k$. On lossy hardware, the
+    The formula is equation (13) of Nguyen and Kim. With a combiner $C_k$, the noise has covariance
+    $C_k^H C_k$, so the whitened channel is $(C_k^H C_k)^{-1/2} C_k^H H_k$. On lossy hardware, the
     power that the devices dissipate is added to $\|F_k W_k\|_F^2$.
 
     Args:
         system: The transmitter and the band.
-        precoder: One for each RF chain, as `design(system, channel)` returns.
+        precoder: The analog precoder of each RF chain, as `design(system, channel)` returns.
         channel: A `Channel` or a `MatrixChannel`.
-        snr: The paper's rho, transmit power over noise power: linear, not dB. One or several.
-        allocation: Power over the streams of each subcarrier: `"equal"` or `"water_filling"`.
-        n_streams: `None` is as many as RF chains and receive antennas allow. Chains that are off
-            carry none.
-        receiver: `(system, combiner)`, with a combiner for each of its RF chains, as
-            `design(system, channel.arrival)` returns. A system alone, or with `None`, is fully
-            digital. It takes the place of the channel's line of `n_receive` antennas.
-        estimate: The channel that the digital precoder is built for; `None` is the true one. The
-            receiver still knows what it gets.
+        snr: The paper's rho: the transmit power divided by the noise power, as a linear ratio (not
+            dB). One value or an array.
+        allocation: How power is divided among the streams of each subcarrier: `"equal"` or
+            `"water_filling"`.
+        n_streams: The number of data streams. `None` uses as many as the RF chains and receive
+            antennas allow. An RF chain that is off carries no stream.
+        receiver: A pair `(system, combiner)` with a combiner for each receive RF chain, as
+            `design(system, channel.arrival)` returns. A `System` alone, or `(system, None)`, is a
+            fully digital receiver. It replaces the channel's linear array of `n_receive` antennas.
+        estimate: The channel estimate from which the digital precoder is computed. `None` uses the
+            true channel. In both cases the receiver knows the true effective channel.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -93,10 +95,11 @@ def digital_precoder(
     n_streams: int | None = None,
     receiver: ReceiverLike | None = None,
 ) -> Complex[Array, "... subcarrier chain stream"]:
-    """Return the W that reaches `achievable_rate`, for the same arguments.
+    """Return the digital precoder W that attains `achievable_rate` for the same arguments.
 
-    A stream's phase is free: we take the one that makes its largest entry real and positive, in an
-    orthonormal basis of the analog columns, so that W is a smooth function of its arguments.
+    The phase of each stream is arbitrary. We choose it so that the stream's largest entry, in an
+    orthonormal basis of the analog precoder's columns, is real and positive. This makes W a smooth
+    function of the arguments.
     """
     link, n_parts, snr = check_link(system, precoder, channel, AnyChannel, snr)
     receiver, streams = _options(system, link, receiver, allocation, n_streams)
@@ -114,11 +117,12 @@ def digital_rate(
     receiver: ReceiverLike | None = None,
     weights: Numbers | None = None,
 ) -> Float[Array, "..."]:
-    """Return the fully digital bound on `achievable_rate`, with the same streams and allocation.
+    """Return the fully digital rate in bit/s/Hz, an upper bound on `achievable_rate`.
 
-    Both ends are digital: of a `receiver`, only the antennas count. For a `MultiUser` it is the
-    `sum_rate` of a fully digital array under `scheme` and `weights`: a reference, but no bound,
-    since no scheme is proven best.
+    The bound holds for the same `n_streams` and `allocation`. Both ends are fully digital, so only
+    the antennas of `receiver` are used and its combiner is ignored. For a `MultiUser`, the result
+    is the `sum_rate` of a fully digital array with the given `scheme` and `weights`. That sum rate
+    is a reference and not a bound, because no scheme is proven optimal.
     """
     if receiver is None and isinstance(unwrapped(channel)[0], MultiUser):
         return digital_sum_rate(system, channel, snr, scheme, weights)
@@ -236,7 +240,7 @@ def _best_rate(whitened: Matrices, rho: Float[Array, ""], streams: Matrices) -> 
 
 @_best_rate.defjvp
 def _hold_the_streams(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    """Hold the optimal streams, which add nothing to the first derivative, but do to the second."""
+    """Differentiate with the optimal streams fixed. They affect only the second derivative."""
     return jax.jvp(lambda *x: _best_rate.fun(*x, primals[2]), primals[:2], tangents[:2])
 
 
@@ -261,8 +265,8 @@ def _streams(
 def _water_fill(
     snrs: Float[Array, "stream subcarrier"], used: Array
 ) -> Float[Array, "stream subcarrier"]:
-    """Return shares of unit power for streams sorted strongest first."""
-    # Floors count from the lowest, so that a low SNR keeps its digits. One of 1 stays dry.
+    """Return each stream's share of unit power. The streams must be sorted strongest first."""
+    # Floors are relative to the lowest, for precision at low SNR. A floor of 1 gets no power.
     best, rest = snrs[:1], snrs[1:]
     wet = used[1:] & (best - rest < best * rest)
     best, rest = jnp.where(wet, best, 1), jnp.where(wet, rest, 1)

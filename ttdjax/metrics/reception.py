@@ -1,4 +1,4 @@
-"""This module finds what a receiver makes of each path. Only it knows the receive array's sign."""
+"""The receive side of each path. No other module applies the receive array's sign convention."""
 
 from functools import partial
 
@@ -24,9 +24,9 @@ from ttdjax.numerics.turns import phasor
 def receive_factor(
     system: System, channel: AnyChannel, receiver: Receiver | None = None
 ) -> Complex[Array, "output path subcarrier"]:
-    """Return the paper's `G Lambda`: all of one channel but the transmit array's response.
+    """Return the paper's `G Lambda`: one channel without the transmit array's response.
 
-    Its rows are the receiver's antennas or, behind a combiner, outputs whose noise is white.
+    The rows are the receive antennas or, with a combiner, its outputs after noise whitening.
     """
     own, combiner = receiver or own_line(system, channel)
     if isinstance(channel, MatrixChannel):
@@ -43,10 +43,10 @@ def receive_factor(
 def in_convention_of(
     channel: AnyChannel, values: Complex[Array, "*shape"]
 ) -> Complex[Array, "*shape"]:
-    """Conjugate what a receiver hears, unless the channel is `reciprocal`.
+    """Conjugate the receive array's response, unless the channel is `reciprocal`.
 
-    A path that arrives from a direction is shorter toward it, as a tracer has it. The paper's
-    equation (2) gives the receive array the opposite sign.
+    In a ray tracer's convention, a path is shorter for antennas that lie toward its direction of
+    arrival. The paper's equation (2) gives the receive array the opposite sign.
     """
     return values if channel.reciprocal else values.conj()
 
@@ -66,7 +66,7 @@ def _outputs(system: System, combiner: AnyPrecoder, channel: Channel) -> Matrice
 
 
 def _of_rows(system: System, combiner: AnyPrecoder | None) -> Matrices:
-    """Return the same for the rows of a matrix, each of which reaches one antenna."""
+    """Return the receive factor of a `MatrixChannel`, where each row reaches one antenna."""
     count = system.n_antennas
     if combiner is None:
         return jnp.broadcast_to(
@@ -80,6 +80,6 @@ def _of_rows(system: System, combiner: AnyPrecoder | None) -> Matrices:
 def _with_white_noise(
     system: System, applied: Signal, active: Bool[Array, " chain"], heard: Matrices
 ) -> Matrices:
-    """The noise enters at the antennas, so its covariance is the overlap of the chains' weights."""
+    """Whiten the outputs. Antenna noise has the Gram matrix of the weights as its covariance."""
     basis = scale_free_orthonormalizer(gram_of(system, applied), active)
     return product(basis.swapaxes(0, 1), heard)

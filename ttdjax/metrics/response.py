@@ -1,4 +1,4 @@
-"""Every gain and rate takes its responses from here, by the dense form or by the kernel."""
+"""The array response behind every gain and rate, from dense arrays or the fast kernel."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from ttdjax.numerics import band, safe
 
 
 def response(system: System, toward: Signal, sent: Signal) -> Complex[Array, " subcarrier"]:
-    """Return the mean over the antennas of a steering times some weights: the paper's `v^H f`."""
+    """Return the mean over the antennas of the steering times the weights: the paper's `v^H f`."""
     if isinstance(sent, Factored):  # These are shortcuts to the last line.
         if isinstance(toward, Factored):
             return kernels.response(system, times(toward, sent))
@@ -26,7 +26,7 @@ def response(system: System, toward: Signal, sent: Signal) -> Complex[Array, " s
 
 
 def gain(system: System, toward: Signal, sent: Signal) -> Float[Array, " subcarrier"]:
-    """Return the magnitude of `response`. The kernel finds it without the phase."""
+    """Return the magnitude of `response`. The fast kernel skips the phase."""
     if isinstance(toward, Factored) and isinstance(sent, Factored):
         return kernels.gain(system, times(toward, sent))
     return safe.sqrt(safe.power(response(system, toward, sent)))
@@ -35,10 +35,10 @@ def gain(system: System, toward: Signal, sent: Signal) -> Float[Array, " subcarr
 def gain_on_nodes(
     system: System, target: AnyTarget, n_nodes: int
 ) -> tuple[Callable[[Residual], Float[Array, " node"]], Float[Array, " node"]]:
-    """Return the gain on Gauss's nodes as a function of the design, and the nodes' weights.
+    """Return a function from a design to its gain on Gauss quadrature nodes, and the weights.
 
-    What no design changes is found once. A steering that is not factored, or has a spectrum, takes
-    every subcarrier. The devices must be ideal ones.
+    Terms that do not depend on the design are computed once. If the steering is not `Factored` or
+    has a spectrum, every subcarrier is a node. The devices must be ideal.
     """
     front, toward = wavefront(system, target), steering(system, target)
     is_limited = isinstance(toward, Factored) and toward.spectrum is None

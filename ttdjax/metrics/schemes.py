@@ -1,4 +1,4 @@
-"""Linear precoders for single-antenna users, on a small channel whose noise is 1."""
+"""Linear precoders for single-antenna users, on an effective channel with unit noise power."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def precode(
     scheme: str,
     priorities: Float[Array, " user"] | None,
 ) -> Matrices:
-    """Return a column for each user, with unit power in all."""
+    """Return the digital precoder: one column for each user, with a total power of 1."""
     if scheme == "max_min":
         return _with_equal_sinrs(channel)
     loading = 0 * n_active if scheme == "zero_forcing" else n_active
@@ -48,7 +48,7 @@ def rates(channel: Matrices, columns: Matrices) -> Float[Array, " user"]:
 
 @jax.jit
 def _received(channel: Matrices, columns: Matrices) -> tuple[PerUser, PerUser]:
-    """Return the power of each user's own signal, and that of the noise and the others."""
+    """Return each user's signal power, and each user's noise plus interference power."""
     powers = safe.power(product(channel, columns))
     own = jnp.eye(len(powers), dtype=bool)[..., None]
     return diagonal(powers), 1 + jnp.where(own, 0, powers).sum(axis=1)
@@ -59,7 +59,7 @@ def _wmmse_round(
 ) -> Matrices:
     """Return `X = (E^H C E + sum(c) I)^-1 E^H diag(w r)`, up to a phase for each column.
 
-    It is solved over the users and not the chains, which stays accurate at a high SNR.
+    The linear system is over the users and not the chains, which stays accurate at a high SNR.
     """
     signal, disturbance = _received(channel, columns)
     weights = 1 + signal / disturbance
@@ -77,13 +77,13 @@ def _wmmse_round(
 def _with_equal_sinrs(channel: Matrices) -> Matrices:
     """Return the precoder with the highest common SINR on each subcarrier (Schubert and Boche).
 
-    By duality, its columns are the MMSE filters of an uplink whose powers are balanced too.
+    By uplink-downlink duality, the columns are the MMSE filters of an uplink with balanced SINRs.
     """
     strengths = safe.power(channel).sum(axis=1)
     present = strengths > 1e-18
 
     def balanced(powers: PerUser, couplings: Float[Array, "user user subcarrier"]) -> PerUser:
-        """Move halfway, in dB, to the powers that would equalise the SINRs. A whole step swings."""
+        """Move halfway, in dB, to the powers that equalise the SINRs. A full step oscillates."""
         own = jnp.eye(len(powers), dtype=bool)[..., None]
         disturbance = 1 + jnp.where(own, 0, couplings * powers[None]).sum(axis=1)
         needed = _shares(jnp.where(present, safe.divide(disturbance, diagonal(couplings)), 0))

@@ -1,4 +1,4 @@
-"""This module scans the pattern outside a guard, with the peaks that lie between its samples."""
+"""Sidelobe levels outside a guard around the main lobe, with peaks interpolated between samples."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ttdjax.model.targets.base import AnyTarget
 from ttdjax.model.targets.wavefront import local_direction
 from ttdjax.numerics import loops, safe
 
-# A lobe is one over the aperture wide. Next to a guard, a tapered design's may be a third of that.
+# A lobe's width is 1 / aperture. Next to a guard, a tapered design's lobe may be a third as wide.
 _POINTS_PER_LOBE = 16
 _POINTS_PER_ANTENNA = 4
 
@@ -21,7 +21,7 @@ _POINTS_PER_ANTENNA = 4
 def sidelobes(
     system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
 ) -> Float[Array, "point subcarrier"]:
-    """Scan quickly, at a fixed number of points that include the guard's two edges."""
+    """Return sidelobe gains from a quick scan of fixed size that includes both guard edges."""
     count = _POINTS_PER_ANTENNA * system.n_antennas + 6
     return _Scan(system, beam, guard, count).peaks(precoder, jnp.arange(-1, count + 1))
 
@@ -31,7 +31,7 @@ def sidelobes(
 def highest_sidelobe(
     system: System, precoder: Precoder, beam: AnyTarget, guard: Scalar
 ) -> Float[Array, ""]:
-    """Return the highest, from a scan as fine as the aperture turns out to need at run time."""
+    """Return the highest sidelobe. The scan's resolution follows the aperture at run time."""
     positions = layout_of(system).positions[..., :2]
     aperture = jnp.linalg.norm(jnp.ptp(jax.lax.stop_gradient(positions), axis=(0, 1)))
     widest = aperture * (1 + system.bandwidth / system.carrier / 2)
@@ -51,7 +51,7 @@ def highest_sidelobe(
 
 
 class _Scan:
-    """A scan has `count` points in two even runs: from -1 up to the guard, and from it up to 1."""
+    """A grid of `count` values of `psi` in two uniform parts: -1 to the guard, and guard to 1."""
 
     def __init__(self, system: System, beam: AnyTarget, guard: Scalar, count: int | Array) -> None:
         self.system, self.last = system, count - 1
@@ -62,7 +62,7 @@ class _Scan:
         self.split = 3 + jnp.round(share * jnp.asarray(count - 6, float)).astype(int)
 
     def peaks(self, precoder: Precoder, points: Array) -> Float[Array, "inner subcarrier"]:
-        """Return the highest gain between the neighbours of each of `points` but the outer two."""
+        """Return the interpolated peak gain around each of `points`, except the first and last."""
         points = jnp.clip(points, 0, self.last)
         lower = points < self.split
         outward = jnp.where(lower, points, self.last - points).astype(float)

@@ -1,4 +1,4 @@
-"""The two arrays of the signal model, written out for a batch."""
+"""The two arrays of the signal model, `steering` and `weights`, for a batch."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,13 +17,13 @@ from ttdjax.model.targets.base import TargetLike, as_target, batch_shape, beams_
 
 
 def steering(system: System, target: TargetLike) -> Complex[Array, "*batch antenna subcarrier"]:
-    r"""Return what the way to `target` does to each antenna's signal, on each subcarrier.
+    r"""Return the steering vector toward `target`: a factor for each antenna and subcarrier.
 
     $$s_{nk} = e^{j 2\pi f_k \tau_n}$$
 
-    Here $\tau$ are the `ideal_delays`. The system's pattern and coupling are included. Antennas
-    count subarray by subarray, and a link has an axis over its RF chains after its batch axes.
-    `array_response` is the mean over the antennas of this array times `weights`.
+    Here $\tau_n$ are the `ideal_delays`. The system's antenna pattern and coupling are included.
+    Antennas are ordered subarray by subarray. For a link, an axis over the RF chains follows the
+    batch axes. `array_response` is the mean over the antennas of `steering` times `weights`.
 
     Examples:
         >>> import ttdjax as tj
@@ -38,12 +38,12 @@ def steering(system: System, target: TargetLike) -> Complex[Array, "*batch anten
 
 
 def weights(system: System, precoder: AnyPrecoder) -> Complex[Array, "*batch antenna subcarrier"]:
-    r"""Return what the hardware does to each antenna's signal, on each subcarrier.
+    r"""Return the complex weight that the hardware applies to each antenna, on each subcarrier.
 
     $$w_{nk} = e^{j(\phi_n - 2\pi f_k t_m)}$$
 
     Here $t_m$ is the delay of antenna $n$'s TTD. The system's losses and measured devices are
-    included. To score an array like this one, give it to `Weights`.
+    included. To evaluate your own array of this shape, wrap it in `Weights`.
     """
     check_system(system)
     check_scored(system, precoder)

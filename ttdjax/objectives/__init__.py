@@ -1,7 +1,7 @@
-"""The objectives that `Refine` maximises, and the means to write your own.
+"""The objectives that `Refine` maximises, and tools for writing your own.
 
-An objective is any function `(system, precoder, target) -> scalar`. Those here also combine, with
-each other and with plain functions and numbers:
+An objective is any function `(system, precoder, target) -> scalar`. You can add and subtract the
+objectives in this module, add plain functions or numbers to them, and scale them by numbers:
 `mean_gain + 0.5 * min_gain + 3 * Null(0.4)`.
 """
 

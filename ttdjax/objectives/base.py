@@ -1,4 +1,4 @@
-"""The base of all objectives: their batching, their arithmetic and their hints."""
+"""The base class of objectives, with batching, arithmetic and hints."""
 
 import abc
 import functools
@@ -42,10 +42,11 @@ _WITH_SURROGATE = WORST_CASE.replace(starts=UNKNOWN.starts)
 
 
 class Objective(eqx.Module):
-    """A score to maximise. Subclass it where a plain function is hard to climb.
+    """A score to maximise. Subclass it when gradient ascent on a plain function works poorly.
 
-    Define `score`; for a score with kinks or steps, `smooth`; and for a quicker search, `hints`.
-    Instances can be called on batches, combined by arithmetic, and used as constraints.
+    A subclass must define `score`. Also define `smooth` if the score has kinks or steps, and
+    `hints` to speed up the search. You can call an instance on a batch, combine it with others by
+    arithmetic, and use it as a constraint.
 
     Examples:
         >>> import ttdjax as tj
@@ -62,17 +63,26 @@ class Objective(eqx.Module):
 
     @abc.abstractmethod
     def score(self, system: System, precoder: Precoder, target: AnyTarget) -> Scores:
-        """Return the exact value for one target. It picks the best design, and is reported."""
+        """Return the exact value for one target, which selects the best design and is reported."""
 
     def smooth(
         self, system: System, precoder: Precoder, target: AnyTarget, progress: Score
     ) -> Scores:
-        """Return what is climbed. It should approach `score` as `progress` goes from 0 to 1."""
+        """Return the smooth surrogate that the gradient ascent maximises in place of `score`.
+
+        The surrogate should approach `score` as `progress` goes from 0 to 1 during the ascent.
+        """
         return self.score(system, precoder, target)
 
     @property
     def hints(self) -> Hints:
-        """What guides the search. A subclass that redefines `score` inherits only the effort."""
+        """The `Hints` for `Refine`.
+
+        A subclass that redefines `score` inherits the effort settings, such as `steps` and
+        `starts`, but not the claims about the score, such as `per_beam` and `of_gain`. If its
+        parent has a surrogate and the subclass does not redefine `smooth`, it gets a plain
+        function's hints.
+        """
         return UNKNOWN if type(self).smooth is Objective.smooth else _WITH_SURROGATE
 
     def __call__(self, system: System, precoder: AnyPrecoder, target: TargetLike) -> Scores:
@@ -142,7 +152,7 @@ def each_beam(
 
 def as_objective(objective: object, name: str = "objective") -> Objective:
     """Return an `Objective` as it is, and wrap a function or a module as one."""
-    # A parent's score knows nothing of a subclass's own call.
+    # The inherited `score` would ignore a `__call__` that a subclass redefines.
     if isinstance(objective, Objective) and not redefines(objective, "__call__", after="score"):
         return objective
     if isinstance(objective, type) or not callable(objective):
@@ -154,7 +164,7 @@ def as_objective(objective: object, name: str = "objective") -> Objective:
 
 
 def hints_of(objective: Objective) -> Hints:
-    """Return its hints, less what they claim of a `score` or `smooth` that a subclass replaced."""
+    """Return an objective's hints, without claims about a `score` or `smooth` that is redefined."""
     if not isinstance(hints := objective.hints, Hints):
         raise InputError(f"hints = {hints!r:.60} must be a ttdjax.objectives.Hints, or a property.")
     score, smooth = (redefines(objective, name, after="hints") for name in ("score", "smooth"))
@@ -172,12 +182,12 @@ def hints_of(objective: Objective) -> Hints:
 
 
 class Frozen(eqx.Module):
-    """What an objective computes at one moment, so that `jit` cannot keep it stale.
+    """A traced snapshot of an objective, so that `jit` cannot reuse an outdated version.
 
     Attributes:
-        score: The exact value.
-        smooth: What is climbed in its place, if it has a surrogate.
-        of_gain: As in `Hints`.
+        score: The function that gives the exact value.
+        smooth: The surrogate that the ascent maximises, or `None` if there is no surrogate.
+        of_gain: See `Hints.of_gain`.
     """
 
     score: Callable[[System, Precoder, AnyTarget], Scores]
@@ -209,7 +219,7 @@ def _real_result(function: Callable[..., ArrayLike], *arguments: object) -> Scor
 
 
 def _examples(system: System, target: PyTree) -> tuple[System, Precoder, PyTree]:
-    """Return arguments for a score, of which only the shapes count."""
+    """Return example arguments for tracing a score. Only their shapes matter."""
     chains = beams_shape(target)
     shape = (*chains, system.n_ttd, system.antennas_per_ttd)
     return system, _precoder_like(shape, jnp.result_type(float)), target
@@ -274,7 +284,10 @@ class _WeightedSum(Objective):
 
     @property
     def hints(self) -> Hints:
-        """The effort of the term with the most steps, and the claims that every term makes."""
+        """The effort settings of the term with the most steps, and the claims common to all terms.
+
+        `starts` is the largest of any term.
+        """
         each, weight = list(map(hints_of, self.terms)), self.weights[0]
         functions = [x.of_gain for x in each if x.of_gain is not None]
         is_scaled = len(each) == 1 and not is_traced(weight) and weight > 0

@@ -23,12 +23,13 @@ _WARM, _COLD = 0.1, 0.001
 
 
 def soft_min(values: Numbers, progress: ArrayLike = 1.0) -> Score:
-    r"""Return a smooth minimum of `values` for `Objective.smooth`. It sharpens with `progress`.
+    r"""Return a smooth minimum of `values`, for use in `Objective.smooth`.
 
     $$-T \log \operatorname{mean}\, e^{-v / T}, \qquad
     T = 0.1 \cdot 0.01^p \operatorname{mean} |v|$$
 
-    It lies between the minimum and the mean. For a soft maximum, take `-soft_min(-values)`.
+    The result lies between the minimum and the mean, and gets closer to the minimum as `progress`
+    ($p$) goes from 0 to 1. For a soft maximum, use `-soft_min(-values)`.
 
     Examples:
         >>> import ttdjax as tj
@@ -38,7 +39,7 @@ def soft_min(values: Numbers, progress: ArrayLike = 1.0) -> Score:
     values = jnp.asarray(as_finite("values", values))
     size = abs(values).mean()
     temperature = jnp.where(size > 0, size, 1) * _WARM * (_COLD / _WARM) ** progress
-    # Counted from the lowest, since a quotient's derivative would square a tiny temperature.
+    # Subtract the lowest value first: a quotient's derivative would square a tiny temperature.
     unit = jax.lax.stop_gradient(temperature)
     lowest, warmth = jax.lax.stop_gradient(values.min()), temperature / unit
     return lowest - temperature * jnp.log(jnp.exp((lowest - values) / unit / warmth).mean())
@@ -49,7 +50,7 @@ def _itself(gain: Score) -> Score:
     return gain
 
 
-# The starts are nearly optimal, so few short steps with little momentum arrive soonest.
+# The starts are nearly optimal, so a few short steps with little momentum converge fastest.
 _QUICK = Hints(steps=14, starts=3, screening_steps=3, learning_rate=0.1, momentum=0.4)
 _MEAN_GAIN = _QUICK.replace(per_beam=True, has_surrogate=False, of_gain=_itself, scan=False)
 
@@ -90,21 +91,22 @@ mean_gain = _MeanGain()
 """The mean of the gain over the subcarriers."""
 
 min_gain = _MinGain()
-"""The worst subcarrier's gain. `Refine` climbs a soft minimum that sharpens as it goes."""
+"""The gain on the worst subcarrier. `Refine` maximises a soft minimum that sharpens gradually."""
 
 frobenius = _Frobenius()
-"""Minus the paper's (14a), the mean squared distance to the ideal analog precoder.
+"""The negative mean squared distance to the ideal analog precoder: minus the paper's (14a).
 
-For `psi < 0` it is that of the mirrored problem, as in Remark 1.
+For `psi < 0`, the distance is taken in the mirrored problem, as in the paper's Remark 1.
 """
 
 
 class RobustGain(BeamObjective):
-    """The mean gain when the azimuth (for a bare `psi`, the AoD) is uncertain.
+    """The mean gain, averaged over an error in the azimuth (for a bare `psi`, in the AoD).
 
     Args:
-        spread: The error is uniform within plus or minus this angle, in radians.
-        n_points: Angles that sample it. Keep them less than half a beamwidth apart.
+        spread: The largest error, in radians. The error is uniform from `-spread` to `spread`.
+        n_points: The number of angles that sample the error. Choose enough that they are less than
+            half a beamwidth apart.
     """
 
     spread: Scalar

@@ -1,4 +1,4 @@
-"""Ceilings hold down the gain where none is wanted, as constraints or as penalties."""
+"""Upper limits on the gain in unwanted directions, for use as constraints or penalties."""
 
 import abc
 
@@ -30,7 +30,7 @@ class _Ceiling(BeamObjective):
         """Return the gains that should stay under the ceiling."""
 
     def highest(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
-        """Return the exact largest of them."""
+        """Return the exact maximum of the unwanted gains."""
         return self.unwanted(system, precoder, beam).max()
 
     def beam_score(self, system: System, precoder: Precoder, beam: AnyTarget) -> Score:
@@ -55,7 +55,7 @@ class _Ceiling(BeamObjective):
 
 
 class _Headroom(Objective):
-    """The distance of the gains below a ceiling. Each gain is climbed as its own constraint."""
+    """The margin of the gains below a ceiling. The ascent treats each gain as one constraint."""
 
     limit: _Ceiling
 
@@ -77,11 +77,12 @@ class _Headroom(Objective):
 
 
 class Null(_Ceiling):
-    """A penalty on the largest excess of the gain over `ceiling` toward other targets.
+    """A penalty on the largest amount by which the gain toward other targets exceeds `ceiling`.
 
     Args:
-        toward: One or more targets to spare.
-        ceiling: The amplitude that is tolerated. As a constraint it must be above 0 to be met.
+        toward: One or more targets toward which the gain should be low.
+        ceiling: The highest allowed gain, as an amplitude. When `Null` is a constraint, it can be
+            met only if `ceiling` is above 0.
     """
 
     toward: AnyTarget
@@ -95,14 +96,15 @@ class Null(_Ceiling):
 
 
 class Sidelobes(_Ceiling):
-    """A penalty on the largest excess of any sidelobe over `ceiling`, across the band.
+    """A penalty on the largest amount by which a sidelobe exceeds `ceiling` on any subcarrier.
 
-    It covers every `psi` from -1 to 1 on the array's horizon, up to the very edge of the guard, and
-    is true to 0.05 dB. For other cuts of a planar array, give `Null` the directions.
+    The penalty covers every `psi` from -1 to 1 on the array's horizon, up to the edges of the
+    guard, and is accurate to 0.05 dB. For other cuts of a planar array's pattern, pass the
+    directions to `Null`.
 
     Args:
-        ceiling: The amplitude that is tolerated.
-        guard: How far the main lobe extends to each side of the target, in `psi`.
+        ceiling: The highest allowed sidelobe gain, as an amplitude.
+        guard: The distance in `psi`, on each side of the target, that counts as the main lobe.
     """
 
     guard: Scalar

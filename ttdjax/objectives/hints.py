@@ -1,4 +1,4 @@
-"""The hints through which an objective tells the search about itself."""
+"""Hints: the search settings that an objective suggests, and its claims about its score."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,30 +14,36 @@ if TYPE_CHECKING:
 
 
 class Hints(eqx.Module):
-    """What an objective tells `Refine` about itself: the effort that it needs, and some claims.
+    """The search effort that an objective needs from `Refine`, and claims about its score.
 
     Hints change how long a search takes and which optimum it finds, but never how a design is
-    scored. The defaults are a moderate effort. A plain function, which gives no hints, gets more:
-    `starts=18, screening_steps=14, momentum=0.75`.
+    scored. The defaults are a moderate effort. A plain function has no hints, and gets a larger
+    effort: `starts=18, screening_steps=14, momentum=0.75`.
 
     Attributes:
-        steps: The most steps that a climb takes.
-        starts: The number of climbs.
-        screening_steps: The steps that every start takes before only the leader goes on, or with
-            more than six starts the best sixth. `None` takes every start to the end.
-        early_stop: Whether a climb ends sooner once it has settled.
+        steps: The maximum number of gradient steps from one start.
+        starts: The number of starting points. Each has its own gradient ascent.
+        screening_steps: The number of steps that every start takes. After them only the best start
+            continues, or the best sixth if there are more than six. `None` runs every start to the
+            end.
+        early_stop: Whether an ascent ends early once it has stopped improving.
         learning_rate: The size of Adam's first steps, in radians.
         momentum: Adam's momentum.
-        lag_rounds: The rounds in each stage of the lag search, which gives the starts of high gain.
-        per_beam: Whether each RF chain of a link can be refined on its own, for its own beam.
-        has_surrogate: Whether to climb `smooth` in place of `score`. `None` does if it is defined.
-        of_gain: A function of one gain, if the score is its mean over the subcarriers. That mean is
-            then climbed on a few frequencies, which is several times as fast.
-        snr: If the score is a rate, its SNR. Starts then aim at the paths that are best there.
-        margins: What to hold at or above 0 in its place when it is a constraint, such as a vector.
-        scan: Whether to score a beam in every direction, and start from the best. Set it to `False`
-            if the best beam is known to point at the target. `None` scans, except with
-            `of_gain`.
+        lag_rounds: The number of iterations in each stage of the lag search (see `LagSearch`),
+            which provides the starts of high gain.
+        per_beam: Whether each RF chain of a link can be refined separately, for its own beam.
+        has_surrogate: Whether to maximise `smooth` in place of `score`. `None` uses `smooth` if the
+            objective defines it.
+        of_gain: A function `f` such that the score is the mean of `f(gain)` over the subcarriers,
+            or `None`. With it, the ascent evaluates the mean on a few frequencies, which is several
+            times as fast.
+        snr: The linear SNR if the score is a rate, or `None`. The starts then aim at the paths that
+            are best at this SNR.
+        margins: An objective to keep at or above 0 when this objective is used as a constraint. It
+            may return a vector. `None` keeps the score itself at or above 0.
+        scan: Whether to score a beam in every direction, and use the best beams as starts. Set it
+            to `False` if the best beam is known to point at the target. `None` scans unless
+            `of_gain` is set.
 
     Examples:
         >>> import ttdjax as tj
@@ -68,9 +74,9 @@ class Hints(eqx.Module):
         return dataclasses.replace(self, **changes)
 
 
-# A worst case has many local optima, and its first steps say less of its end.
+# A worst-case objective has many local optima, and early steps predict the final value less well.
 WORST_CASE = Hints(
     screening_steps=16, learning_rate=0.35, momentum=0.88, lag_rounds=4, has_surrogate=True
 )
-# An objective that says nothing may have its optimum anywhere, and kinks on the way there.
+# An objective without hints may have its optimum anywhere, and may have kinks.
 UNKNOWN = Hints(starts=18, screening_steps=14, momentum=0.75)

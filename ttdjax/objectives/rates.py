@@ -21,7 +21,10 @@ _RATE = Hints(steps=60, starts=4, screening_steps=None, early_stop=False, moment
 
 
 class Rate(Objective):
-    """The `achievable_rate` of a channel, averaged if there are several SNRs."""
+    """The `achievable_rate` of a channel, averaged over `snr` if that is an array.
+
+    The arguments are the same as in `achievable_rate`.
+    """
 
     snr: Values
     allocation: str = eqx.field(static=True)
@@ -45,7 +48,10 @@ class Rate(Objective):
 
 
 class SumRate(Objective):
-    """The `sum_rate` of a `MultiUser` or `SubBands`, averaged if there are several SNRs."""
+    """The `sum_rate` of a `MultiUser` or `SubBands`, averaged over `snr` if that is an array.
+
+    The arguments are the same as in `user_rates`.
+    """
 
     snr: Values
     scheme: str = eqx.field(static=True)

@@ -1,4 +1,4 @@
-"""Objectives that weigh the users of `SubBands` alike, whatever their shares of the band."""
+"""Objectives that weight the users of `SubBands` equally, whatever their shares of the band."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,11 +14,11 @@ from ttdjax.objectives.hints import WORST_CASE, Hints
 
 
 def _decibels(gains: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A null counts as -200 dB, so that it stays a number."""
+    """Convert amplitudes to dB. Zero becomes -200 dB, so that the result stays finite."""
     return 20 * jnp.log10(gains + 1e-10)
 
 
-# Two of these starts are searched for this very objective, so a short climb is enough.
+# The lag search finds two of the starts for this same objective, so a short ascent is enough.
 _FAIR = Hints(starts=7, steps=60, scan=False)
 
 
@@ -49,10 +49,10 @@ class _MinUserGain(Objective):
 
 
 fair_gain = _FairGain()
-"""The mean over the users of `SubBands` of each one's mean power gain in dB.
+"""The mean power gain of each user of `SubBands` in dB, averaged over the users.
 
-A perfect beam has 0 dB. Add `10 log10(n_antennas)` for the gain over one antenna.
+A perfect beam has 0 dB. Add `10 log10(n_antennas)` to get the gain relative to a single antenna.
 """
 
 min_user_gain = _MinUserGain()
-"""The lowest of those gains, in dB."""
+"""The lowest mean power gain among the users of `SubBands`, in dB."""

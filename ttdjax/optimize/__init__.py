@@ -1,1 +1,1 @@
-"""`maximize`, which climbs any function of any pytree. It knows nothing about antennas."""
+"""`maximize`, a gradient ascent for any function of any pytree. It knows nothing about antennas."""

@@ -1,4 +1,8 @@
-"""Projected gradient ascent from several starts, by successive halving."""
+"""Projected gradient ascent from several starts, by successive halving.
+
+A climb is the ascent from one start. Every climb takes the screening steps, and only the best
+climbs continue to the final round. The merit is the scaled score plus the constraint terms.
+"""
 
 import math
 from functools import partial
@@ -15,15 +19,15 @@ from ttdjax.numerics.trees import choose, join, pick, stack
 from ttdjax.optimize.optimizers import Adam, Optimizer, Score
 from ttdjax.optimize.problem import ByConstraint, Evaluation, Problem, Scales, augmented_lagrangian
 
-# A symmetric start is often a stationary point, so each climb begins this many units beside it.
+# A symmetric start is often a stationary point, so each start is perturbed by this many units.
 _NUDGE = 5e-4
-# After the screening, one climb in so many goes on.
+# After the screening, one climb in this many continues.
 _STARTS_PER_FINALIST = 6
 # The final round begins at this progress, where the steps are shorter and a surrogate is sharper.
 _RESTART = 0.125
-# A step stalls if it gains less than this share of the steepest slope so far,
+# A step stalls if it gains less than this fraction of the steepest slope so far,
 _WORTHWHILE = 1e-6
-# and if its own slope is below this share of that, which at a kink it is not.
+# and if its own slope is below this fraction of the steepest. At a kink the slope stays larger.
 _GENTLE = 0.3
 # Each stall adds this to the progress, so that a climb that ends early still decays its steps.
 _HURRY = 0.015
@@ -31,16 +35,16 @@ _HURRY = 0.015
 _SLACK = 1e-3
 # The penalty on a violation rises from 1 to this, so that early steps can cross a constraint.
 _LAST_PENALTY = 10.0
-# Long steps cross a tight constraint at random, which would pile its multiplier up. So this share
-# of each multiplier is forgotten in the first step, and none in the last.
+# Long steps cross a tight constraint at random, which would inflate its multiplier. So each
+# multiplier decays by this fraction in the first step, falling to no decay in the last step.
 _FORGOTTEN = 0.2
-# Less is forgotten of a constraint with room inside it, and nothing from this much room on.
+# The decay is smaller for a constraint with more room (see `Scales`), and zero from this room on.
 _ROOMY = 0.2
-# A result that misses a constraint is climbed again, up to so many times and from this progress.
+# A climb that violates a constraint is repeated (repaired) up to this often, from this progress.
 _REPAIRS, _REPAIR_FROM = 5, 0.6
-# Each repair has this share of the last one's progress left, and so takes shorter steps.
+# Each repair has this fraction of the previous one's remaining progress, so its steps are shorter.
 _FINER = 0.8
-# Each repair aims further inside, by this multiple of what was missed.
+# Each repair aims further inside the constraint, by this multiple of the violation.
 _OVERSHOOT = 1.5
 
 
@@ -62,10 +66,11 @@ class Climber(NamedTuple):
     Attributes:
         slacks: How far inside each scaled constraint the climb aims.
         step: The steps taken so far, in all rounds.
-        progress: The share of this round that is done.
-        record: The highest merit so far or, if the merit changes from step to step, the latest.
-        best: The variables that had it.
-        steepest: The largest sum of the slopes so far.
+        progress: The fraction of this round that is done.
+        record: The highest merit so far. If the merit function changes from step to step, the
+            latest merit.
+        best: The variables at which the merit was `record`.
+        steepest: The largest sum of the slopes' magnitudes so far.
     """
 
     variables: PyTree
@@ -81,7 +86,7 @@ class Climber(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """The best parameters, with the climb that led and the scales that it used.
+    """The best parameters, with the state of the best climb and the scales that it used.
 
     Attributes:
         finite: Whether any climb stayed finite.
@@ -97,8 +102,8 @@ class Optimum(NamedTuple):
 def ascend(
     problem: Problem, settings: Settings, given: PyTree, n_starts: int
 ) -> tuple[Optimum, PyTree]:
-    """Climb from the first `n_starts` of the given points. Return the best of all, and any path."""
-    # The given points are good and the scattered one is bad, so together they show the scales.
+    """Climb from the first `n_starts` given points. Return the best point, and the path if kept."""
+    # The given points score well and a random point scores badly, so together they set the scales.
     scattered = problem.space.scattered(pick(given, 0), math.pi)
     probes = problem.evaluate_each(join(given, stack([scattered])))
     scales = Scales.of(probes)
@@ -107,13 +112,13 @@ def ascend(
         scales = scales._replace(value=good - bad, offset=bad / (good - bad))
     ascent = _Ascent(problem, settings, scales)
     finalists, trails = ascent.halve(jax.vmap(ascent.begin)(pick(given, slice(n_starts))))
-    # A climb's last point has not been judged yet, and may be above or below its best so far.
+    # A climb's last point has not been evaluated yet, and may be better or worse than its best.
     points = join(finalists.variables, finalists.best)
     ends = map_starts(ascent.result, join(finalists, finalists), points)
     leader = choose(ends, scales.best(ends.evaluation, ends.finite))
     leader = ascent.repair(leader) if problem.constraints else leader
 
-    # The climb comes first, so that it wins where an offset of the score has swamped its digits.
+    # The climb comes first, so it wins a tie when a large offset hides differences in the score.
     parameters, evaluations = join(stack([leader[:2]]), (given, pick(probes, slice(-1))))
     best = jnp.where(leader.finite, scales.best(evaluations), 1)
     found = leader._replace(
@@ -131,7 +136,7 @@ class _Ascent(NamedTuple):
 
     def begin(self, start: PyTree) -> Climber:
         space, settings, zero = self.problem.space, self.settings, jnp.zeros(())
-        # A parameter at a limit stays there: leaving it would cost in the first order.
+        # A parameter at a limit is not perturbed: leaving the limit would be a first-order loss.
         nudged = lambda x, y, low, high: jnp.where((low < x) & (x < high), y, x)  # noqa: E731
         beside = jax.tree.map(nudged, start, space.scattered(start, _NUDGE), space.low, space.high)
         variables = space.to_variables(beside)
@@ -150,7 +155,7 @@ class _Ascent(NamedTuple):
         )
 
     def halve(self, climbers: Climber) -> tuple[Climber, list[PyTree]]:
-        """Take all climbs through the screening, and then the best few to their end.
+        """Run the screening steps for all climbs, and then the remaining steps for the best few.
 
         With `keep_path`, also return each round's variables as `[climb, step]`.
         """
@@ -213,7 +218,7 @@ class _Ascent(NamedTuple):
         return Optimum(parameters, evaluation, finite, climber, self.scales)
 
     def repair(self, found: Optimum) -> Optimum:
-        """Repeat the end of a climb further inside each constraint that it missed."""
+        """Repeat the end of a climb, aiming further inside each constraint that it violates."""
         length = math.ceil((1 - _REPAIR_FROM) * self.settings.steps)
 
         def attempt(state: tuple[Array, Optimum, Optimum]) -> tuple[Array, Optimum, Optimum]:
@@ -255,7 +260,7 @@ class _Ascent(NamedTuple):
             value = problem.score.exact(space.to_parameters(after))
             history = jnp.where(jnp.arange(settings.steps) >= step, value, history)
         progress += (1 - progress) / (until - step).astype(float)
-        # Where the merit itself changes from step to step, a stall shows nothing.
+        # If the merit function changes from step to step, a stall does not indicate convergence.
         if settings.early_stop and problem.is_steady and isinstance(settings.optimizer, Adam):
             size = _free_slope(problem, before, slope)
             steepest = jnp.maximum(steepest, size)
@@ -275,7 +280,7 @@ def _restarted(climber: Climber, progress: Score | float) -> Climber:
 
 
 def _free_slope(problem: Problem, variables: PyTree, slope: PyTree) -> Score:
-    """Return the sum of the slopes along which the limits let the variables move."""
+    """Return the sum of the slopes' magnitudes, counting only moves that the limits allow."""
     moved = jax.tree.map(lambda x, g, unit: x + g * unit, variables, slope, problem.space.units)
     moves = jax.tree.map(lambda x, y: abs(x - y).sum(), problem.space.project(moved), variables)
     return jnp.stack([x.astype(float) for x in jax.tree.leaves(moves)]).sum()

@@ -1,9 +1,10 @@
 """The derivative of an optimum, found without differentiating the search.
 
-The best value changes as the Lagrangian does at fixed parameters (the envelope theorem), which is
-cheap. For the parameters, the gradient `G(x, p)` of the loss vanishes in every variable that no
-limit holds. So `H dx = -dG/dp dp` there, with the Hessian `H` (the implicit function theorem), and
-the other variables move with their limits. Only a derivative that reads them pays for that solve.
+The optimal value changes as the Lagrangian does at fixed parameters (the envelope theorem), which
+is cheap to compute. For the optimal parameters, the gradient `G(x, p)` of the loss vanishes in
+every variable that is not held at a limit. In those variables `H dx = -dG/dp dp`, with the Hessian
+`H` (the implicit function theorem), and the other variables move with their limits. This linear
+system is solved only if a derivative of the parameters is needed.
 """
 
 from collections.abc import Callable
@@ -26,13 +27,13 @@ from ttdjax.optimize.problem import Problem, augmented_lagrangian
 
 Flag = Bool[Array, ""]
 
-# An optimum was reached if the result lies within so many units of it (RMS).
+# An optimum counts as reached if the result lies within this many units of it (RMS).
 _REACHED = 0.05
 # This penalty holds a constraint to about 0.3%, and Newton's method can still follow its curve.
 _RIGID_PENALTY = 100.0
-# A linear solve that leaves more than this share of its right side has met a flat direction.
+# A linear solve whose relative residual exceeds this value has met a flat direction.
 _RESIDUAL = 0.01
-# Near an optimum a gradient is small, and its rounding errors can be this share of it.
+# Near an optimum a gradient is small, and its rounding errors can be this fraction of it.
 _SAME_SLOPE = 0.1
 _FIRST_ONLY = (
     "Refine and maximize have a first derivative only. Take differences of the first, or use a "
@@ -41,11 +42,11 @@ _FIRST_ONLY = (
 
 
 class Accuracy(NamedTuple):
-    """The tolerances that a precision allows, beside a usual curvature of 1.
+    """The tolerances for one floating-point precision, relative to a typical curvature of 1.
 
     Attributes:
         polished: The distance from the optimum at which Newton's method ends.
-        damping: What Newton's method adds to the curvature, so that noise does not move it.
+        damping: The term that Newton's method adds to the curvature, so noise does not cause steps.
         ridge: The curvature below which a direction counts as flat.
         solved: The relative residual of a linear solve.
     """
@@ -110,7 +111,7 @@ class SmoothLoss(NamedTuple):
         return newton.minimize(lambda x: self(x, self.problem), start, bounds, damping, polished)
 
     def outputs(self, x: Vector) -> list[Float[Array, "..."]]:
-        """Return the arrays that tell two optima apart, each in a unit that suits it."""
+        """Return the arrays that distinguish two optima, each in a suitable unit."""
         if self.problem.outputs is not None:
             return jax.tree.leaves(self.problem.outputs(self.parameters(x)))
         in_units = jax.tree.map(jnp.divide, self.parameters(x), self.problem.space.units)
@@ -118,7 +119,7 @@ class SmoothLoss(NamedTuple):
 
 
 def polished(problem: Problem, found: Optimum) -> Optimum:
-    """Take the result to the very optimum by Newton's method, unless that makes it worse."""
+    """Move the result to the exact optimum by Newton's method, unless that makes it worse."""
     loss = SmoothLoss.around(problem, found)
     parameters = problem.space.clip(loss.parameters(loss.lowest()[0]))
     both = stack([(parameters, problem.evaluate(parameters)), found[:2]])
@@ -127,7 +128,7 @@ def polished(problem: Problem, found: Optimum) -> Optimum:
 
 
 def differentiable(problem: Problem, found: Optimum) -> tuple[PyTree, Score]:
-    """Return the best parameters and value, with their first derivatives by the problem."""
+    """Return the best parameters and value, differentiable once with respect to the problem."""
     return _optimum(*eqx.partition(problem, eqx.is_inexact_array), found)
 
 
@@ -155,7 +156,7 @@ def _changes(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple
 
 
 def _lagrangian(problem: Problem, solved: Problem, found: Optimum) -> Score:
-    """Return it for a changed problem, in which each parameter keeps its share of its range."""
+    """Return a changed problem's Lagrangian. Each parameter keeps its fraction of its range."""
 
     def carried(x: Array, unit: Array, low: Array, high: Array, *moved: Array) -> Array:
         has_range, near = jnp.isfinite(high - low), _SINGLE.polished * unit
@@ -178,10 +179,11 @@ def _lagrangian(problem: Problem, solved: Problem, found: Optimum) -> Score:
 def _parameters_change(
     rebuild: Callable[[Problem], Problem], found: Optimum, inputs: Problem, changes: Problem
 ) -> PyTree:
-    """Return how the parameters move, which is NaN where that is not defined.
+    """Return the change of the optimal parameters, or NaN where the change is not defined.
 
-    In reverse mode a degenerate optimum serves any function that its flat directions leave alone.
-    Any result serves the score itself, to which the move adds next to nothing.
+    In reverse mode, a degenerate optimum still gives the derivative of any function that is
+    constant along the flat directions. The score itself can be differentiated at any result,
+    because the change of the parameters adds almost nothing to it.
     """
     loss = SmoothLoss.around(rebuild(inputs), found)
     gradient = lambda x, inputs: jax.grad(loss)(x, rebuild(inputs))  # noqa: E731
@@ -195,13 +197,13 @@ def _parameters_change(
     is_reached = converged & (jnp.sqrt(jnp.mean((x - loss.start) ** 2)) < _REACHED)
     slope, product = jax.linearize(lambda x: gradient(x, inputs), x)
     bounds, moves = jax.jvp(lambda x: loss.bounds(rebuild(x)), (inputs,), (changes,))
-    # A limit that hardly pushes only fixes what makes no difference, such as a common delay.
+    # A limit with almost no force on it only fixes a flat direction, such as a common delay.
     is_held = (abs(slope) > accuracy.polished) & newton.is_held(x, slope, bounds, accuracy.polished)
     free = lambda v: jnp.where(is_held, 0, v)  # noqa: E731
     hessian = _without_common_shifts(loss, lambda v: free(product(free(v))), free)
 
     def solved(b: Vector) -> tuple[Vector, Flag]:
-        """Solve, and tell whether `b` lay clear of flat directions."""
+        """Solve the Hessian system, and report whether `b` has no part along flat directions."""
         size = abs(b).max()
         b = safe.divide(b, size)
         x, is_definite = newton.conjugate_gradients(hessian, b, accuracy.ridge, accuracy.solved)
@@ -209,7 +211,7 @@ def _parameters_change(
         return x * size, is_definite & holds
 
     def forward(_: Operator, b: Vector) -> Vector:
-        # If a random change of the outputs can be solved for, every such change costs something.
+        # If the system is solvable for a random change of the outputs, no such change is flat.
         rng, pulled_back = np.random.default_rng(0), jax.linear_transpose(loss.outputs, x)
         probe = [band.as_constant(rng.normal(size=y.shape)) for y in loss.outputs(x)]
         is_regular = is_reached & solved(free(pulled_back(probe)[0]))[1]
@@ -227,7 +229,7 @@ def _parameters_change(
 
 
 def _is_scores_own(loss: SmoothLoss, free: Operator, slope: Vector) -> Flag:
-    """Tell whether a gradient is that of a smooth score, or the noise that is left of one."""
+    """Return whether `slope` is the gradient of a smooth score, or only rounding noise."""
     is_noise = abs(slope).max() <= 10 * jnp.finfo(slope.dtype).eps
     if not loss.problem.is_steady:
         return is_noise
@@ -236,7 +238,7 @@ def _is_scores_own(loss: SmoothLoss, free: Operator, slope: Vector) -> Flag:
 
 
 def are_parallel(first: Vector, second: Vector) -> Flag:
-    """Tell whether one gradient is a multiple of another, but for rounding errors."""
+    """Return whether one gradient is a multiple of the other, up to rounding errors."""
     a, b = (safe.divide(x, abs(x).max()) for x in (first, second))
     return jnp.minimum(abs(a - b).max(), abs(a + b).max()) < _SAME_SLOPE
 

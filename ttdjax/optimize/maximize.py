@@ -1,4 +1,4 @@
-"""`maximize` checks a problem, runs the ascent, and gives the result its derivatives."""
+"""`maximize`: argument checks, the call of the ascent, and the derivatives of the result."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ from ttdjax.optimize.space import Limits, Space, space_of, split, with_units_of_
 Function = Callable[[Any], ArrayLike]
 
 _STEPS = 500
-# A climb has converged if its score moved by less than this share of the score's range.
+# An ascent has converged if its score changed by less than this fraction of the score's range.
 _SETTLED = 1e-3
 
 
@@ -42,18 +42,19 @@ class Maximum(eqx.Module):
     """The result of `maximize`.
 
     Attributes:
-        parameters: The best that were found, with the structure of a start.
-        value: Their score.
-        history: `[steps]`: the score after each step of the best climb. A climb that settled early
-            repeats its last value.
-        converged: Whether the score moved, over the last quarter of those steps, by less than 0.1%
-            of the gap between a good and a random point. A decaying step size settles a climb too,
-            so this does not prove an optimum.
-        finite: False if no climb stayed finite. The parameters are then the first start.
+        parameters: The best parameters found, with the same pytree structure as a start.
+        value: The score of `parameters`.
+        history: The score after each step of the best ascent, with shape `[steps]`. An ascent that
+            stopped early repeats its last value.
+        converged: Whether the score changed, over the last quarter of `history`, by less than 0.1%
+            of the gap between a good and a random point. A decaying step size also flattens the
+            history, so this flag does not prove an optimum.
+        finite: False if every ascent gave NaN or infinity. `parameters` is then the first start.
         feasible: Whether the parameters meet every constraint.
         violation: How far the worst constraint is below 0, in its own units; 0 if feasible.
-        path: With `keep_path`, the best parameters so far among all climbs, on a first axis of
-            `steps + 1`: before the first step, and after each step. It has no derivative.
+        path: The best parameters so far among all starts, before the first step and after each
+            step, along a first axis of length `steps + 1`. It has no derivative, and is `None`
+            unless `keep_path` is set.
     """
 
     parameters: Any
@@ -91,39 +92,43 @@ def maximize(
     $$\max_x \; \text{score}(x) \quad \text{subject to} \quad
     \text{low} \le x \le \text{high}, \quad c_i(x) \ge 0$$
 
-    The result is a local optimum, and is never worse than a start. The function works under `jit`,
-    `vmap` and sharding, and the result has a [first derivative](derivatives.md#through-refine)
-    by whatever the score, the constraints and the limits depend on.
+    The result is a local optimum, and is never worse than a start. `maximize` works under `jit`,
+    `vmap` and sharding. The result has a [first derivative](derivatives.md#through-refine) with
+    respect to whatever the score, the constraints and the limits depend on.
     [The optimiser](maximize.md) explains the method and how to choose its settings.
 
     Args:
         score: A function from the parameters to one number. Its scale and offset do not matter. If
-            it has a method `smooth(x, progress)`, that is climbed in its place, while `progress`
-            goes from 0 to 1. The same holds for a constraint.
-        starts: A list of pytrees of one structure. Their real arrays and floats are the parameters.
-        limits: `(lowest, highest)`. Each is one number for all, or like a start, or `None`.
+            it has a method `smooth(x, progress)`, the ascent maximises `smooth` instead, while
+            `progress` goes from 0 to 1. A constraint may have such a method too.
+        starts: The starting points: a list of pytrees with the same structure. Their real arrays
+            and floats are the parameters.
+        limits: The bounds `(lowest, highest)`. Each is one number for all parameters, a pytree like
+            a start, or `None` for no bound.
         constraints: Functions of the parameters, which may return arrays. A constraint is met where
-            all its entries are at least 0. Constraints need no weights.
-        optimizer: An Optax optimiser; `None` is Adam with a cosine decay.
-        steps: The most steps that the climb from one start takes; `None` is 500.
-        candidates: Further points that the result must not be worse than. They are not climbed.
-        units: The change of each parameter that the optimiser sees as 1, given like a limit. `None`
-            takes the width of the limits. Without limits it takes 1, but an array of tiny or huge
-            numbers gets the size of its largest entry, and zeros get a unit from their slope.
-        score_range: A bad and a good score, which the optimiser sees as 0 and 1. `None` takes the
-            lowest and the highest among the starts and a random point.
-        learning_rate: The size of the default optimiser's first steps, in those units.
-        momentum: That optimiser's momentum.
-        screening_steps: The steps that every start takes before only the best sixth go on. `None`
-            takes every start to the end.
-        early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
-        polish: Whether Newton's method takes the result to the very optimum. Set it where you
-            differentiate the parameters.
-        keep_history: Whether to evaluate the score after each step. Without that, `history` is
-            empty and `converged` is false.
-        keep_path: Whether to return the `path` too. Every climb then takes all its steps' time.
-        outputs: For derivatives only, where different parameters mean the same thing: a linear
-            function from the parameters to the arrays that you use, in units near 1.
+            all its entries are at least 0. Constraints need no penalty weights.
+        optimizer: An Optax optimiser. `None` uses Adam with a cosine decay of the step size.
+        steps: The maximum number of gradient steps from one start. `None` means 500.
+        candidates: Further points that the result must not be worse than. No ascent starts there.
+        units: The change of each parameter that the optimiser sees as 1, in the same form as a
+            limit. `None` uses the width of the limits. Without limits the unit is 1, except that an
+            array of tiny or huge numbers uses the size of its largest entry, and an array of zeros
+            gets a unit from its gradient.
+        score_range: A bad and a good score, which the optimiser sees as 0 and 1. `None` uses the
+            lowest and the highest score among the starts and a random point.
+        learning_rate: The size of the default optimiser's first steps, measured in `units`.
+        momentum: The default optimiser's momentum.
+        screening_steps: The number of steps that every start takes. After them only the best sixth
+            of the starts continue. `None` runs every start to the end.
+        early_stop: Whether an ascent by the default optimiser ends early once it stops improving.
+        polish: Whether to move the result to the exact optimum by Newton's method. Set it if you
+            differentiate the returned parameters.
+        keep_history: Whether to evaluate the score after each step. If false, `history` is empty
+            and `converged` is false.
+        keep_path: Whether to return `path` too. Stopping early then saves no time.
+        outputs: A linear function from the parameters to the arrays that you use, scaled so that
+            their units are near 1. It affects only derivatives. Give it if different parameters can
+            describe the same solution.
 
     Examples:
         >>> import jax.numpy as jnp, ttdjax as tj
@@ -204,7 +209,7 @@ def _problem(
 def _checked_starts(
     starts: Sequence[PyTree], candidates: Sequence[PyTree]
 ) -> tuple[list[PyTree], PyTree]:
-    """Return the parameters of each start and candidate, and what else the first one holds."""
+    """Return the parameters of each start and candidate, and the first start's other leaves."""
     if not isinstance(starts, list) or not starts:
         raise InputError(f"starts = {starts!r:.60} must be a list. For one start, write [start].")
     starts = [*starts, *candidates]
@@ -246,7 +251,7 @@ def _maximum(
 
 
 def _report(found: Maximum) -> None:
-    """Raise or warn of a fault, unless the result is traced."""
+    """Raise if the result is not finite, and warn if it is infeasible. Skip a traced result."""
     if is_traced(found.finite, found.violation):
         return
     if not found.finite:

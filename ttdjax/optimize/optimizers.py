@@ -26,7 +26,7 @@ _LINE_SEARCHES = (
     optax.ScaleByZoomLinesearchState,
     optax.ScaleByBacktrackingLinesearchState,
 )
-# A score may rise past the values that set its scale, and a Polyak step must then still go on.
+# A score may rise above the values that set its scale, and a Polyak step must still continue.
 _LEAST_LOSS = 0.1
 
 
@@ -34,7 +34,7 @@ class Optimizer(eqx.Module):
     """The rule by which `maximize`, `fit` and `training.learn` change their variables.
 
     Attributes:
-        searches_lines: Whether it is a line search or a quasi-Newton method.
+        searches_lines: Whether the optimiser uses a line search or is a quasi-Newton method.
     """
 
     searches_lines: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -53,12 +53,12 @@ class Optimizer(eqx.Module):
 
         Args:
             space: The limits and units.
-            variables: Where the step begins.
-            state: From `init`, or from the last step.
-            score: The function of the parameters that is climbed. Only a line search calls it.
-            value: The score at these variables.
-            slope: Its gradient by the parameters.
-            progress: The share of the climb that is done, from 0 to 1.
+            variables: The point from which the step is taken.
+            state: The optimiser's state, from `init` or from the previous step.
+            score: The function of the parameters to maximise. Only a line search calls it.
+            value: The score at `variables`.
+            slope: The gradient of the score with respect to the parameters.
+            progress: The fraction of the ascent that is done, from 0 to 1.
         """
         (grad,) = jax.vjp(space.to_parameters, variables)[1](jax.tree.map(jnp.negative, slope))
         loss = lambda x: -score(space.to_parameters(space.project(x)))  # noqa: E731
@@ -139,7 +139,7 @@ class _Optax(Optimizer):
 
 @jax.numpy_dtype_promotion("standard")
 def as_optimizer(optimizer: object, example: Variables) -> Optimizer:
-    """Wrap an Optax optimiser as it wants to be called. `jit` knows it by the trace of one step."""
+    """Wrap an Optax optimiser with the arguments it needs. One traced step is its `jit` key."""
     if isinstance(optimizer, Optimizer):
         return optimizer
     if not hasattr(optimizer, "update"):
@@ -155,13 +155,13 @@ def as_optimizer(optimizer: object, example: Variables) -> Optimizer:
             errors.append(error)
             continue
         parts = jax.tree.leaves(step.shapes, is_leaf=lambda part: isinstance(part, _LINE_SEARCHES))
-        # A setting that is itself traced has no value to judge by.
+        # A traced setting has no value to compare, so it gets a unique key.
         key = object() if is_traced(step) else step.fingerprint
         searches_lines = any(isinstance(part, _LINE_SEARCHES) for part in parts)
         stops_at_zero = not searches_lines and _stops_at_zero(trial, example)
         keyed = KeyedStatic(key, optimizer)
         return _Optax(keyed, extras, looks_ahead, stops_at_zero, searches_lines=searches_lines)
-    cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # With no extras, it names what it lacks.
+    cause = str(errors[len(_OFFERS) - 1]).splitlines()[0]  # This error names the missing argument.
     raise InputError(
         f"The optimizer cannot take a step: {cause:.200}. It gets the "
         "gradient, its state and the parameters, and may ask for value, grad, value_fn, obj_fn or "
@@ -170,7 +170,7 @@ def as_optimizer(optimizer: object, example: Variables) -> Optimizer:
 
 
 def _stops_at_zero(optimizer: Optimizer, at: Variables) -> Bool[Array, ""]:
-    """Tell whether it descends only while the loss is above 0, as Polyak's step does by default."""
+    """Return whether the optimiser descends only at a loss above 0, like Polyak's default step."""
     slope = jax.tree.map(jnp.ones_like, at)
 
     def descends(value: Score) -> Bool[Array, ""]:

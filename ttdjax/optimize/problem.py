@@ -1,4 +1,4 @@
-"""A score and its constraints on one scale, to climb them together and to rank results."""
+"""A score and its constraints on a common scale, for the ascent and for ranking results."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from ttdjax.optimize.space import Space
 # One array for each constraint, such as its margins or its multipliers.
 ByConstraint = tuple[Float[Array, "..."], ...]
 
-# Multipliers move this share of the way at each step, slowly enough not to oscillate.
+# Multipliers move this fraction of the way at each step, slowly enough not to oscillate.
 _MULTIPLIER_RATE = 0.1
 
 
@@ -24,8 +24,9 @@ class Goal(eqx.Module):
     """The score or a constraint, as a function of the parameters.
 
     Attributes:
-        exact: What judges a result.
-        surrogate: What is climbed in its place, if anything. It also takes the climb's progress.
+        exact: The function that evaluates a result.
+        surrogate: The function that the ascent uses in place of `exact`, or `None`. It also takes
+            the progress of the ascent.
     """
 
     exact: Traced
@@ -57,7 +58,7 @@ class Scales(NamedTuple):
     """Factors that make the score and each margin about 1 in size, whatever their units.
 
     Attributes:
-        rooms: How far inside each scaled constraint any known point lies, from 0 to 1.
+        rooms: For each scaled constraint, the largest margin of any known point, from 0 to 1.
     """
 
     value: Score
@@ -67,7 +68,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, probes: Evaluation) -> "Scales":
-        """Take them from a batch of good and bad parameters, whose scores they map to [0, 1]."""
+        """Compute scales that map the scores of a batch of good and bad parameters to [0, 1]."""
         low, high = -_largest(-probes.value), _largest(probes.value)
         spread = _or_one(high - low)
         margins = tuple(_or_one(_largest(abs(margin))) for margin in probes.margins)
@@ -75,13 +76,13 @@ class Scales(NamedTuple):
         return cls(spread, jnp.where(jnp.isfinite(high), high / spread - 1, 0), margins, rooms)
 
     def scaled(self, evaluation: Evaluation) -> Evaluation:
-        """Return one evaluation on these scales. A surrogate may have other entries than those."""
+        """Scale one evaluation. A surrogate's margins may differ in shape from the scales."""
         fitting = lambda x, scale: x / (scale if scale.shape == x.shape else scale.max())  # noqa: E731
         margins = jax.tree.map(fitting, evaluation.margins, self.margins)
         return Evaluation(evaluation.value / self.value - self.offset, margins)
 
     def best(self, evaluations: Evaluation, eligible: Bool[Array, " n"] | bool = True) -> Array:
-        """Index the first of those that violate the constraints least, and then score highest."""
+        """Return the index of the highest score among the least violations. The first tie wins."""
         usable = eligible & jax.vmap(lambda x: x.is_finite)(evaluations)
         outside = jax.vmap(lambda x: self.scaled(x).violation)(evaluations)
         outside = jnp.where(usable, outside, jnp.inf)
@@ -90,10 +91,10 @@ class Scales(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """What `maximize` solves. Its arrays are all the numbers that the result depends on.
+    """The problem that `maximize` solves. Its arrays are all the numbers the result depends on.
 
     Attributes:
-        is_steady: Whether the function that is climbed stays the same from step to step.
+        is_steady: Whether the function that the ascent maximises is the same at every step.
         outputs: As in `maximize`.
     """
 
@@ -118,7 +119,7 @@ class Problem(eqx.Module):
 def augmented_lagrangian(
     scaled: Evaluation, multipliers: ByConstraint, slacks: ByConstraint, penalty: Score | float
 ) -> tuple[Score, ByConstraint]:
-    """Return the merit that is climbed, and the multipliers for the next step.
+    """Return the merit that the ascent maximises, and the multipliers for the next step.
 
     The multipliers learn the weights that a user would otherwise tune. The merit is highest where
     each margin is at least its slack. `penalty` is the weight of a violation's square.

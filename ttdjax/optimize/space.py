@@ -16,9 +16,9 @@ from ttdjax.numerics.trees import held
 
 Limits = tuple[PyTree, PyTree] | None
 
-# An array whose largest entry lies in this range, as a network's weights do, keeps its own unit.
+# An array whose largest entry lies in this range, like a neural network's weights, has the unit 1.
 _ORDINARY = (1e-4, 1e2)
-# The smooth map onto a range is flat at a limit, so a start keeps this share away from it.
+# The smooth map onto a range is flat at a limit, so a start stays this fraction away from it.
 _INSET = 0.005
 
 
@@ -26,10 +26,10 @@ class Space(eqx.Module):
     """The map between parameters and the variables that an optimiser sees.
 
     Attributes:
-        units: For each array of parameters, the change that is 1 in its variables.
+        units: For each array of parameters, the change that corresponds to 1 in the variables.
         low: The lower limits, which may be infinite.
         high: The upper limits.
-        is_smooth: Whether a smooth map keeps the limits, in place of clipping after each step.
+        is_smooth: Whether a smooth map enforces the limits, in place of clipping after each step.
             Clipping would mislead a line search, and spoil the curvature that L-BFGS stores.
     """
 
@@ -51,7 +51,7 @@ class Space(eqx.Module):
         return variables if self.is_smooth else self._in_units(jnp.clip, variables)
 
     def clip(self, parameters: PyTree) -> PyTree:
-        """Return the nearest parameters within the limits, to the last digit."""
+        """Return the nearest parameters that lie exactly within the limits."""
         return _on_real_arrays(safe.clip, parameters, self.low, self.high)
 
     def scattered(self, parameters: PyTree, size: float) -> PyTree:
@@ -66,7 +66,7 @@ class Space(eqx.Module):
 
 
 def split(parameters: PyTree, name: str = "parameters") -> tuple[PyTree, PyTree]:
-    """Return the arrays of floats, and the rest. A module's Python floats are its settings."""
+    """Split off the arrays of floats. Python floats in a module are settings, not parameters."""
     is_module = lambda x: isinstance(x, eqx.Module)  # noqa: E731
     as_array = lambda x: np.float64(x) if isinstance(x, float) else x  # noqa: E731
     whole = jax.tree.map(as_array, parameters, is_leaf=is_module)
@@ -81,8 +81,8 @@ def split(parameters: PyTree, name: str = "parameters") -> tuple[PyTree, PyTree]
 def space_of(starts: list[PyTree], limits: Limits, units: PyTree = None) -> Space:
     """Check the starts against the limits, and give each number a unit unless `units` has one.
 
-    The unit is the width of the number's limits. Without them it is 1, or the largest entry of the
-    array if that is tiny or huge.
+    The unit is the width of the number's limits. Without limits the unit is 1, or the largest entry
+    of the array if that entry is tiny or huge.
     """
     if not (limits is None or (isinstance(limits, tuple | list) and len(limits) == 2)):
         raise InputError(f"limits = {limits!r:.60} must be a pair (lowest, highest).")
@@ -106,7 +106,7 @@ def space_of(starts: list[PyTree], limits: Limits, units: PyTree = None) -> Spac
 def with_units_of_zeros(
     space: Space, parameters: PyTree, slopes: PyTree, score: ArrayLike
 ) -> Space:
-    """Let an array of zeros without limits, such as delays, take the unit that its slope shows."""
+    """Derive a unit from the gradient for each array of zeros without limits, such as delays."""
 
     def unit_of(unit: Array, number: Array, slope: Array) -> Array:
         # A parabola of this slope would rise by the score within this distance.

@@ -1,1 +1,1 @@
-"""`Refine`, which makes starts, calls `maximize` on phases and delays, and rounds."""
+"""`Refine`, which makes starts, calls `maximize` on phases and delays, and rounds the result."""

@@ -44,17 +44,19 @@ def order_bands(
     objective: ObjectiveLike = fair_gain,
     method: MethodLike | None = None,
 ) -> tuple[AnyTarget, Orders]:
-    """Return `SubBands` in the best order found, and the index that each band's user had before.
+    """Search for the best assignment of users to sub-bands.
 
-    Each user keeps its number of subcarriers. Up to five users, every order is designed for. Beyond
-    that, the search begins with the given order and those by angle, and swaps two users for as long
-    as that gains.
+    Return the `SubBands` in the best order found, and the original index of each band's user. Each
+    user keeps its number of subcarriers. With up to five users, every order is tried. With more,
+    the search starts from the best of the given order and the two orders by angle, and swaps two
+    users at a time while that improves the objective.
 
     Args:
         system: The hardware and the band.
-        users: `SubBands` of any batch shape. Any data stays as it is.
-        objective: What ranks the orders.
-        method: What designs for each; `None` is `Refine(objective)`. `JPTA` is far sooner.
+        users: `SubBands` of any batch shape. Data attached by `WithData` is not reordered.
+        objective: The objective that ranks the orders.
+        method: The method that designs a precoder for each order. `None` uses `Refine(objective)`.
+            `JPTA` is much faster.
     """
     check_system(system)
     if not isinstance(bands := without_data(target := as_target(users)), SubBands):
@@ -64,7 +66,7 @@ def order_bands(
     method = prepared(Refine(objective) if method is None else method, system)
 
     def best_of(orders: Orders) -> Orders:
-        """The first axis runs over the rivals."""
+        """Return the best of the candidate orders, which lie along the first axis."""
         trials = _reordered(system, target, orders)[0]
         values = score(system, design(system, trials, method), trials)
         best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf), axis=0)
@@ -87,7 +89,7 @@ def order_bands(
 
 
 def _swaps(count: int) -> Int[np.ndarray, "swap user"]:
-    """List the order itself, and then each with two users exchanged."""
+    """List the identity order, and then every order with two users exchanged."""
     swaps = np.tile(np.arange(count), (1 + count * (count - 1) // 2, 1))
     for row, pair in zip(swaps[1:], itertools.combinations(range(count), 2), strict=True):
         row[list(pair)] = pair[::-1]
@@ -97,7 +99,7 @@ def _swaps(count: int) -> Int[np.ndarray, "swap user"]:
 @at_either_precision
 @jax.jit
 def _reordered(system: System, target: AnyTarget, orders: Orders) -> tuple[AnyTarget, Orders]:
-    """The shares become counts of subcarriers, so that no order rounds one away."""
+    """Reorder the users. Shares become subcarrier counts, so that no order rounds one to zero."""
 
     def one(system: System, target: AnyTarget, order: Orders) -> tuple[AnyTarget, Orders]:
         bands = without_data(target)

@@ -40,7 +40,7 @@ from ttdjax.objectives.hints import Hints
 from ttdjax.refine.method import Refine, goals_of
 from ttdjax.subclassing import replaced
 
-# A system alone takes the transmitter's method. With `None` it is fully digital.
+# A system alone uses the transmitter's method. `(system, None)` is a fully digital receiver.
 Receiving = System | tuple[System, MethodLike | None]
 _THEOREM_1 = ClosedForm()
 # The two ends of a link are refined in turn. Further rounds add under 0.1% to a rate.
@@ -54,19 +54,21 @@ def design_both_ends(
     method: MethodLike = _THEOREM_1,
     rounding: str = "compensated",
 ) -> tuple[Precoder, Precoder | None]:
-    """Return a precoder and a combiner, each with one setting for each of a channel's RF chains.
+    """Return a precoder and a combiner, each with one setting for each RF chain of the channel.
 
-    A method designs the combiner as it would a precoder for the uplink. `Refine` on an objective of
-    the whole link, such as a rate, improves the two in turn, each for what the other does. Its
-    constraints hold the transmitter.
+    The method designs the combiner as if it were a precoder for the uplink. If the method is
+    `Refine` with an objective of the whole link, such as a rate, it improves the precoder and the
+    combiner in turn, with the other one fixed. Its constraints apply only to the transmitter.
 
     Args:
         system: The transmitter and the band.
-        receiver: A `System` on the same band. `(system, method)` designs the combiner by another
-            method, and `(system, None)` is fully digital, with `None` for a combiner.
+        receiver: The receiver's `System`, on the same band. Give `(system, method)` to design the
+            combiner by another method. `(system, None)` is a fully digital receiver, for which the
+            returned combiner is `None`.
         channel: A `Channel` or a `MatrixChannel` of any batch shape.
-        method: As for `design`. Beside given precoders, `ClosedForm` designs the combiner.
-        rounding: As for `design`.
+        method: The design method, as in `design`. If it is given precoders, `ClosedForm` designs
+            the combiner.
+        rounding: `"compensated"` or `"nearest"`, as in `design`.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -90,12 +92,12 @@ def design_both_ends(
 
 
 class BothEnds(eqx.Module):
-    """The prepared methods of the two ends. A `Refine` among them looks at the other.
+    """The prepared methods of both ends. A `Refine` at one end takes the other end into account.
 
     Attributes:
-        sending: What designs the precoder at first.
-        hearing: Likewise the combiner, if there is one.
-        refining: For each end, what then improves it, if anything.
+        sending: The method that designs the initial precoder.
+        hearing: The method that designs the initial combiner, or `None` for a digital receiver.
+        refining: For each end, the `Refine` that then improves it, or `None`.
     """
 
     sending: Method
@@ -149,7 +151,7 @@ class BothEnds(eqx.Module):
 
 
 def _flagged_by_link(designs: Designs) -> Designs:
-    """Give the flag of the constraints the shape that `Refine` gives it."""
+    """Give the `infeasible` flag the shape that `Refine` returns: one entry for each link."""
     return designs._replace(infeasible=jnp.zeros(designs.precoder.batch_shape[:-1], bool))
 
 
@@ -163,7 +165,7 @@ def _for_the_combiner(method: Method) -> MethodLike:
 
 
 def _stages(method: Method, system: System) -> tuple[Method, Refine | None]:
-    """Return a first method, and the `Refine` that goes on from it if it scores a whole link."""
+    """Return an initial method, and the `Refine` that follows it if a whole link is scored."""
     if not isinstance(method, Refine) or not method.whole_link:
         return prepared(method, system), None
     first, *others = as_tuple(method.init)
@@ -224,7 +226,7 @@ class _FromOneEnd(Objective):
 
     @property
     def hints(self) -> Hints:
-        # Without an SNR, no start is fitted to a digital precoder, which knows no combiner.
+        # `snr=None` turns off the starts fitted to a digital precoder, which ignore the combiner.
         return hints_of(self.objective).replace(
             per_beam=False, of_gain=None, snr=None, margins=None
         )

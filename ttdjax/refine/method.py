@@ -1,4 +1,4 @@
-"""`Refine` checks its settings, turns them into a plan, and maps that over a batch."""
+"""`Refine`: its checks, the plan made from its settings, and the mapping over a batch."""
 
 import functools
 import math
@@ -52,7 +52,7 @@ from ttdjax.refine.starts import StartMaker, Starts
 from ttdjax.refine.variables import Variables
 from ttdjax.subclassing import replaced
 
-# The lag search knows no losses and no chained TTDs, so there even a short climb must be long.
+# The lag search ignores losses and chained TTDs, so with either a short ascent must be lengthened.
 _COUPLED, _SHORT_CLIMB = Hints(starts=8, screening_steps=12, momentum=0.7), 50
 # The scan of directions gives every third start, and at most this many.
 _MOST_SCANNED = 4
@@ -63,33 +63,43 @@ _LINE_SEARCH = JPTA(update="line_search")
 class Refine(Method):
     """Gradient ascent on any objective, from several starts and under constraints if there are any.
 
-    It makes starts, gives them to `maximize`, and rounds the result. That result is never below an
-    `init` that meets the constraints. On finite hardware it also searches the grid, and returns
-    settings that need no more rounding. `Refine(starts=1)` is the textbook method: one projected
-    gradient ascent from `init`, with no other start.
+    `Refine` makes several starting points (starts), passes them to `maximize`, and rounds the
+    result. The result is never worse than an `init` that meets the constraints. On hardware with
+    finite resolution, `Refine` also searches the grid of settings, and returns settings that need
+    no more rounding. `Refine(starts=1)` is the textbook method: one projected gradient ascent from
+    `init`, with no other start.
 
     Attributes:
         objective: An `Objective`, or a function `(system, precoder, target) -> scalar` of one
             target. Its scale and offset do not matter.
-        optimizer: An Optax optimiser; `None` is Adam with a cosine decay. It sees phases in
-            radians, delays scaled to match, and the objective scaled to the range of the gain.
-        steps: The most steps that a climb takes. This and the other settings that are `None` are
-            taken from the objective's [hints][ttdjax.objectives.Hints].
-        init: Your own start: any method, or given precoders; or a list of several.
-        starts: The number of climbs, those from `init` included.
-        search_sweeps: Passes of the search over finite hardware; 0 only rounds.
-        n_nodes: Frequencies on which starts are searched and a mean over the band is climbed.
-            `None` chooses them from the aperture and the band, or takes all where those are traced.
-        nodes_per_lobe: For that choice, the nodes for each `1 / B` of delay; `None` is 1.5.
-        screening_steps: The steps that every start takes before only the leader goes on, or with
-            more than six starts the best sixth. With as many as `steps`, all go to the end.
-        early_stop: Whether a climb by the default optimiser ends sooner once it has settled.
-        large_steps: Whether that optimiser starts with larger steps, which suit a long climb.
-            It changes nothing where the hints ask for a momentum above 0.8, as `min_gain`'s do.
-        polish: Whether Newton's method takes the best climb to the very optimum. Set it where the
-            precoder is [differentiated](derivatives.md#through-refine).
-        constraints: Each is like an objective, but may return a vector, and is met where that is
-            at least 0. `Null` and `Sidelobes` serve. They need no weights.
+        optimizer: An Optax optimiser. `None` uses Adam with a cosine decay of the step size. The
+            optimiser sees phases in radians, delays scaled to match, and the objective scaled to
+            the range of the gain.
+        steps: The maximum number of gradient steps from one start. If `steps`, `starts`,
+            `screening_steps` or `early_stop` is `None`, it is taken from the objective's
+            [hints][ttdjax.objectives.Hints]. With `constraints`, these defaults are those of a
+            plain function instead.
+        init: Your own start: any method, given precoders, or a list of these.
+        starts: The number of starts, including those from `init`.
+        search_sweeps: The number of passes of the search over finite-resolution settings. With 0,
+            the result is only rounded.
+        n_nodes: The number of frequencies (nodes) on which starts are searched and a mean over the
+            band is maximised. `None` chooses the number from the aperture and the band, or uses all
+            subcarriers if the aperture or the band is traced.
+        nodes_per_lobe: The number of nodes for each `1 / B` of delay across the aperture, used when
+            `n_nodes` is `None`. `None` means 1.5.
+        screening_steps: The number of steps that every start takes. After them only the best start
+            continues, or the best sixth if there are more than six. If it equals `steps`, every
+            start runs to the end.
+        early_stop: Whether an ascent by the default optimiser ends early once it stops improving.
+        large_steps: Whether the default optimiser starts with larger steps, which suit a long
+            ascent. It has no effect if the hints ask for a momentum above 0.8, as the hints of
+            `min_gain` do.
+        polish: Whether to move the best result to the exact optimum by Newton's method. Set it if
+            you [differentiate](derivatives.md#through-refine) the precoder.
+        constraints: Functions with the same arguments as an objective, such as `Null` and
+            `Sidelobes`. Each may return a vector, and is met where all entries are at least 0.
+            Constraints need no penalty weights.
 
     Examples:
         >>> import ttdjax as tj
@@ -135,19 +145,22 @@ class Refine(Method):
         *,
         constraints: ObjectiveLike | Sequence[ObjectiveLike] = (),
     ) -> "Refine":
-        """Return the setting for the best design, not a quick one: 128 starts of 1000 steps."""
+        """Return a `Refine` for the best design and not for speed: 128 starts of 1000 steps."""
         method = cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
-        # A long search is worth seeing how the gain's ripple falls on the very subcarriers.
+        # In a long search, more nodes pay off: they show the gain's ripple on the subcarriers.
         whole = {"screening_steps": 1000, "early_stop": False, "nodes_per_lobe": 6.0}
         return replaced(method, **whole, large_steps=not method.constraints)
 
     @property
     def whole_link(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The chains are refined together, unless the objective and each constraint say not to."""
+        """Whether a link's RF chains are refined together.
+
+        They are refined separately only if the objective and every constraint set `per_beam`.
+        """
         return not all(hints.per_beam for _, hints in goals_of(self))
 
     def solve(self, system: System, target: TargetLike) -> Refinement:
-        """Do as `design` does, and add the objective's value, history and feasibility."""
+        """Return what `design` returns, with the objective's value, history and feasibility."""
         check_system(system)
         check_designed_for(system, target := as_target(target))
         result, designs = _solve(self, system, target, "history")
@@ -157,8 +170,9 @@ class Refine(Method):
     def has_derivative(self, system: System, target: TargetLike) -> Bool[Array, "..."]:
         """Flag the targets whose precoder has a [derivative](derivatives.md#through-refine).
 
-        It has none where the search did not reach an optimum, or where that is degenerate. The
-        derivative is NaN there. Beside a `Device`, that of a continuous part is only approximate.
+        A precoder has no derivative if the search did not reach an optimum, or if the optimum is
+        degenerate. Differentiating it then gives NaN. If the system has a `Device` and also
+        continuous phases or delays, their derivative is only approximate, and the flag is false.
         """
         check_system(system)
         check_target(system, target := as_target(target))
@@ -178,7 +192,7 @@ class Refine(Method):
         return self.solve(system, target).precoder
 
     def prepare(self, system: System) -> "Refine":
-        """Choose the nodes while the band has values, and prepare the starts' methods."""
+        """Choose `n_nodes` before the system is traced, and prepare the methods of the starts."""
         inits = tuple(prepared_part(self, init, system) for init in as_tuple(self.init))
         init = inits if isinstance(self.init, list | tuple) else inits[0]
         n_nodes = self.n_nodes or count_nodes(system, self.nodes_per_lobe)
@@ -190,8 +204,8 @@ class Refine(Method):
     def iterates(self, system: System, target: TargetLike) -> Precoder:
         """Return `init`, the best of any further starts, and the best design after each step.
 
-        During the screening, one step is a step of every start. Only the last iterate has the
-        search over finite hardware, and any repair of a constraint.
+        During the screening, one step means a step of every start. Only the last iterate includes
+        the search over finite-resolution settings and any repair of a violated constraint.
         """
         check_system(system)
         check_target(system, target := as_target(target))
@@ -219,7 +233,7 @@ def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
 def _solve(
     method: Refine, system: System, target: AnyTarget, keep: Literal["history", "path"] | None
 ) -> tuple[Any, Designs]:
-    """Return the `Refinement`, or the precoders of the path if that is to be kept."""
+    """Return the `Refinement` (the path's precoders if `keep="path"`), and the `Designs`."""
     target = aimed(system, target)
     own = [prepared(x, system).design_batch(system, target) for x in as_tuple(method.init)]
     for designs in own:
@@ -228,7 +242,7 @@ def _solve(
     if more := varying_axes(own, plan.goals) - varying_axes(system, target):
         # Inside `shard_map`, every function must be frozen for a design that varies as all do.
         plan, maker = _planned(method, system, target := varying(target, more), keep)
-    # A program of their own serves every later objective, if the starts of the batch fit in memory.
+    # If the batch's starts fit in memory, compile them separately, so later objectives reuse that.
     n_bytes = 16 * own[0].precoder.phases.size * (maker.count + 2 * len(own) + 4)
     fits = n_bytes <= memory_limit() / 16
     starts = _make_starts(maker, system, target, plan.whole_link, own) if fits else None
@@ -274,7 +288,7 @@ def _planned(
 
 
 def _effort(method: Refine, system: System, hints: Hints) -> Hints:
-    """Return how hard to search: as hinted, unless the problem or the user says otherwise."""
+    """Return the search effort: the hints, unless the problem or the user overrides them."""
     if method.constraints:
         # The objective's hints say nothing of where the constraints allow a design.
         hints = UNKNOWN
@@ -282,7 +296,7 @@ def _effort(method: Refine, system: System, hints: Hints) -> Hints:
         hints = _COUPLED
     names = ("steps", "screening_steps", "early_stop")
     changes = {name: x for name in names if (x := getattr(method, name)) is not None}
-    # Steps with more momentum already carry far, and larger ones end on lower optima.
+    # Steps with higher momentum already travel far, and larger steps end at worse optima.
     if method.large_steps and hints.momentum <= _LONG_MOMENTUM:
         changes |= {"learning_rate": min(3 * hints.learning_rate, 0.6), "momentum": _LONG_MOMENTUM}
     return hints.replace(**changes)

@@ -1,8 +1,9 @@
 """The derivative of the objective itself at a design that was rounded or clipped.
 
-In reverse mode, `maximize` serves the gradient of its own score even where it reached no optimum.
-Rounding, and the clipping of chained TTDs, change that gradient until it is no longer recognised.
-It is therefore recognised here, at the design that is returned, and replaced by the original.
+In reverse mode, `maximize` gives the gradient of its own score even if it reached no optimum.
+Rounding, and the clipping of chained TTDs, change that gradient so much that `maximize` no longer
+recognises it. This module recognises the gradient at the returned design instead, and replaces it
+with the gradient at the unrounded design.
 """
 
 import equinox as eqx
@@ -27,7 +28,7 @@ from ttdjax.refine.variables import Variables, units_of
 def rerouted(
     found: Variables, goal: Frozen, system: System, target: AnyTarget, returned: Precoder
 ) -> Variables:
-    """Return `found`. Only that argument may have a derivative."""
+    """Return `found` unchanged. Only `found` may have a derivative."""
     return found
 
 
@@ -43,7 +44,7 @@ def _changes(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple
         return goal.score(system, precoder, target)
 
     def flat(slope: Variables) -> Array:
-        """On a tree only the phases tell, since `design` clips the delays once more."""
+        """Flatten a gradient. On chained TTDs only phases count: `design` clips delays again."""
         weights = units._replace(delays=units.delays * float(network_of(system).is_parallel))
         return jnp.hstack([(x * unit).ravel() for x, unit in zip(slope, weights, strict=True)])
 

@@ -23,13 +23,13 @@ from ttdjax.numerics import band, loops
 from ttdjax.numerics.trees import pick
 from ttdjax.numerics.turns import wrap
 
-# Offsets of these shares of a step try the different ways in which rounding can fall.
+# Offsets by these fractions of a step give different patterns of rounding errors.
 _OFFSETS = (0.0, 0.2, -0.2, 0.4, -0.4)
-# Above this many bits, moving one phase shifter gains less than it costs.
+# Above this many bits, moving single phase shifters gains too little for the time it takes.
 _COARSE_BITS = 3
-# A device tries its own code and the nearest ones, so many in all.
+# A device tries its current code and the nearest ones, this many in total.
 _NEAREST_CODES = 5
-# Beside a device with codes, a continuous phase or delay tries steps of so many carrier cycles.
+# If the other device has codes, a continuous phase or delay tries steps of this many cycles.
 _CONTINUOUS_PHASE, _CONTINUOUS_DELAY = 1 / 64, 1 / 4
 
 # A function from a design and the index of a run of antennas to the changes to try. The first is 0.
@@ -37,7 +37,7 @@ Moves = Callable[[Residual, Array], Float[Array, " move"]]
 
 
 def rounded(system: System, front: Wavefront, design: Residual) -> Precoder:
-    """Return the nearest settings, whose phases make up for what each TTD does to the carrier."""
+    """Return the nearest settings, with phases that compensate each TTD's phase at the carrier."""
     delays = design.delays / system.carrier
     if (states := ttd_states(system)) is None:
         delays = network_of(system).round(delays)
@@ -48,7 +48,7 @@ def rounded(system: System, front: Wavefront, design: Residual) -> Precoder:
 
 
 def unrounded(system: System, front: Wavefront, precoder: Precoder) -> Residual:
-    """Return the design that `rounded` takes to these settings."""
+    """Return the design that `rounded` maps to these settings."""
     found = to_residual(system, front, precoder)
     return found._replace(turns=found.turns + turns_beyond_delays(system, precoder.delays))
 
@@ -69,8 +69,8 @@ def coordinate_search(
 
     Args:
         system: The hardware and the band.
-        front: The wavefront from which the residual phases count.
-        best_of: A function that indexes the best of a batch of precoders.
+        front: The wavefront relative to which the residual phases are measured.
+        best_of: A function that returns the index of the best precoder in a batch.
         start: The design before rounding.
         sweeps: The number of passes.
         is_constrained: Whether the design has constraints to meet.

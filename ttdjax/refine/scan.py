@@ -1,4 +1,4 @@
-"""Starts that do not assume the answer: plain beams all around, scored by the user's functions."""
+"""Starts from a scan of plain beams in all directions, scored by the objective and constraints."""
 
 from collections.abc import Callable
 
@@ -46,7 +46,7 @@ def scanned_starts(
     if not chains:
         return beams
 
-    # On a link, one chain or all of them turn toward a peak, whichever does best.
+    # On a link, either one chain or all chains point at a peak, whichever scores best.
     ideal = (front.subarray - front.subarray.mean(-1, keepdims=True)) / system.carrier
     own = Variables(0 * front.turns, network.settings(network.fit(ideal + network.reach / 2)))
 
@@ -70,7 +70,7 @@ def _peaks(
     values: Float[Array, " direction"],
     count: int,
 ) -> Float[Array, "peak 3"]:
-    """Take the best direction, set its neighbours aside, and repeat."""
+    """Find `count` peaks: take the best direction, exclude its neighbours, and repeat."""
     positions = layout_of(system).positions.reshape(-1, 3)
     positions -= positions.mean(axis=0, keepdims=True)
     covariance = safe.matmul(positions.T, positions) / len(positions)

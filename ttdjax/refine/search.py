@@ -44,18 +44,19 @@ from ttdjax.refine.variables import Variables, limits_of, units_of
 
 
 class Refinement(eqx.Module):
-    """What `Refine.solve` found for each target.
+    """The result of `Refine.solve` for each target.
 
     Attributes:
         precoder: The design, as `design` returns it.
-        value: The objective at that design.
-        history: `[..., steps]`: the objective after each step of the best climb, before rounding.
-            A climb that settled early repeats its last value.
-        converged: Whether the objective moved, over the last quarter of those steps, by less than
-            0.1% of the gap between a good and a random design. A decaying step size settles a climb
-            too, so this does not prove an optimum.
-        finite: False where no climb stayed finite. The precoder is then an unrefined start.
-        feasible: Whether the precoder, as rounded, meets every constraint.
+        value: The objective's value at `precoder`.
+        history: The objective after each step of the best ascent, before rounding, with shape
+            `[..., steps]`. An ascent that stopped early repeats its last value.
+        converged: Whether the objective changed, over the last quarter of `history`, by less than
+            0.1% of the gap between a good and a random design. A decaying step size also flattens
+            the history, so this flag does not prove an optimum.
+        finite: False where every ascent gave NaN or infinity. `precoder` is then an unrefined
+            start.
+        feasible: Whether the rounded precoder meets every constraint.
         violation: How far the worst constraint is below 0, in its own units; 0 where feasible.
     """
 
@@ -73,7 +74,7 @@ class Plan(eqx.Module):
 
     Attributes:
         goals: The objective and then each constraint, for the system without its measured devices.
-        real_goals: The same for the system as it is.
+        real_goals: The objective and the constraints for the system with its measured devices.
         ascent: The arguments for `maximize` that set the effort.
         n_scanned: The number of starts that the scan of directions gives.
     """
@@ -91,9 +92,9 @@ class Plan(eqx.Module):
 def refine(
     plan: Plan, system: System, target: AnyTarget, starts: Starts, own: tuple[Precoder, ...]
 ) -> Refinement | Precoder:
-    """Refine one target. On measured devices, the climb is for ideal ones of the same range.
+    """Refine one target. The ascent replaces measured devices by ideal ones of the same range.
 
-    If the plan keeps the path, return its precoders from the first of `own` to the result instead.
+    If the plan keeps the path, return the precoders along it, from `own[0]` to the result, instead.
     """
     ideal, smooth = without_codes(system), without_grids(system)
     front = wavefronts(system, target)
@@ -196,7 +197,7 @@ def _all_starts(plan: Plan, system: System, target: AnyTarget, starts: Starts) -
 def _range_of_the_gain(
     plan: Plan, system: System, target: AnyTarget, own: Variables
 ) -> tuple[Score, Score]:
-    """Return the objective's values that stand for gains of 0 and 1, by good and random designs.
+    """Return the objective's values that match gains of 0 and 1, from good and random designs.
 
     A user's optimiser then takes the same steps on any objective as on the mean gain.
     """
@@ -258,7 +259,7 @@ def _best_settings(
 def _with_derivatives(
     plan: Plan, system: System, target: AnyTarget, best: Precoder, optimum: Precoder, value: Score
 ) -> tuple[Precoder, Evaluation]:
-    """Give the best settings, and their value, the derivatives of what they were rounded from."""
+    """Give the rounded settings and their value the derivatives of the unrounded optimum."""
     if has_codes(system):
         # The codes stay. A continuous phase follows the wavefront and its TTD, as at an optimum.
         front = wavefronts(system, target)

@@ -28,11 +28,11 @@ from ttdjax.numerics.trees import held, join, pick, stack
 from ttdjax.numerics.turns import wrap
 from ttdjax.refine.variables import Variables
 
-# A fit to the digital precoder costs as much as a climb, so only so many starts are such fits.
+# A fit to the digital precoder costs as much as an ascent, so at most this many starts are fits.
 _MOST_FITTED = 3
-# With fewer starts than this, the lag search gives what its quick form can: three of each kind.
+# With fewer starts than this, the lag search uses its quick form: up to three designs of each kind.
 _MANY = 32
-# The varied starts take these kinds in turn, each defocused by up to so many beamwidths. The first
+# The kinds that `_varied` takes in turn, and the largest defocus of each, in beamwidths. The first
 # ones stay near the target, which suits a search with few starts.
 _KINDS = (0, 1, 0, 1, 0, 2, 0, 3, 2, 0, 2, 3, 0, 1)
 _WIDTHS = (2, 2, 2, 2, 2, 0, 5, 0, 0, 5, 0, 0, 5, 2)
@@ -42,9 +42,9 @@ class Starts(NamedTuple):
     """Designs for one target, each along a first axis.
 
     Attributes:
-        own: The user's.
-        searched: Those of the lag search, and varied ones.
-        rivals: Those of other methods, which the result must not be below.
+        own: The user's starts, from `init`.
+        searched: The starts from the lag search and from `_varied`.
+        rivals: Designs by other methods. The result must not be worse than any of them.
     """
 
     own: Variables
@@ -56,9 +56,10 @@ class StartMaker(eqx.Module):
     """The settings by which one target's starts are made.
 
     Attributes:
-        count: The starts to search for, besides the user's.
-        snr: That of an objective that is a rate.
-        line_search: JPTA's, sized for the system, if the target differs across the band.
+        count: The number of starts to search for, besides the user's.
+        snr: The objective's SNR if the objective is a rate, or `None`.
+        line_search: `JPTA` with a line search sized for the system, if the target varies across the
+            band. Otherwise `None`.
     """
 
     count: int
@@ -80,7 +81,7 @@ class StartMaker(eqx.Module):
             return Starts(given, None, None)
         rivals = [Centered().design_batch(system, target).precoder]
         if self.line_search is not None:
-            # No formula follows a moving target, so there the baseline's two forms are rivals.
+            # No closed form follows a target that varies over the band, so add both forms of JPTA.
             rivals += [x.design_batch(system, target).precoder for x in (JPTA(), self.line_search)]
         if has_choice(target):
             chosen = _with_paths_chosen(system, target, snr)
@@ -90,7 +91,7 @@ class StartMaker(eqx.Module):
             searched = self._for_many_paths(system, target, target)
         else:
             searched = _toward(system, target, self.count, self.n_nodes, self.lag_rounds)
-        if system.losses is not None:  # A common delay costs gain, and a climb sheds it slowly.
+        if system.losses is not None:  # A common delay costs gain, and an ascent removes it slowly.
             searched = searched._replace(
                 delays=searched.delays - searched.delays.min(-1, keepdims=True)
             )
@@ -99,7 +100,7 @@ class StartMaker(eqx.Module):
     def _for_many_paths(self, system: System, target: AnyTarget, chosen: AnyTarget) -> Residual:
         """For a rate, first fit the digital precoder. Half of the rest aim at the chosen paths."""
         (channel, n_parts), front = unwrapped(chosen), wavefronts(system, target)
-        # For a matrix, a fit is the only start that does not trust the antennas' positions.
+        # For a `MatrixChannel`, only a fitted start does not rely on the antennas' positions.
         fits = n_parts == 1 and (self.snr is not None or matrices_in(target) is not None)
         n_fitted = min(self.count, _MOST_FITTED) if fits else 0
         n_aimed, starts = (self.count - n_fitted + 1) // 2, []
@@ -127,7 +128,7 @@ class StartMaker(eqx.Module):
 
 
 def _on_ideal_ttds(system: System, target: AnyTarget, design: Precoder) -> Precoder:
-    """Return the design that ideal TTDs need for the phases that a design on codes leaves."""
+    """Return the design for ideal TTDs with the same residual phases as a design on codes."""
     if system.ttd is None:
         return design
     offsets = design.phases - matched(system, target, design.delays).phases
@@ -136,7 +137,7 @@ def _on_ideal_ttds(system: System, target: AnyTarget, design: Precoder) -> Preco
 
 
 def _with_paths_chosen(system: System, target: AnyTarget, snr: ArrayLike | None) -> AnyTarget:
-    """Order the paths by greedy rate. Without an `snr`, it is 0 dB between two antennas."""
+    """Order the paths greedily by rate. `snr=None` means 0 dB between two single antennas."""
     usual = safe.divide(1, safe.power(jnp.asarray(unwrapped(target)[0].gains)).sum())
     assert isinstance(target, Target)
     return choose_paths(system, target, usual if snr is None else snr)
@@ -158,7 +159,7 @@ def _toward(system: System, target: AnyTarget, count: int, n_nodes: int, rounds:
 
 
 def _varied(system: System, front: Wavefront, count: int) -> Residual:
-    """Return delays clipped about some common lag, under phases that spread the gain.
+    """Return starts with delays clipped around a common lag, and phases that spread the gain.
 
     There are four kinds: chirped and defocused phases (0); the signs of a low-pass filter's taps,
     which flatten the gain across the band (1); a random phase for each subarray (2); and random
@@ -167,7 +168,7 @@ def _varied(system: System, front: Wavefront, count: int) -> Residual:
     network = network_of(system, system.carrier)
     reach, centered = network.reach, front.subarray - front.subarray.mean()
     excess = jnp.maximum(jnp.ptp(front.subarray) - reach, 0)
-    # At broadside the wavefront is flat, and only the array itself tells its antennas apart.
+    # At broadside the wavefront is flat, so only their positions distinguish the antennas.
     places = jnp.where(jnp.ptp(front.cycles) > 0, front.cycles, layout_of(system).positions.sum(-1))
     places = safe.divide(places - places.mean(), jnp.ptp(places))
     relative_bandwidth, lobe = system.bandwidth / system.carrier, system.carrier / system.bandwidth
@@ -185,7 +186,7 @@ def _varied(system: System, front: Wavefront, count: int) -> Residual:
         )
         delays = network.clip(moved)
         lags = ((wanted - delays)[:, None] + front.element) * relative_bandwidth
-        # At a chirp of 1, the lags share half of the band between them.
+        # At a chirp of 1, the lags together cover half of the band.
         bent = chirp * safe.divide((lags - lags.mean()) ** 2, 4 * jnp.ptp(lags))
         bent += defocus * places**2
         signs = jnp.floor(abs(lags) + 0.2) / 2 + 0.02 * bent

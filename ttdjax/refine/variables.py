@@ -11,19 +11,19 @@ from ttdjax.model.precoder import Precoder, Residual, from_residual
 from ttdjax.model.system import System
 from ttdjax.model.targets.waves import Wavefront
 
-# The steps of devices that share a subarray add up, so they are taken this much smaller.
+# The steps of chained devices add up in a subarray's delay, so they are smaller by this factor.
 _CHAINED = 2.0
 
 
 class Variables(NamedTuple):
-    """A design as the phases that it leaves at the carrier, and each delay device's setting.
+    """A design as its residual phases at the carrier, and each delay device's setting.
 
-    These residual phases count from the target's own. A change of a delay then leaves the carrier
-    alone, which makes the problem well conditioned.
+    Residual phases are measured relative to the phases that match the target. Changing a delay then
+    does not change the response at the carrier, which makes the problem well conditioned.
 
     Attributes:
-        phases: In radians.
-        delays: In seconds.
+        phases: The residual phase of each antenna, in radians.
+        delays: The setting of each delay device, in seconds.
     """
 
     phases: Float[Array, "*chain ttd element"]
@@ -49,10 +49,10 @@ def limits_of(system: System) -> tuple[tuple, tuple]:
 
 
 def units_of(system: System, by_curvature: bool = False) -> tuple:
-    """Return a radian, and the delay that turns the phase across the band by one radian (RMS).
+    """Return the units: a radian, and the delay that turns the band's phase by a radian (RMS).
 
-    A delay moves all phases of its subarray, and so the gain curves more along it. Adam normalises
-    that away. A quasi-Newton method does not, and takes the units `by_curvature`.
+    A delay moves all phases of its subarray, so the gain has more curvature along a delay. Adam
+    normalises that difference away. A quasi-Newton method does not, and needs `by_curvature=True`.
     """
     per_second = 2 * np.pi / 12**0.5 * system.bandwidth
     per_second *= 1 if network_of(system).is_parallel else _CHAINED

@@ -1,8 +1,9 @@
-"""The lag search for any steering and for devices with codes, on the subcarriers themselves.
+"""The lag search on the subcarriers themselves, for any steering and for devices with codes.
 
-For given phases `a` of the response, an antenna adds `Re sum_k conj(a_k) steering[k] D[k] P[k]`,
-where `D` is the response of its TTD and `P` that of its phase shifter. So each antenna takes its
-best phase behind each delay, and each subarray its best delay. Then `a = A / |A|`, and again.
+For given phases `a` of the response `A`, an antenna adds
+`Re sum_k conj(a_k) steering[k] D[k] P[k]`, where `D` is the response of its TTD and `P` is the
+response of its phase shifter. So each antenna takes its best phase for each delay, and each
+subarray takes its best delay. The search then sets `a = A / |A|` and repeats.
 """
 
 from collections.abc import Callable
@@ -32,27 +33,27 @@ from ttdjax.subclassing import replaced
 Phasors = Complex[Array, " subcarrier"]
 ByAntenna = Complex[Array, "ttd element subcarrier"]
 
-# A few rounds tell which of several starts will lead, and some more settle it.
+# A few screening rounds pick the best of several starts, and the final rounds converge.
 _STARTS_PER_DESIGN, _SCREENING_ROUNDS, _FINAL_ROUNDS = 4, 3, 8
-# Codes give many more optima, so their search takes this many designs to the end.
+# Codes create many more local optima, so their search takes this many designs to the final rounds.
 _DESIGNS_ON_CODES = 16
 # The grid of delays is fine enough to hit the top of each lobe.
 _POINTS_PER_LOBE = 4
-# Users on sub-bands add this many frequencies each, so that a small user has a few.
+# Each user of `SubBands` adds this many frequencies, so that a narrow sub-band still has a few.
 _NODES_PER_USER = 6
 
 
 def dense_search(
     system: System, target: AnyTarget, n_nodes: int, n_high: int, n_flat: int
 ) -> Precoder:
-    """Return `n_high` designs of high mean gain, and then `n_flat` that are fair to any users."""
+    """Return `n_high` designs of high mean gain, then `n_flat` that are fair among any users."""
     system, members = without_grids(system), None
     if isinstance(bands := without_data(target), SubBands):
-        # Within a user's band the steering is smooth, so fewer subcarriers stand for all.
+        # The steering is smooth within a user's band, so fewer subcarriers are enough.
         fewer = min(system.n_subcarriers, n_nodes + _NODES_PER_USER * bands.n_users)
         members = bands.members(system := replaced(system, n_subcarriers=fewer))
     toward, network = dense(system, steering(system, target)), network_of(system)
-    # Delays count from the middle of their range. The subcarriers repeat them after one period.
+    # Delays are measured from the middle of their range, and alias after K / B.
     n_points = 2 ** (_POINTS_PER_LOBE * system.n_subcarriers - 1).bit_length()
     period = system.n_subcarriers / system.bandwidth
     grid = jnp.fft.fftfreq(n_points).astype(float) * period
@@ -60,13 +61,13 @@ def dense_search(
     middle = phasor(-network.reach / 2 * system.carrier * band_offsets(system))
 
     def best_delays(wanted: ByAntenna) -> States:
-        """One FFT over the subcarriers gives what each antenna can add at every delay."""
+        """Find the best delays. One FFT gives each antenna's contribution at every delay."""
         spectra = jnp.fft.fft(wanted * middle[None, None], n_points)
         scores = jnp.where(allowed[None], jnp.sqrt(safe.power(spectra)).sum(axis=1), -1)
         delays = network.fit_centered(grid[jnp.argmax(scores, axis=1)]) + network.reach / 2
         return _as_codes(system, delays)
 
-    # Each start has the phases that one antenna, from the middle on, gives the band, and a bend.
+    # Each start takes one antenna's phases over the band (middle one first), plus a quadratic term.
     share, bend = band.as_constant(band.evenly(_STARTS_PER_DESIGN * (n_high + n_flat), 2).T)
     antennas = jnp.round((share + 0.5) % 1 * (system.n_antennas - 1)).astype(int)
     starts = jax.lax.collapse(toward, 0, 2)[antennas] * middle[None] * _bent(system, 4 * bend)
@@ -80,7 +81,7 @@ def code_search(system: System, target: AnyTarget, rounded: Precoder) -> Precode
     ttds, count = ttd_states(system) or _as_codes(system, rounded.delays), _DESIGNS_ON_CODES
     turns, share, bend = band.as_constant(band.evenly(_STARTS_PER_DESIGN * count, 3).T)
     cycles, delays = wavefront(system, target).cycles, ttds.delays * system.carrier
-    # Most starts take the lags at which the two spans overlap most, and some way beyond.
+    # Most starts take lags at which the ideal and available delays overlap most, or a bit beyond.
     width = abs(jnp.ptp(cycles) - jnp.ptp(delays)) + system.carrier / system.bandwidth
     lags = cycles.mean() - (delays.max() + delays.min()) / 2 + (share - 0.5) * width
     free = phasor(jnp.outer(lags, band_offsets(system))) * _bent(system, bend - 0.5)
@@ -99,7 +100,7 @@ def _alternated(
     sizes: list[int],
     members: Float[Array, "user subcarrier"] | None,
 ) -> tuple[Precoder, Float[Array, " design"]]:
-    """Return the best designs and their values: `sizes` for the mean gain and for fairness."""
+    """Return the best designs and their values: `sizes[0]` by mean gain, `sizes[1]` by fairness."""
     shifters, rows = shifter_states(system), jnp.arange(system.n_ttd)
 
     def improve(a: Phasors, is_fair: Bool[Array, ""]) -> tuple[Phasors, tuple[Precoder, Array]]:
@@ -155,7 +156,7 @@ def _best_phases(
 def _fair(
     members: Float[Array, "user subcarrier"], response: Phasors
 ) -> tuple[Phasors, Float[Array, ""]]:
-    """Return the slope and the value of the sum over the users of the logarithm of their power."""
+    """Return the gradient and the value of the sum of the logarithms of the users' powers."""
     totals = safe.matmul(members, safe.power(response))
     slope = safe.scale(response, safe.matmul(safe.divide(1, totals), members))
     return slope, jnp.log(jnp.where(totals > 0, totals, 1)).sum()

@@ -1,13 +1,13 @@
 """The fast form of the lag search, for a steering that is a pure delay.
 
-An antenna's lag is its ideal delay less its TTD's. The mean gain is the largest
+An antenna's lag is its ideal delay minus its TTD's delay. The mean gain is the maximum of
 `Re mean_k conj(a_k) A_k` over unit phasors `a`. For given `a`, an antenna at lag `l` adds at most
-`|h(l)|`, with `h(l) = mean_k conj(a_k) exp(2 pi j f_k l)`. So each TTD can take the best lag of its
-whole range, which no gradient could. Then `a = A / |A|`, and again.
+`|h(l)|`, with `h(l) = mean_k conj(a_k) exp(2 pi j f_k l)`. So each TTD can jump to the best lag in
+its whole range, which a gradient step cannot do. The search then sets `a = A / |A|` and repeats.
 
-All starts share one grid of lags, so a round is a few matrix products and a maximum. Where
-the wiring ties the delays together, no TTD can jump alone: a start keeps its lags, and the rounds
-find its phases.
+All starts share one grid of lags, whose points are called cells, so a round is a few matrix
+products and a maximum. If the wiring couples the delays, no TTD can jump alone. A start then keeps
+its lags, and the rounds optimise only its phases.
 """
 
 from functools import partial
@@ -30,10 +30,10 @@ from ttdjax.numerics.turns import cos_sin, wrap
 _BLOCK = 32
 # A population holds this many designs, which fills the SIMD lanes.
 _WIDTH = 8
-# New designs enter in each screening stage, and the best then settle in the final stages.
+# New designs enter in each screening stage, and the best then converge in the final stages.
 _SCREENING_STAGES, _FINAL_STAGES = 7, 3
-# The best designs of one population are much alike. Beyond this many, each gets a population of
-# its own, which starts from fewer kinds and so takes more rounds in each stage.
+# The best designs of one population are very similar. If more than this many are wanted, each gets
+# its own population, which has less varied starts and so takes more rounds in each stage.
 _MOST_PER_POPULATION, _LONG_ROUNDS = 3, 9
 # Designs whose gains differ by less than this share are duplicates.
 _DUPLICATE = 1e-3
@@ -44,7 +44,7 @@ _AMPLE_NODES = 256
 
 
 class _Population(NamedTuple):
-    """Some designs: each TTD's cell, and the two parts of an antenna's phasor at each cell."""
+    """A set of designs: each TTD's cell, and an antenna's phasor (real, imaginary) at each cell."""
 
     cells: Float[Array, "start ttd"]
     real: Float[Array, "start cell"]
@@ -57,13 +57,13 @@ class _Grid(NamedTuple):
     Attributes:
         step: One cell, in cycles.
         ideal: Each TTD's lag when it is in the middle of its range.
-        network: The devices.
-        reach: How much of the span they can take away.
-        span: Of the ideal delays.
+        network: The network of delay devices.
+        reach: The part of `span` that the devices can compensate.
+        span: The span of the ideal delays.
         to_band: `cos` and then `sin` of `2 pi f l`, on the nodes above the carrier.
-        to_lags: The way back, with the weights of the nodes.
-        spread: How a subarray shares its antennas among the cells around it, for `_smoothed`.
-        gather: The same, mirrored.
+        to_lags: The transform from the nodes back to the lags, with the quadrature weights.
+        spread: How a subarray's antennas are distributed over the nearby cells, for `_smoothed`.
+        gather: The mirror image of `spread`.
     """
 
     step: Float[Array, ""]
@@ -88,7 +88,7 @@ def factored_search(
     is_quick = n_high <= _MOST_PER_POPULATION
     kept, rounds = (n_high, rounds) if is_quick else (1, _LONG_ROUNDS)
     flatness = np.repeat([0.0, _FLATNESS], [n_high // kept, -(-n_flat // kept)])
-    # A traced band brings every subcarrier as a node.
+    # If the band is traced, every subcarrier is a node, so limit their number.
     n_nodes = min(n_nodes, max(_AMPLE_NODES, system.n_antennas // 8))
     grid = _grid(system, front, n_nodes, broad=not is_quick)
     count = len(flatness) * _SCREENING_STAGES * _WIDTH
@@ -117,7 +117,7 @@ def factored_search(
 
 
 def _without_duplicates(gains: Float[Array, " start"]) -> Float[Array, " start"]:
-    """Demote all but one of the designs whose gains are all but equal, since they are the same."""
+    """Halve the gain of each design that nearly equals a better one, since it is a duplicate."""
     order = np.arange(len(gains))
     gap = gains[None] - gains[:, None]
     ahead = (gap > 0) | ((gap == 0) & (order[None] < order[:, None]))
@@ -137,7 +137,7 @@ def _design(grid: _Grid, front: Wavefront, cells: Array, real: Array, imaginary:
 def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     nodes, weights = map(band.upper_half, band.quadrature(system.n_subcarriers, n_nodes))
     weights = np.tile(np.where(abs(nodes) < 1e-9, weights / 2, weights), 2)
-    # Not this target's span: then a whole batch of targets shares the waves.
+    # Use the array's diagonal and not this target's span, so all targets share the cos-sin tables.
     diagonal = jnp.linalg.norm(jnp.ptp(layout_of(system).positions, axis=(0, 1)))
     # A short run at one end may do best at a lag beyond the aperture's own.
     beyond = jnp.minimum(network_of(system, system.carrier).reach, diagonal / 2) if broad else 0
@@ -147,9 +147,9 @@ def _grid(system: System, front: Wavefront, n_nodes: int, broad: bool) -> _Grid:
     turns = np.outer(np.arange(count) - (count - 1) / 2, nodes)
     waves = cos_sin(band.as_constant(turns) * (step * system.bandwidth / system.carrier))
     to_band = jnp.hstack(waves)
-    # Subarrays that differ, as in the near field, are taken for their average.
+    # Subarrays that differ, as in the near field, are replaced by their average.
     within = front.element[0] if len(front.element) == 1 else jnp.sort(front.element).mean(axis=0)
-    # They reach half their length each way, which on a line is a known share of the aperture.
+    # A subarray extends half its length each way: on a line, a known fraction of the aperture.
     half = count // (2 * (system.n_ttd if system.array.is_linear else 1)) + 2
     apart = band.as_constant(np.arange(-half, half + 1))
     per_cycle = 1 / step
@@ -190,9 +190,9 @@ def _smoothed(
 def _starts(
     system: System, grid: _Grid, count: int, broad: bool, rows: Int[Array, " start"]
 ) -> _Population:
-    """Return runs of neighbouring subarrays, each at one lag and its own phase, under a chirp.
+    """Return starts made of runs of adjacent subarrays, with a chirp across the lags.
 
-    They are some `rows` of a fixed list of `count`.
+    Each run has one lag and its own phase. `rows` selects from a fixed list of `count` starts.
     """
     index, rng = rows[:, None], np.random.default_rng(0)
     draws = band.as_constant(band.evenly(count, 3).T[:, :, None])
@@ -202,13 +202,13 @@ def _starts(
     needed, per_span = grid.span / (grid.reach + grid.span / system.n_ttd), 1 / grid.span
     n_runs = jnp.round(0.6 * needed + how_many * (0.4 * needed + 1))
     if broad:
-        # A population keeps to one kind, so that none crowds out the rest. Every other one fills
-        # its runs from one end, and leaves a short one at the other.
+        # Each population has one kind of start, so that no kind crowds out the rest. Every second
+        # population fills its runs from one end, and leaves a short run at the other end.
         population = index // (_SCREENING_STAGES * _WIDTH)
         whole = jnp.round(0.6 * needed + draws[0, population[:, 0]] * (0.4 * needed + 4))
         n_runs = jnp.where(population % 2 == 0, whole, needed * (0.9 + how_many / 4))
     n_runs = jnp.clip(n_runs, 1, system.n_ttd)
-    # Half of the starts move their cuts, but not much further than the range falls short.
+    # Half of the starts shift the runs' boundaries, by not much more than the range is too short.
     movable = jnp.clip(1.5 * n_runs * (1 - grid.reach * per_span), 0, 1)
     shift = jnp.where(index % _WIDTH < _WIDTH // 2, 0, wrap(shift) * movable)
     middle = (len(grid.cells) - 1) / 2
@@ -218,7 +218,7 @@ def _starts(
         return jnp.clip(jnp.floor(place * n_runs + shift), 0, jnp.ceil(n_runs) - 1)
 
     wanted = ((run_at(grid.ideal) + 0.5 - shift) / n_runs - 0.5) * grid.span + middle
-    # Some draw their runs together, which no single TTD's jump could do.
+    # Some starts pull their runs together, which no single TTD's jump could do.
     pull = np.maximum(rng.uniform(-0.6, 0.6, (count, 1)), 0)
     wanted += (middle - wanted) * band.as_constant(pull)[rows]
     cells = grid.ideal[None] - grid.network.fit_centered(grid.ideal[None] - wanted)
@@ -226,7 +226,7 @@ def _starts(
         cells = jnp.round(cells)
     else:
         cells += middle - (cells.max(axis=1, keepdims=True) + cells.min(axis=1, keepdims=True)) / 2
-    # At a chirp of a half, the lags share the whole band between them.
+    # At a chirp of 0.5, the lags together cover the whole band.
     curvature = chirp * per_span * grid.step * (system.bandwidth / system.carrier)
     own = jnp.take_along_axis(phases, run_at(grid.cells).astype(int), axis=1)
     phasors = cos_sin(curvature * (grid.cells[None] - middle) ** 2 + own)
@@ -252,7 +252,7 @@ def _round(
 
 
 def _best_cells(grid: _Grid, heights: Float[Array, "start cell"]) -> tuple[Array, Array]:
-    # The cell rides in the fraction of a whole score: a plain maximum is far faster than argmax.
+    # Store the cell in the fractional part of an integer score: max is much faster than argmax.
     places = 2 ** len(grid.cells).bit_length()
     scores = jnp.floor(_smoothed(heights, grid.gather) * (2**23 // places))
     packed = scores + grid.cells[None] / places

@@ -22,23 +22,24 @@ from ttdjax.model.targets.wavefront import wavefront
 from ttdjax.numerics.trees import held, pick
 from ttdjax.subclassing import replaced
 
-# This many nodes for each 1 / B of delay across the aperture resolve the gain's ripple.
+# This many frequencies (nodes) per 1 / B of delay across the aperture resolve the gain's ripple.
 _NODES_PER_LOBE = 1.5
-# Without a climb to follow, more designs and more rounds than `Refine` takes are worth their time.
+# No gradient ascent follows `LagSearch`, so it uses more designs and rounds than `Refine` does.
 _DESIGNS, _ROUNDS = 3, 4
 
 
 class LagSearch(Method):
     r"""A search for the highest mean gain, in which each TTD can jump to any delay in its range.
 
-    An antenna's lag $l$ is its ideal delay less its TTD's. For given phases $a_k$ of the response
-    $A_k$, an antenna adds at most $|h(l)|$ to the mean gain:
+    An antenna's lag $l$ is its ideal delay minus its TTD's delay. For given phases $a_k$ of the
+    array response $A_k$, an antenna adds at most $|h(l)|$ to the mean gain:
 
     $$h(l) = \operatorname*{mean}_k \bar a_k\, e^{j 2\pi (f_k - f_c) l}, \qquad a_k = A_k / |A_k|$$
 
-    The search alternates between the best lags and these phases, from many starts, and uses no
-    gradient. It is strong where the delay range is far too short. Its delays lie on a grid, so with
-    an ample range `Centered` is slightly better. `Refine` climbs on from its designs.
+    The search alternates between choosing the best lags and updating $a_k$. It runs from many
+    starts and uses no gradient. It works best when the delay range is much too short. Its delays
+    lie on a grid, so `Centered` is slightly better when the range is sufficient. `Refine` uses
+    designs of the lag search as starts for its gradient ascent.
 
     Examples:
         >>> import ttdjax as tj
@@ -54,7 +55,7 @@ class LagSearch(Method):
     )
 
     def prepare(self, system: System) -> "LagSearch":
-        """Choose the frequencies of the search while the band has values."""
+        """Choose the number of frequencies for the search, before the system is traced."""
         return replaced(self, _n_nodes=count_nodes(system))
 
     @pure
@@ -85,7 +86,7 @@ def lag_designs(
 
 
 def count_nodes(system: System, per_lobe: float | None = None) -> int:
-    """Choose enough frequencies for any `t_max` and target, so that neither compiles anew."""
+    """Choose enough frequencies for any `t_max` and target, so that neither causes a recompile."""
     if is_traced(system.bandwidth, system.carrier, system.array):
         return system.n_subcarriers
     relative_bandwidth = float(system.bandwidth) / float(system.carrier)
