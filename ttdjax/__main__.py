@@ -1,4 +1,4 @@
-"""This lets `python -m ttdjax` run the command line."""
+"""The entry point of `python -m ttdjax`, which runs the command line."""
 
 from ttdjax.cli.app import main
 

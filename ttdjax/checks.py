@@ -1,4 +1,4 @@
-"""The types and shapes of arguments are always checked, and their values if they are concrete."""
+"""Checks of arguments. Types and shapes are always checked, and values unless they are traced."""
 
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -38,7 +38,7 @@ def as_count(name: str, value: object, least: int = 1) -> int:
 def count_field(
     name: str, default: int | None, least: int = 1, optional: bool = False, **options: bool
 ) -> Any:
-    """Declare a module's static count, checked by `as_count`. It may be `None` if so declared."""
+    """Declare a module's static count, checked by `as_count`. If optional, it may be `None`."""
 
     def convert(value: object) -> int | None:
         may_lack = optional or default is None
@@ -54,7 +54,7 @@ def require_key(key: Any) -> None:
 
 
 def require_size(what: str, count: int) -> None:
-    """Refuse a count of things that are listed on the host, before any trace can measure them."""
+    """Refuse a count whose list on the host would exceed the memory limit. No trace shows that."""
     require_memory(40 * count, f"{what} = {count}")
 
 
@@ -76,7 +76,7 @@ def as_finite(name: str, value: object, dtype: type = float) -> Values:
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: str) -> None:
-    """Name the first concrete entry of `value` for which `holds` is false."""
+    """Raise an `InputError` that names the first entry failing `holds`. Skip traced values."""
     if is_traced(value):
         return
     array = np.asarray(value)
@@ -90,7 +90,7 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], problem: 
 
 
 def require_seconds(delays: Values) -> None:
-    """Refuse delays that can only be in another unit."""
+    """Refuse delays so long that they cannot be in seconds."""
     too_long = "s is too long. Delays are in seconds: 320 ps is 320e-12"
     require("delays", delays, lambda t: abs(t) < 1e-3, too_long)
 
@@ -128,14 +128,14 @@ def as_real(value: object) -> Float[Array, "..."]:
 
 
 def as_tuple(items: object) -> tuple:
-    """Return one thing, several or none as a tuple."""
+    """Return `None`, a single item, or a list of items as a tuple."""
     if items is None:
         return ()
     return tuple(items) if isinstance(items, list | tuple) else (items,)
 
 
 def require_adam_settings(learning_rate: float, momentum: float) -> None:
-    """Refuse a step size or a momentum with which Adam cannot climb."""
+    """Refuse a learning rate or a momentum outside the range in which Adam works."""
     if not (learning_rate > 0 and 0 <= momentum < 1):
         raise InputError(
             f"learning_rate = {learning_rate} must be above 0, and momentum = {momentum} from 0 "

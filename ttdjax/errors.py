@@ -1,4 +1,4 @@
-"""Bad input raises one kind of error, and doubtful input gives one kind of warning."""
+"""The exceptions of the package, and its warning for doubtful input."""
 
 import difflib
 import inspect
@@ -12,11 +12,11 @@ _WRAPPERS = ("equinox", "jax", "jaxtyping")
 
 
 class InputError(ValueError):
-    """A value, file or setting cannot be used. The message says why, and how to mend it."""
+    """An unusable value, file or setting. The message says what is wrong and how to fix it."""
 
 
 class LostProcessError(RuntimeError):
-    """Another process of a run stopped answering."""
+    """The loss of another process of a run, which stopped answering."""
 
     def __init__(self) -> None:
         super().__init__(

@@ -1,4 +1,4 @@
-"""These are the antenna patterns for `System(pattern=...)`. A function serves too."""
+"""Antenna patterns for `System(pattern=...)`, which also accepts a function of your own."""
 
 from ttdjax.model.antennas.pattern_table import Table
 from ttdjax.model.antennas.patterns import TR38901, Cosine

@@ -1,4 +1,4 @@
-"""Schedulers send SIGTERM, which this module makes as tidy an ending as Ctrl-C."""
+"""Handling of SIGTERM, which job schedulers send, so that a run ends as cleanly as on Ctrl-C."""
 
 import contextlib
 import signal
@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 
 class Terminated(SystemExit):
-    """The process was asked to stop."""
+    """The exception that is raised when the process receives SIGTERM."""
 
 
 @contextlib.contextmanager
 def unwinding_on_sigterm() -> Iterator[None]:
-    """Raise `Terminated` in the body, unless the program handles the signal itself."""
+    """Raise `Terminated` on SIGTERM within the block, unless the program has its own handler."""
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield

@@ -1,7 +1,7 @@
-"""These rules say how much hardware a linear array needs (section IV of Nguyen and Kim).
+"""Rules for how much hardware a linear array needs (section IV of Nguyen and Kim).
 
-`psi_max` is the largest `|sin(AoD)|` to serve. Gains are those of `ClosedForm` with continuous
-values. Spacings other than half a wavelength scale `psi`.
+`psi_max` is the largest `|sin(AoD)|` to serve. The gains are those of `ClosedForm` with continuous
+phases and delays. An antenna spacing other than half a wavelength scales `psi` in proportion.
 """
 
 import math
@@ -36,7 +36,8 @@ def max_antennas(system: System, psi_max: Numbers = 1.0, *, backoff: ArrayLike =
 
     $$N_t \le \frac{M}{2M - 1}\Big(1 + \frac{4 f_c t_\max}{\varrho\,\psi_\max}\Big)$$
 
-    `backoff` is the factor of Remark 5, which gives up the widest angles.
+    `psi_max` is the largest `|sin(AoD)|` to serve. `backoff` is the factor $\varrho$ of Remark 5,
+    above 0 and at most 1. A value below 1 gives up the widest angles.
 
     Examples:
         >>> import ttdjax as tj
@@ -51,6 +52,8 @@ def min_t_max(system: System, psi_max: Numbers = 1.0, *, backoff: ArrayLike = 1.
     r"""Return the smallest `t_max`, in seconds, that clips no delay: equation (29).
 
     $$t_\max \ge \varrho\,\psi_\max \frac{(2M - 1) N - 1}{4 f_c}$$
+
+    `psi_max` and `backoff` ($\varrho$) are as for `max_antennas`.
     """
     longest = (2 * system.n_ttd - 1) * system.antennas_per_ttd - 1
     return _scan(system, psi_max, backoff) * longest / (4 * system.carrier)
@@ -63,7 +66,9 @@ def max_backoff(system: System, psi_max: Numbers = 1.0) -> Float[Array, "..."]:
 
 
 def unclipped_gain(system: System, psi: Numbers) -> Float[Array, "*batch subcarrier"]:
-    r"""Return the gain if no delay is clipped, and only subarrays squint: equation (30).
+    r"""Return each subcarrier's gain if no delay is clipped: equation (30).
+
+    The only loss is then the beam squint within each subarray of $N$ antennas.
 
     $$g_k = \left|\frac{\sin N \Delta_k}{N \sin \Delta_k}\right|, \qquad
     \Delta_k = \frac{\pi}{2}\frac{f_k - f_c}{f_c}\psi$$
@@ -74,7 +79,7 @@ def unclipped_gain(system: System, psi: Numbers) -> Float[Array, "*batch subcarr
 
 
 def gain_loss_bound(system: System, psi: Numbers) -> Float[Array, "*batch subcarrier"]:
-    r"""Return how far below `unclipped_gain` clipping can take each subcarrier: equation (31).
+    r"""Bound how far clipped delays can lower each subcarrier's `unclipped_gain`: equation (31).
 
     $$\frac{M - M'}{M}\,(g_k + 1), \qquad M' \text{ delays unclipped}$$
     """
@@ -88,14 +93,16 @@ def gain_loss_bound(system: System, psi: Numbers) -> Float[Array, "*batch subcar
 def min_ttds(
     system: System, psi_max: Numbers = 1.0, min_gain: ArrayLike = 0.9, exact: bool = False
 ) -> int:
-    r"""Return the fewest TTDs that keep every subcarrier at `min_gain`, given enough delay range.
+    r"""Return the fewest TTDs that give every subcarrier at least `min_gain`, with enough range.
 
-    Theorem 2 gives the smallest divisor of `n_antennas` at or above
+    With $g_0$ for `min_gain`, Theorem 2 gives the smallest divisor of `n_antennas` at or above
 
     $$\frac{N_t}{\sqrt{1 + 6 (1 - g_0) / \Delta_\max^2}}$$
 
-    That is a Taylor bound; `exact=True` tries each divisor on `unclipped_gain`, at every angle up
-    to `psi_max`, and can need fewer. The system's own `n_ttd` and `t_max` play no part.
+    Here $\Delta_\max$ is the $\Delta_k$ of `unclipped_gain` at the band edge and `psi_max`. The
+    theorem rests on a Taylor bound. `exact=True` instead tests each divisor with `unclipped_gain`,
+    at every angle up to `psi_max`, and can return fewer TTDs. The system's own `n_ttd` and `t_max`
+    are ignored.
 
     Examples:
         >>> import ttdjax as tj
@@ -121,7 +128,9 @@ def min_ttds(
 
 
 def min_ttds_large_k(system: System, psi_max: Numbers = 1.0, min_gain: ArrayLike = 0.9) -> Values:
-    r"""Return Theorem 2 for many subcarriers (Remark 7), unrounded. It is linear in the bandwidth.
+    r"""Return the number of TTDs of Theorem 2 for many subcarriers (Remark 7), not rounded.
+
+    The result is linear in the bandwidth $B$. The arguments are as for `min_ttds`.
 
     $$M \approx \frac{\pi N_t \psi_\max}{4 f_c \sqrt{6 (1 - g_0)}}\, B$$
     """

@@ -1,4 +1,4 @@
-"""This module reads quantities such as `320ps` or `140 GHz`. It imports nothing heavy."""
+"""Parsing and formatting of quantities such as `320ps` or `140 GHz`, without heavy imports."""
 
 import math
 import re
@@ -39,7 +39,7 @@ _QUANTITY = re.compile(
 
 
 def unit_factor(units: dict[str, float], spelling: str) -> float | None:
-    """Return what `units` holds for a unit in any case and spelling, or `None`."""
+    """Look up a unit's factor in `units`, in any letter case or spelling; `None` if unknown."""
     folded = spelling.casefold()
     return {name.casefold(): factor for name, factor in units.items()}.get(
         SPELLINGS.get(folded, folded)
@@ -47,7 +47,7 @@ def unit_factor(units: dict[str, float], spelling: str) -> float | None:
 
 
 def parse_quantity(name: str, value: object, kind: str) -> float:
-    """Parse a number and its unit into SI. A bare one is SI too, but an angle needs a unit."""
+    """Parse a number and its unit into SI. Without a unit it is SI, but an angle needs a unit."""
     units = UNITS[kind]
     text = str(value).strip().replace("\N{MINUS SIGN}", "-")
     example = f"2.5{next(iter(units))}" if units else "0.5"
@@ -61,7 +61,7 @@ def parse_quantity(name: str, value: object, kind: str) -> float:
     if factor is None:
         mend = f"Use one of {', '.join(units)}" if units else "Give a plain number"
         raise InputError(f"{name} = {text!r} has the wrong unit {unit!r}. {mend}.")
-    # In decimal, so that "320ps" is the very float that 320e-12 is.
+    # Multiply in decimal, so that "320ps" gives exactly the float 320e-12.
     return float(number * Decimal(repr(factor)))
 
 
@@ -79,7 +79,7 @@ def parse_list(name: str, text: str, kind: str) -> list[float]:
 
 
 def fitting_unit(value: float, kind: str) -> str:
-    """Return the largest unit in which `value` is at least 1; failing that, the usual one."""
+    """Return the largest unit in which `value` is at least 1, or else the kind's usual unit."""
     if kind == "angle":
         return "deg"
     fitting = [name for name, factor in UNITS[kind].items() if abs(value) >= factor * 0.99995]

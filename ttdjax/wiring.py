@@ -1,4 +1,4 @@
-"""These are the ways to connect the TTDs, for `System(wiring=...)`."""
+"""The ways to connect the TTDs, for `System(wiring=...)`."""
 
 from ttdjax.model.hardware.wiring import Hybrid, Parallel, Serial, SerialBothWays, TwoLayer, Wiring
 

@@ -1,1 +1,1 @@
-"""This package holds all that steps outside plain JAX: traces, blocks, memory and XLA's options."""
+"""Everything that goes beyond plain JAX: traces, blocks, memory limits and XLA's options."""

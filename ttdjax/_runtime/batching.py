@@ -1,4 +1,4 @@
-"""This module maps a function of one item over any batch, in blocks that stay in the cache."""
+"""The mapping of a function of one item over any batch, in blocks that stay in the cache."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -48,8 +48,8 @@ _LONG_SECONDS = 120
 def map_batch(function: Callable[..., Any], *operands: Operand) -> PyTree:
     """Apply `function` to each item of `(pytree, batch shape)` operands, broadcast together.
 
-    The function is traced once, for one item, and the trace says how many fit in a block. A batch
-    that is sharded stays so, if the function holds its own arrays as an `eqx.Partial` does.
+    The function is traced once, for one item, and the trace says how many items fit in a block. A
+    sharded batch stays sharded if the function holds its arrays as leaves, as `eqx.Partial` does.
     """
     jaxpr, shared, shapes = stage_for_one_device(function, *(one_of(*x) for x in operands))
     mapped = partial(_map_on_device, jaxpr, shapes)
@@ -102,7 +102,7 @@ def _in_blocks(function: Callable[..., Any], items: list[PyTree], count: int, bl
     def split(leaf: Array) -> Array:
         item = leaf.shape[1:]
         if padding := -count % block:
-            # Repeating the last item spares compiling a second body for the remainder.
+            # Repeating the last item avoids compiling a second body for the remainder.
             leaf = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (padding, *item))])
         return leaf.reshape(len(leaf) // block, block, *item)
 
@@ -123,9 +123,9 @@ def items_per_chunk(programs: Sequence[Jaxpr], wanted: int | None) -> int:
 
 
 def map_starts(function: Callable[..., PyTree], *starts: PyTree) -> PyTree:
-    """Map over the first axis of a few candidates: in turn on a CPU, else side by side.
+    """Map over the first axis of a few starts: in sequence on a CPU, and otherwise as a batch.
 
-    In turn they use the kernels of a single one, which XLA then compiles only once.
+    In sequence, the starts reuse the kernels of a single start, which XLA compiles only once.
     """
     if not is_accelerated():
         return jax.lax.map(lambda own: function(*own), starts)
@@ -134,7 +134,7 @@ def map_starts(function: Callable[..., PyTree], *starts: PyTree) -> PyTree:
 
 
 def block_plan() -> str:
-    """Describe what decides the sizes of blocks, and so the trace of whatever maps a batch."""
+    """Describe the settings that decide block sizes, and so the trace of any batched function."""
     return f"{jax.default_backend()}, {_device().block_bytes:.0f} to {_ceiling():.0f} bytes"
 
 
@@ -146,10 +146,15 @@ def _device() -> _Device:
 
 
 def _ceiling() -> float:
-    """Return the most that a block may take on its worst branch."""
+    """Return the most bytes that a block may take on its most expensive branch."""
     # By default, half of the limit is left to the batch itself.
     share = 1 if bytes_set_by(BLOCK_VARIABLE) else 1 / 2 / _HEADROOM
     return min(_device().most_block_bytes, share * memory_limit())
+
+
+def planned_bytes(jaxpr: Jaxpr) -> float:
+    """Return the memory that the planning of blocks allows a whole program to take."""
+    return _HEADROOM * cost_of(jaxpr).peak
 
 
 def _largest_block(cost: Cost) -> int:
@@ -162,7 +167,7 @@ def _require_room(cost: Cost, count: int) -> None:
 
 
 def warn_if_long(cost: Cost, what: str) -> None:
-    """Say so before it compiles, if it is to run for minutes."""
+    """Warn before compilation if a program is estimated to run for minutes."""
     seconds = cost.operations / _device().operations_a_second
     if seconds > _LONG_SECONDS:
         warn(

@@ -1,4 +1,4 @@
-"""The command line keeps its compiled programs between runs, in JAX's persistent cache."""
+"""The persistent cache in which the command line keeps its compiled programs between runs."""
 
 import contextlib
 import hashlib
@@ -20,7 +20,7 @@ LARGEST_BYTES = 200_000_000
 
 @contextlib.contextmanager
 def keeping_programs() -> Iterator[None]:
-    """Let the body use the folder that `TTDJAX_CACHE` names, or the usual one, unless it is off."""
+    """Cache programs in the folder that `TTDJAX_CACHE` names, or the default, unless it is off."""
     # JAX writes only from the first process, and XLA's autotuning on several GPUs then waits for
     # any process that found the program there.
     is_gpu_cluster = jax.default_backend() == "gpu" and jax.process_count() > 1

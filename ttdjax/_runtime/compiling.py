@@ -1,4 +1,4 @@
-"""This module says how the library's entry points are compiled."""
+"""The compilation of the library's entry points."""
 
 import enum
 import functools
@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 
 class Effort(enum.Enum):
-    """This says how much of its speed a program gives up to compile sooner, on a CPU."""
+    """Levels of how much run-time speed a program gives up to compile faster on a CPU."""
 
     USUAL = enum.auto()
     RUNS_BRIEFLY = enum.auto()
@@ -33,7 +33,7 @@ class Effort(enum.Enum):
 def compiled(
     function: Callable[Arguments, Result], *, effort: Effort = Effort.USUAL
 ) -> Callable[Arguments, Result]:
-    """Jit a stage of a design. Outside any trace it gets our options, and warns if it is long."""
+    """Jit a stage of a design. Outside any trace, use our options and warn of a long run time."""
     nested = eqx.filter_jit(function)
 
     @functools.wraps(function)
@@ -57,13 +57,14 @@ def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 
 
 def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
-    """Return what compiles our programs sooner on a CPU, unless the user's flags say otherwise."""
+    """Return XLA options that shorten compilation on a CPU, unless `XLA_FLAGS` sets them."""
     if jax.default_backend() == "gpu" and jax.process_count() > 1:
         # Processes that share the autotuning would wait for one that found the program in a cache.
         return {"xla_gpu_shard_autotuning": False}
     options: dict[str, Any] = {"xla_backend_optimization_level": int(effort != Effort.RUNS_ONCE)}
     if effort != Effort.USUAL and jax.__version_info__ < (0, 11):
-        # The older emitters take half as long. They would slow a climb, but hardly its starts.
+        # The older emitters compile in half the time. They would slow an ascent, but hardly its
+        # starts.
         options["xla_cpu_use_fusion_emitters"] = False
     is_chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
     return options if jax.default_backend() == "cpu" and not is_chosen else {}
@@ -72,7 +73,7 @@ def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
 def fresh_numpy_views(tree: PyTree, sharding: Sharding | None = None) -> PyTree:
     """Return new views of NumPy arrays, since JAX keeps each at the precision of its first use.
 
-    A table that is kept on the device gives its copy there instead.
+    A table from `kept_on_device` is replaced by its copy on the device.
     """
 
     def fresh(array: np.ndarray) -> np.ndarray | jax.Array:

@@ -1,4 +1,4 @@
-"""This module reads from a program's trace what it needs in memory and in time."""
+"""Estimates of a program's memory and run time, read from its trace."""
 
 import math
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ttdjax._runtime.jaxprs import nested, once_per_jaxpr
 
-# What the trace cannot tell: the rounds of an open loop, and the work of a call to the host.
+# Guesses for what a trace cannot show: the rounds of a while loop, and the work of a host callback.
 _UNKNOWN_ROUNDS = 30
 _CALLBACK_OPERATIONS = 1e7
 # A matrix product does many multiplications in the time of one other operation.
@@ -17,13 +17,13 @@ _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice", "s
 
 
 class Cost(NamedTuple):
-    """These are the needs of one run, as if the compiler fused nothing.
+    """The cost of one run of a program, as if the compiler fused nothing.
 
     Attributes:
-        peak: The most bytes alive at once, on the worst branch, the results included.
-        usual: The same on the lightest branch.
+        peak: The most bytes alive at once, on the most expensive branch, including the results.
+        usual: The most bytes alive at once on the cheapest branch.
         output: The bytes of the results.
-        operations: On single numbers, with branches averaged.
+        operations: The number of scalar operations, averaged over branches.
     """
 
     peak: float
@@ -34,7 +34,7 @@ class Cost(NamedTuple):
 
 @once_per_jaxpr
 def cost_of(jaxpr: Jaxpr) -> Cost:
-    """Walk backward, so that a value lives from its last use to where it is made."""
+    """Estimate the cost. The walk runs backward, so it meets each value first at its last use."""
     given = {*jaxpr.constvars, *jaxpr.invars}
 
     def made(atoms: Iterable[Any]) -> set[Any]:

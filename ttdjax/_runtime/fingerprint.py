@@ -1,4 +1,4 @@
-"""A fingerprint is a digest of what a program computes, whatever its source and its names."""
+"""Fingerprints: digests of what a program computes, independent of its source and its names."""
 
 import hashlib
 from collections.abc import Iterable
@@ -10,16 +10,17 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ttdjax._runtime.jaxprs import once_per_jaxpr
 
-# They name an equation, or say how to transform it; none changes what it computes.
+# These parameters name an equation or say how to transform it. None changes what it computes.
 _IGNORED = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
 
 
 class Fingerprint(NamedTuple):
-    """Equal programs have equal fingerprints.
+    """The identity of a program. Equal programs have equal fingerprints.
 
     Attributes:
-        digest: The same in every process.
-        opaque: What a trace cannot see into, such as calls to the host. Only identity tells.
+        digest: A hash that is the same in every process.
+        opaque: The objects that a trace cannot inspect, such as host callbacks. They are compared
+            by identity.
     """
 
     digest: str
@@ -56,7 +57,7 @@ def fingerprint(*parts: Any) -> Fingerprint:
 
 
 def is_key(array: Any) -> bool:
-    """Tell whether it is a typed PRNG key, which NumPy cannot hold."""
+    """Tell whether `array` is a typed PRNG key, which NumPy cannot hold."""
     return isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 

@@ -1,4 +1,4 @@
-"""These helpers stage a function as a jaxpr, and walk the programs nested in one."""
+"""Helpers that stage a function as a jaxpr, and walk the programs nested in a jaxpr."""
 
 import functools
 import weakref
@@ -28,7 +28,7 @@ def stage(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[
 
 
 def stage_varying(function: Callable[..., Any], *examples: PyTree) -> tuple[Jaxpr, list[Any], Any]:
-    """Do as `stage` does. Inside `shard_map`, arguments vary as any of them or a constant does."""
+    """Call `stage`. In `shard_map`, arguments vary along every axis that any input varies along."""
     staged = stage(function, *_varying_types(examples, axes := varying_axes(examples)))
     more = varying_axes(staged[1]) - axes
     return stage_varying(function, *_varying_types(examples, axes | more)) if more else staged
@@ -79,7 +79,7 @@ def nested(equation: JaxprEqn) -> Iterator[Jaxpr]:
 
 
 def once_per_jaxpr(function: Callable[[Jaxpr], Result]) -> Callable[[Jaxpr], Result]:
-    """Remember a result for as long as its jaxpr lives. Jitted functions reuse theirs."""
+    """Cache a result for as long as its jaxpr lives. Jitted functions reuse their jaxprs."""
     known: weakref.WeakKeyDictionary[Jaxpr, Result] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)

@@ -1,4 +1,4 @@
-"""This module finds the memory limit, and refuses work that cannot fit in it."""
+"""The memory limit, and the refusal of work that cannot fit in it."""
 
 import contextlib
 import contextvars
@@ -23,7 +23,7 @@ _AGREED: contextvars.ContextVar[float | None] = contextvars.ContextVar("limit", 
 
 
 def memory_limit() -> float:
-    """Return the bytes that one computation may take: as the user set, or half of all there is."""
+    """Return the bytes that one computation may take: the user's setting, or half of the memory."""
     if (agreed := _AGREED.get()) is not None:
         return agreed
     return bytes_set_by(LIMIT_VARIABLE) or _available_bytes() / 2
@@ -50,7 +50,7 @@ def planning_alike(gathered: Callable[[float], list[float]]) -> Iterator[None]:
 
 
 def require_memory(n_bytes: float, what: str) -> None:
-    """Refuse at once what would need more than the limit."""
+    """Raise an `InputError` if `n_bytes` exceeds the memory limit."""
     if n_bytes > memory_limit():
         raise InputError(
             f"{what} would take about {n_bytes / 1e9:.3g} GB, and the limit is "
@@ -60,15 +60,15 @@ def require_memory(n_bytes: float, what: str) -> None:
 
 
 def share_of_mappings() -> float:
-    """Return how much of its allowance of memory mappings this process uses, or 0 off Linux."""
+    """Return the fraction of its allowed memory mappings that this process uses; 0 off Linux."""
     most = _read(_ROOT / "proc/sys/vm/max_map_count")
     return _read(_ROOT / "proc/self/maps").count("\n") / int(most) if most else 0.0
 
 
 def make_room_for_a_program() -> bool:
-    """Drop JAX's compiled programs if more could abort the process, and say whether it did.
+    """Drop JAX's compiled programs if more could abort the process, and tell whether any were.
 
-    On a CPU each kernel is mapped on its own, so some 70 searches use up Linux's usual allowance.
+    On a CPU each kernel has its own memory mapping, so about 70 searches reach Linux's usual limit.
     """
     if is_crowded := share_of_mappings() > _CROWDED:
         jax.clear_caches()

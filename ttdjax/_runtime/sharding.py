@@ -1,7 +1,7 @@
-"""This module gives each device its own part of a batch that lies on a mesh.
+"""The split of a batch on a mesh, so that each device computes its own part.
 
-A function of one item is traced off the mesh, and runs in `jax.shard_map`. That works only if
-the function closes over no array that lies on the mesh.
+A function of one item is traced off the mesh, and runs in `jax.shard_map`. That works only if the
+function closes over no array that lies on the mesh.
 """
 
 import contextlib
@@ -39,7 +39,7 @@ def usable_devices() -> np.ndarray:
 def stage_for_one_device(
     function: Callable[..., PyTree], *examples: PyTree
 ) -> tuple[Jaxpr, tuple[list[Any], list[Any]], PyTree]:
-    """Do as `stage` does, off the mesh. The function's own arrays on it become the first inputs.
+    """Call `stage` off the mesh. The function's arrays on the mesh become the first inputs.
 
     The constants are returned together with those arrays.
     """
@@ -74,7 +74,7 @@ def on_every_device(function: Callable[..., PyTree], *operands: Operand) -> PyTr
 
 
 def on_each_device(function: Callable[..., PyTree], *operands: Operand) -> PyTree:
-    """Call `function(*operands)`, on a mesh with each device's part of the batch in their place."""
+    """Call `function(*operands)`. On a mesh, each device gets only its part of the batch."""
     mesh = _mesh_of(operands)
     if mesh.empty or mesh.manual_axes:
         return function(*operands)
@@ -118,7 +118,7 @@ def _mesh_of(operands: tuple[Operand, ...]) -> AbstractMesh:
 
 
 def _split(mesh: AbstractMesh, shape: tuple[int, ...], operands: tuple[Operand, ...]) -> Split:
-    """Follow the operands' types. An Auto axis is in none, and takes the first that it divides."""
+    """Split as the operands' types say. An Auto axis, which no type names, takes one it divides."""
     split: Split = [() for _ in shape]
     for tree, batch in operands:
         for leaf in jax.tree.leaves(tree):

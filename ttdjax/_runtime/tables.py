@@ -1,4 +1,4 @@
-"""Large tables stay in NumPy, at their full precision, and are sent to a device only once."""
+"""Large tables that stay in NumPy, at full precision, and are sent to a device only once."""
 
 import weakref
 from typing import TypeVar
@@ -11,14 +11,14 @@ from ttdjax._runtime.jaxprs import is_traced
 
 Table = TypeVar("Table")
 
-# A smaller array is sent sooner than it is looked up.
+# A smaller array is faster to send than to look up.
 _LEAST_BYTES = 2**16
-# For each living table, by its identity: its copies, by their type and their place.
+# The device copies of each live table: by the table's `id`, and then by dtype and sharding.
 _COPIES: dict[int, dict[tuple, jax.Array]] = {}
 
 
 def kept_on_device(table: Table) -> Table:
-    """Return a read-only copy of a large NumPy array, which `on_device` then knows."""
+    """Return a read-only copy of a large NumPy array, and register the copy for `on_device`."""
     if not isinstance(table, np.ndarray) or table.nbytes < _LEAST_BYTES or id(table) in _COPIES:
         return table
     own = table.copy()
@@ -29,9 +29,10 @@ def kept_on_device(table: Table) -> Table:
 
 
 def on_device(array: np.ndarray, sharding: Sharding | None = None) -> jax.Array | None:
-    """Return such a table's copy at the present precision, or `None` for any other array.
+    """Return a registered table's device copy at the current precision; `None` for other arrays.
 
-    Without a `sharding` it lies on the default device. Inside a trace or a mesh, JAX must place it.
+    Without a `sharding`, the copy lies on the default device. Inside a trace or a mesh the result
+    is then `None`, because JAX must place the array.
     """
     if (copies := _COPIES.get(id(array))) is None:
         return None

@@ -1,7 +1,8 @@
-"""This module freezes a user's function as what it computes now.
+"""The freezing of a user's function as the program that it computes at this moment.
 
-`jit` judges a function by its identity, so it goes stale when a global changes, and compiles again
-for every new lambda. Tracing takes milliseconds: we do it at every call, and judge by the result.
+`jit` recognises a function by its identity, so its program goes stale when a global changes, and it
+compiles again for every new lambda. Tracing takes milliseconds, so we trace at every call and
+recognise the function by its trace.
 """
 
 import contextlib
@@ -41,14 +42,14 @@ _NEEDS_VALUES = (
 
 @dataclasses.dataclass(frozen=True)
 class KeyedStatic:
-    """This is a value that `jit` tells from another by `key` alone."""
+    """A static value that `jit` compares by `key` alone."""
 
     key: Any
     value: Any = dataclasses.field(compare=False, repr=False)
 
 
 class Traced(eqx.Module):
-    """This is a function for fixed shapes. Its constants are inputs, so they may change."""
+    """A function traced for fixed shapes. Its constants are inputs, so they may change."""
 
     constants: list[Any]
     program: KeyedStatic = eqx.field(static=True)
@@ -59,16 +60,16 @@ class Traced(eqx.Module):
 
     @property
     def shapes(self) -> PyTree:
-        """These are the shapes and types of the result."""
+        """The shapes and types of the result."""
         return self.program.value[1]
 
     @property
     def fingerprint(self) -> Fingerprint:
-        """This digests the computation and its constants, which must be concrete."""
+        """The digest of the computation and its constants, which must be concrete."""
         return fingerprint(self.program.key[0], self.constants)
 
     def reads(self, skipped: int, count: int) -> bool:
-        """Tell whether it uses any of the `count` input leaves after the first `skipped`."""
+        """Tell whether the program uses any of `count` input leaves after the first `skipped`."""
         inputs = self.jaxpr.invars[len(self.constants) + skipped :][:count]
         used = [*self.jaxpr.outvars, *(x for step in self.jaxpr.eqns for x in step.invars)]
         return any(x is own for x in used for own in inputs)
@@ -88,8 +89,8 @@ def trace(
 ) -> Traced:
     """Return what `function` computes at this moment, for arguments shaped like `examples`.
 
-    It is traced for one device, as `map_batch` runs it, unless it is to run `on_mesh` as it is.
-    `what` and `takes` are for the messages of `explaining`.
+    The function is traced for one device, as `map_batch` runs it. With `on_mesh`, it is traced to
+    run directly on the mesh. `what` and `takes` are for the messages of `explaining`.
     """
     examples, own = one_of(examples, ()), []
     with explaining(what, takes):
@@ -103,10 +104,10 @@ def trace(
 
 
 def pure(function: Function) -> Function:
-    """Declare that a function or method reads nothing but its arguments, `self` among them.
+    """Declare that a function or method depends only on its arguments, including `self`.
 
-    Any other is traced anew at each call of `design`, in case a global has changed, which takes
-    milliseconds. A pure one is left to `jit`, which knows it by its identity.
+    `design` traces any other function again at each call, in case a global variable has changed,
+    which takes milliseconds. A pure function skips that trace: `jit` recognises it by its identity.
 
     Examples:
         >>> import ttdjax as tj
@@ -127,7 +128,7 @@ def is_pure(function: Callable[..., Any]) -> bool:
 
 
 def with_gradient_rules(traced: Traced) -> Traced:
-    """Extend the key, so that functions differ if only their rules for derivatives do."""
+    """Extend the key, so that it separates functions that differ only in custom derivatives."""
     if not _has_custom_rule(traced.jaxpr):
         return traced
 
@@ -143,9 +144,9 @@ def with_gradient_rules(traced: Traced) -> Traced:
 
 @contextlib.contextmanager
 def explaining(what: str, takes: str | None = None) -> Iterator[None]:
-    """Say what to do where a user's function cannot be called, or wants traced arguments' values.
+    """Turn a wrong signature, or the use of a traced value, into an `InputError` with advice.
 
-    `takes` names the arguments that the function is given, such as `"key, system"`.
+    `takes` names the arguments that the user's function is given, such as `"key, system"`.
     """
     try:
         yield

@@ -1,4 +1,4 @@
-"""These bounds say what no design can exceed."""
+"""Upper bounds on the gain of any design."""
 
 from ttdjax.bounds.gain import mean_gain
 

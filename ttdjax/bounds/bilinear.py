@@ -1,19 +1,20 @@
-"""This module bounds a bilinear form whose arguments have no entry above 1 in size, in NumPy."""
+"""An upper bound on a bilinear form whose arguments have entries of magnitude at most 1."""
 
 import numpy as np
 
 _ROUNDS = 10
-# Keeps the scales apart from zero, and so the Gram matrices well conditioned.
+# Keeps the scales away from zero, so that the Gram matrices are well conditioned.
 _FLOOR = 1e-3
 _TINY = 1e-30
 
 
 def largest_form(left: np.ndarray, cores: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Bound `|x @ left.T @ core @ right @ y| / n` from above for each core, over such `x` and `y`.
+    """Bound `|x @ left.T @ core @ right @ y| / n` for each core, over all `|x|, |y| <= 1`.
 
     `left` and `right` have orthonormal rows of length `n`. Any positive scales of mean 1 give a
-    bound: the largest singular value, once rows and columns are divided by their roots. The best
-    scales are the sizes of the sums at the form's maximum, which a few rounds of ascent estimate.
+    bound: the largest singular value, after rows and columns are divided by the square roots of
+    their scales. The best scales are the magnitudes of the row and column sums at the form's
+    maximum, which a few rounds of ascent estimate.
     """
     n = left.shape[1]
     # A real start would stay real on a real form, and could stop at a saddle.
@@ -26,7 +27,7 @@ def largest_form(left: np.ndarray, cores: np.ndarray, right: np.ndarray) -> np.n
 
 
 def _through(near: np.ndarray, cores: np.ndarray, far: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """Return the sums on the far side, when the near side's entries undo the phases of its own."""
+    """Return the sums on the far side, when the near entries cancel the phases of `sums`."""
     entries = sums.conj() / (abs(sums) + _TINY)
     return ((entries @ near.T)[:, None] @ cores)[:, 0] @ far
 

@@ -1,4 +1,4 @@
-"""No design can exceed this bound. docs/bound.md has the proof, whose steps the comments name."""
+"""An upper bound on the mean gain. The comments name the steps of the proof in docs/bound.md."""
 
 import functools
 import itertools
@@ -32,19 +32,20 @@ from ttdjax.model.targets.wavefront import ideal_delays
 from ttdjax.numerics import band
 
 _POINTS_PER_LOBE = 16
-# Table entries in one sweep and in all. Beyond them the grid is coarser, and the bound looser.
+# Limits on the table entries of one sweep and of all sweeps, and on the number of sweeps. A larger
+# problem gets a coarser grid or fewer sweeps, and so a looser bound.
 _MOST_PER_SWEEP, _MOST_IN_ALL, _MOST_SWEEPS = 6e7, 4e9, 60
 _MOST_PAIRED = 128
 _NEGLIGIBLE = 1e-4
 
 
 def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
-    """Return a number that no design's mean or worst gain toward `target` can exceed.
+    """Return an upper bound on the mean gain, and so the worst gain, of any design for `target`.
 
-    It holds for isotropic antennas and ideal devices, with any array, wiring, loss and grids;
-    [the proof](bound.md) says how tight it is. It
-    takes about a second for each target with 16 TTDs. The work is done on the host in float64, also
-    under `jit` and `vmap`, and has no gradient.
+    The bound holds for isotropic antennas and ideal devices, with any array, wiring, losses and
+    grids. [The bound](bound.md) says how tight it is, and gives the proof. A target takes about a
+    second with 16 TTDs. The work runs on the host in float64, also under `jit` and `vmap`, and has
+    no gradient.
 
     Examples:
         >>> import ttdjax as tj
@@ -74,7 +75,7 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
 
 @functools.partial(compiled, effort=Effort.RUNS_ONCE)
 def _in_lobes(system: System, beams: AnyTarget) -> tuple[Array, Array, Array]:
-    """Return the ideal delays and longest leads in lobes, units of 1 / B, and the amplitudes."""
+    """Return the ideal delays and the longest leads in units of 1 / B, and the amplitudes."""
     plain = system.replace(wiring=None, losses=None) if system.wiring.both_ways else system
     kept = amplitudes(plain, jnp.zeros(system.n_ttd))
     kept = jnp.ones(system.n_ttd) if kept is None else kept
@@ -87,7 +88,7 @@ def _of_batch(offsets: np.ndarray, *inputs: Any) -> np.ndarray:
     found = np.array(
         [_of_one(offsets, x, leads, kept) for x in ideal.reshape(-1, *ideal.shape[-2:])]
     )
-    # Step 6: the inputs were rounded, and so is the result.
+    # Step 6: allow for the rounding errors of the inputs and of the result.
     rounding = 16 * np.finfo(dtype).eps * (1 + abs(ideal).max(axis=(-2, -1)) + leads.max()) + 1e-9
     return np.asarray(np.minimum(found.reshape(ideal.shape[:-2]) + rounding, 1), dtype)
 
@@ -102,13 +103,13 @@ def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.
         return np.nan
     centers = ideal.mean(axis=1)
     within = ideal - centers[:, None]
-    # Step 5: subarrays that differ by rounding errors alone are taken for the same.
+    # Step 5: subarrays that differ only by rounding errors are treated as identical.
     apart = abs(within - within[:1]).mean()
     within, apart = (within[:1], apart) if apart < _NEGLIGIBLE else (within, 0)
     alone = np.mean([abs(_waves(offsets, own).sum(axis=1)) for own in within], axis=0)
     alone /= ideal.shape[1] ** 0.5
 
-    # Step 1 holds for any weights. They do best halfway between even and a good design's gain.
+    # Step 1 holds for any weights. The square root of a good design's gain gives a tight bound.
     middle = centers - centers.mean()
     lags = middle - np.clip(middle, -leads[:-1, -1].max() / 2, leads[:-1, -1].max() / 2)
     guess = alone * abs(np.exp(2j * np.pi * np.outer(offsets, lags)).mean(axis=1))
@@ -121,7 +122,7 @@ def _of_one(offsets: np.ndarray, ideal: np.ndarray, leads: np.ndarray, kept: np.
 
 
 class _Subarray(NamedTuple):
-    """This holds a subarray's weighted responses, the few modes that give them, and the rest."""
+    """A subarray's weighted responses as a truncated SVD, and the largest value dropped."""
 
     factors: np.ndarray
     modes: np.ndarray
@@ -129,7 +130,7 @@ class _Subarray(NamedTuple):
 
 
 def _require_room(n_entries: int, copies: int = 8) -> None:
-    """Refuse complex arrays of this size, of which a step holds several at once."""
+    """Refuse if several `copies` of a complex array of this size exceed the memory limit."""
     require_memory(16 * copies * n_entries, "The bound")
 
 
@@ -155,7 +156,7 @@ def _power(own: _Subarray) -> float:
 def _separately(
     offsets: np.ndarray, within: np.ndarray, kept: np.ndarray, shape: np.ndarray
 ) -> float:
-    """Bound the gain as if any lags could be had."""
+    """Bound the gain as if the TTDs could realise any delays."""
     subarrays = (_factored(offsets, own, shape) for own in within)
     return float(np.mean(kept * np.sqrt([_power(x) + x.left_out**2 for x in subarrays])))
 
@@ -173,7 +174,7 @@ def _in_pairs(
         subarrays.append(last := _factored(offsets, own, shape))
         _require_room(len(within) * (last.factors.size + last.modes.size), copies=1)
     factors, modes, left_outs = zip(*subarrays, strict=True)
-    # Step 3: a grid of delays. The subcarriers repeat every delay after as many lobes as they are.
+    # Step 3: a grid of delays. With K subcarriers, the response repeats after a delay of K / B.
     reaches, pairs = np.minimum(leads[:-1, -1], len(offsets)), count * (count - 1) / 2
     n_steps = np.ceil(min(_POINTS_PER_LOBE * reaches.max(), np.sqrt(_MOST_PER_SWEEP / pairs)))
     step = reaches.max() / max(n_steps, 1)
@@ -193,7 +194,7 @@ def _in_pairs(
         matrices = (shifts @ terms.reshape(len(offsets), -1)).reshape(-1, *terms.shape[1:])
         return largest_form(modes[first], matrices, modes[second].conj())
 
-    # Step 5 again: the pairs of an even line share their gaps.
+    # Step 5 again: in a uniform linear array, many pairs have the same gap and share one table.
     even = np.linspace(centers[0], centers[-1], count)
     moved = abs(centers - even).mean()
     is_even = moved < _NEGLIGIBLE

@@ -1,9 +1,9 @@
-"""This module bounds the best labelling of a pairwise Markov field from above, in NumPy."""
+"""An upper bound on the best labelling of a pairwise Markov random field, in NumPy."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-# For each pair of nodes, its reward against the first's label less the second's, from the lowest.
+# For each pair of nodes, the reward at each difference of labels (first minus second), ascending.
 Rewards = dict[tuple[int, int], np.ndarray]
 
 _SETTLED = 1e-5
@@ -12,8 +12,8 @@ _SETTLED = 1e-5
 def best_labelling_bound(sizes: list[int], rewards: Rewards, most_sweeps: int) -> float:
     """Find the bound by edge-wise message passing (MPLP, Globerson and Jaakkola, 2007).
 
-    Any messages give a bound, since they only move reward between a pair and its two nodes. It is
-    summed anew from them in float64, so its truth does not rest on the iteration.
+    Any messages give a bound, since they only move reward between a pair and its two nodes. The
+    bound is recomputed from the messages in float64, so it holds even if the iteration is inexact.
     """
 
     def tabled(dtype: type) -> Rewards:

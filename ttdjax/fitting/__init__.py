@@ -1,1 +1,1 @@
-"""`fit` learns parameters that all targets share."""
+"""The function `fit`, which learns parameters that all targets share."""

@@ -15,12 +15,13 @@ from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, batch_shape, flattened
 from ttdjax.studies.sampling import check_drawn, draw
 
-# So many targets tell the best parameters, and so many of a sampler's give the final score.
+# The numbers of targets that select the best parameters, and that a sampler draws for the final
+# score.
 _WATCHED, _HELD_OUT = 256, 1024
 
 
 class Batch(NamedTuple):
-    """The indices of some targets. Those that are not `real` only fill the last device."""
+    """The indices of some targets. Entries that are not `real` are padding for the last device."""
 
     indices: UInt32[np.ndarray | Array, " target"]
     real: Bool[np.ndarray | Array, " target"]
@@ -31,8 +32,8 @@ class Batches:
 
     Attributes:
         take: A function from indices to their targets.
-        watched: Fixed training targets, on which parameters are compared.
-        held_out: Targets that play no part in training, if there are any.
+        watched: The fixed training targets on which parameters are compared.
+        held_out: The targets that play no part in training; `None` if there are none.
     """
 
     def __init__(

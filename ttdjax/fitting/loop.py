@@ -35,9 +35,10 @@ class Fit(NamedTuple):
     """The result of `fit`.
 
     Attributes:
-        parameters: The best that were seen, by their score on fixed training targets.
-        history: The mean score of each step's batch, before that step.
-        score: Their mean score on targets that played no part in training; `None` if all did.
+        parameters: The best parameters seen during training, judged on a fixed set of training
+            targets.
+        history: The mean score of each step's batch, before the update of that step.
+        score: The mean score of `parameters` on the held-out targets; `None` if none were held out.
     """
 
     parameters: Any
@@ -59,26 +60,35 @@ def fit(
     seed: int = 0,
     progress: Callable[[int, int], object] | bool | None = None,
 ) -> Fit:
-    """Maximise the mean of `score(parameters, target)` over targets, on all devices.
+    """Maximise the mean of `score(parameters, target)` over targets, using all JAX devices.
 
-    A score that is not finite, or Ctrl-C, ends it with a warning and the best parameters so far.
-    A target whose gradient alone is not finite is left out of that step, with a warning.
+    To learn a precoder, learn the delays and any phase offsets, and build the precoder with
+    `matched`. Do not learn raw phases and delays: a change of a delay turns the phase at the
+    carrier by many cycles, so that problem is badly conditioned and ends at a clearly lower score.
+
+    If the score is not finite, or if you press Ctrl-C, `fit` warns and returns the best parameters
+    so far. If only a target's gradient is not finite, `fit` leaves that target out of the step and
+    warns.
 
     Args:
-        score: One number for one target.
-        parameters: Any pytree. Its float arrays are learned, and its floats outside any module.
-        targets: A batch, or a sampler: a function from a key to one target.
-        optimizer: From Optax; `None` is Adam from 0.01 with a cosine decay. It sees each number in
-            units of its limits' width. Without limits, an array of tiny or huge numbers is seen in
-            units of its largest, and one of zeros in a unit that its slope shows.
+        score: A function of the parameters and one target that returns one number.
+        parameters: The initial values, as any pytree. Float arrays are learned, and so are Python
+            floats that are not fields of a module.
+        targets: A batch of targets, or a sampler: a function from a random key to one target.
+        optimizer: An Optax optimiser; `None` is Adam with a learning rate of 0.01 and a cosine
+            decay. The optimiser sees each parameter in units of the width of its limits. Without
+            limits, an array of very small or very large numbers is scaled by its largest entry, and
+            an array of zeros by a unit derived from its gradient.
         steps: The number of updates.
-        batch_size: The targets of one step.
-        limits: `(lowest, highest)`. Each is one number for all, or like `parameters`, or `None`.
-        held_out: The share of given targets that is kept for the final score. A sampler draws 1024
-            more for it, unless this is 0.
-        system: For a sampler of a key and a system, as a study has.
-        seed: It decides the draws and the batches.
-        progress: `True` shows it; a function is called with the steps done and their total.
+        batch_size: The number of targets in one step.
+        limits: `(lowest, highest)`, or `None` for no limits. Each of the two is one number for all
+            parameters, a pytree like `parameters`, or `None`.
+        held_out: The fraction of the given targets that is kept out of training for the final
+            score. A sampler draws 1024 separate targets for that score, unless `held_out` is 0.
+        system: The system to pass to a sampler that takes `(key, system)`, as in a study.
+        seed: The seed of the drawn targets and of the batches.
+        progress: `True` shows the progress. A function is called with the number of steps done and
+            the total.
 
     Examples:
         >>> import ttdjax as tj
@@ -92,7 +102,7 @@ def fit(
     steps, batch_size = as_count("steps", steps), as_count("batch_size", batch_size)
     if not callable(score):
         raise InputError(f"score = {score!r:.60} must be a function of (parameters, target).")
-    # With Adam's usual long memory, the first steep slopes would slow all later steps.
+    # With Adam's default `b2`, the large first gradients would slow all later steps.
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.01, steps), b2=0.95)
     report = progress_line("steps") if progress is True else progress or (lambda *_: None)
     devices = usable_devices()
@@ -179,7 +189,7 @@ def _mean_score(task: _Task, numbers: PyTree, batch: Batch) -> Score:
 
 @compiled
 def _mean_slope(task: _Task, numbers: PyTree, batch: Batch) -> tuple[Score, PyTree, Array]:
-    """Return the mean score, the mean of the finite gradients, and a count of the others."""
+    """Return the mean score, the mean of the finite gradients, and how many were not finite."""
     values, slopes = task.each(jax.value_and_grad(task.score), numbers, batch)
     finite = (jnp.isfinite(x).all(range(1, x.ndim)) for x in jax.tree.leaves(slopes))
     kept = batch.real & jnp.stack(list(finite)).all(axis=0)
@@ -199,7 +209,7 @@ def _update(
     slopes: PyTree,
     batch: Batch,
 ) -> tuple[PyTree, PyTree]:
-    """Return the next parameters, and the next state: the variables and the optimiser's own."""
+    """Return the next parameters and the next state: the variables and the optimiser's state."""
     score = lambda numbers: _mean_score(task, numbers, batch)  # noqa: E731
     state = task.optimizer.step(space, state[0], state[1], score, value, slopes, jnp.zeros(()))
     return space.clip(space.to_parameters(state[0])), state

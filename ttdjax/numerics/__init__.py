@@ -1,1 +1,1 @@
-"""These numerical helpers know nothing about antennas."""
+"""Numerical helpers that are independent of the antenna model."""

@@ -1,4 +1,4 @@
-"""These grids run across the band, in fractions of the bandwidth from its centre.
+"""Frequency grids, as offsets from the centre of the band in units of the bandwidth.
 
 Every grid is symmetric, so the kernels evaluate only its upper half.
 """
@@ -17,13 +17,16 @@ def subcarriers(count: int) -> Float[np.ndarray, " count"]:
 
 
 def parts(shares: Float[Array, " part"], count: int, place: float = 0.5) -> Int[Array, " count"]:
-    """Index the part of the band that holds each subcarrier, at this `place` within its width."""
+    """Return the index of the part of the band that holds each subcarrier.
+
+    `place` is the point within a subcarrier's width, from 0 to 1, that decides.
+    """
     ends = jnp.cumsum(shares)[:-1] / shares.sum() * count
     return jnp.sum(ends[None] < jnp.arange(count, dtype=float)[:, None] + place, axis=1)
 
 
 def as_constant(values: Real[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
-    """Copy it at the present precision. JAX remembers that at which it first saw a cached array."""
+    """Copy an array at the current precision. JAX would keep a cached array's first precision."""
     return jnp.asarray(values.astype(jnp.result_type(float)))
 
 
@@ -36,10 +39,10 @@ def upper_half(grid: Float[np.ndarray, " count"]) -> Float[np.ndarray, " half"]:
 def quadrature(
     n_subcarriers: int, n_nodes: int
 ) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """Return the nodes and weights of Gauss's rule for the mean over the subcarriers.
+    """Return the nodes and weights of a Gauss quadrature for the mean over the subcarriers.
 
-    The rule belongs to the discrete uniform measure (Gram polynomials). Unlike Gauss-Legendre it
-    targets the very mean that is scored, however few subcarriers there are.
+    The rule belongs to the discrete uniform measure (Gram polynomials). Unlike Gauss-Legendre, it
+    approximates the discrete mean that is scored, however few subcarriers there are.
     """
     if n_nodes >= n_subcarriers:
         return subcarriers(n_subcarriers), np.full(n_subcarriers, 1 / n_subcarriers)
@@ -75,6 +78,6 @@ def interpolation_reach(n_nodes: int, tolerance: float) -> float:
 
 
 def evenly(count: int, n_axes: int) -> Float[np.ndarray, "count axis"]:
-    """Return points from the origin on that cover the unit cube evenly (Roberts, 2018)."""
+    """Return low-discrepancy points in the unit cube, starting at the origin (Roberts, 2018)."""
     ratio = max(np.roots([1, *[0] * (n_axes - 1), -1, -1]).real)
     return np.outer(np.arange(count), ratio ** -np.arange(1.0, n_axes + 1)) % 1

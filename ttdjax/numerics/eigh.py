@@ -1,7 +1,7 @@
-"""This module diagonalises stacks of Hermitian matrices without batched LAPACK calls.
+"""Eigendecomposition of stacks of Hermitian matrices, without batched LAPACK calls.
 
-In jaxlib 0.10 such a call waits for the thread pool that it runs on, so as many at once as there
-are cores never return. Two rates in one program are enough on two cores.
+In jaxlib 0.10 a batched call waits for the thread pool that it runs on. With as many concurrent
+calls as cores, the pool deadlocks. On two cores, two rates in one program are enough for that.
 """
 
 import jax
@@ -35,13 +35,16 @@ def with_largest_entry_real(vectors: Matrices) -> Matrices:
 
 @jax.custom_jvp
 def eigh_descending(matrices: Matrices) -> Modes:
-    """Return the modes, largest first. Two derivatives are right where the values are distinct."""
+    """Return eigenvalues and eigenvectors, largest first.
+
+    The first and second derivatives are correct where the eigenvalues are distinct.
+    """
     return _jacobi(matrices) if len(matrices) <= UNROLLED else _one_by_one(matrices)
 
 
 @jax.custom_jvp
 def _eigh_to_first_order(matrices: Matrices) -> Modes:
-    """Return modes that can be differentiated without the rule, which JAX drops inside a loop."""
+    """Return modes that stay differentiable when JAX drops the custom rule inside a loop."""
     fixed = jax.lax.stop_gradient(matrices)
     modes = eigh_descending.fun(fixed)
     return jax.tree.map(jnp.add, modes, _perturbed(modes[0], modes[1], matrices - fixed))
@@ -58,7 +61,7 @@ _eigh_to_first_order.defjvp(_eigh_rule)
 
 @jax.jit
 def _perturbed(values: Float[Array, "_ stack"], vectors: Matrices, step: Matrices) -> Modes:
-    """Return the modes' first-order change. Those of equal values do not turn into each other."""
+    """Return the first-order change of the modes. Eigenvectors of equal eigenvalues do not mix."""
     change = product(adjoint(vectors), step, vectors)
     inverse_size = _inverse_size(jax.lax.stop_gradient(values[0]))
     gaps = (values[None] - values[:, None]) * inverse_size
@@ -74,7 +77,7 @@ def _inverse_size(size: Float[Array, " stack"]) -> Float[Array, "1 1 stack"]:
 
 @jax.jit
 def _jacobi(matrices: Matrices) -> Modes:
-    """Each round clears the entries between the two halves' columns, and then pairs them anew."""
+    """Apply Jacobi rotations. Each round decouples pairs of columns, and then forms new pairs."""
     size, half = len(matrices), (len(matrices) + 1) // 2
     scale = total(diagonal(matrices).real)
     even = jnp.pad(safe.scale(matrices, _inverse_size(scale)), [(0, size % 2)] * 2 + [(0, 0)])
@@ -101,7 +104,7 @@ def _jacobi(matrices: Matrices) -> Modes:
 
         return turn(adjoint(turn(matrix))), turn(vectors)
 
-    # Each sweep doubles the digits once they show, which is late if the values span many decades.
+    # Convergence is quadratic, but starts late if the eigenvalues span many decades.
     sweeps = max(size, 4) + (0 if scale.dtype == jnp.float32 else 2) if size > 2 else 1
     n_rounds = sweeps * (2 * half - 1)
     matrix, vectors = loops.fori_loop(0, n_rounds, rotated, (even, identity_like(even)))

@@ -1,4 +1,4 @@
-"""These functions interpolate tables, and give NaN outside them."""
+"""Interpolation in tables, with NaN outside their range."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ ROUNDING = 1e-6
 def place(
     grid: Float[ArrayLike, " point"], x: Float[Array, "*shape"], slack: ArrayLike
 ) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"], Float[Array, "*shape"]]:
-    """Return the points of a rising grid on either side of `x`, and how far along it lies."""
+    """Return the indices of an ascending grid around `x`, and how far between them `x` lies."""
     grid = jnp.asarray(grid, float)
     above = jnp.clip(jnp.searchsorted(grid, x, method="compare_all"), 1, len(grid) - 1)
     below = jnp.maximum(above - 1, 0)
@@ -25,7 +25,7 @@ def place(
 def across_band(
     values: Complex[Array, "point ..."], grid: Float[ArrayLike, " point"], x: Float[Array, " _"]
 ) -> Complex[Array, "_ ..."]:
-    """Interpolate along the first axis. The magnitude is linear, where a chord would sag."""
+    """Interpolate along the first axis. Magnitudes are interpolated apart, so they do not dip."""
     below, above, share = place(grid, x, ROUNDING * x)
     share, sizes = jnp.expand_dims(share, range(1, values.ndim)), safe.sqrt(safe.power(values))
     # In real numbers, which XLA vectorises.

@@ -1,4 +1,4 @@
-"""This module solves least squares in a few unknowns, without a batched LAPACK call."""
+"""Least squares in a few unknowns, without a batched LAPACK call."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -7,10 +7,10 @@ from ttdjax.numerics import safe
 
 
 def dual_basis(vectors: Float[Array, "few n"], tolerance: float) -> Float[Array, "few n"]:
-    """Return the rows of the pseudo-inverse: times a vector, they give its best coefficients.
+    """Return the rows of the pseudo-inverse, which map data to least-squares coefficients.
 
-    A vector that the earlier ones span, but for `tolerance` of its length, is left out and gets
-    zeros. Gram-Schmidt keeps the digits that the normal equations would lose.
+    A vector that lies in the span of the earlier ones, to within `tolerance` of its length, is left
+    out and gets a row of zeros. Gram-Schmidt keeps the digits that the normal equations would lose.
     """
     units: list[Array] = []
     duals: list[Array] = []

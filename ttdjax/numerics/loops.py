@@ -1,7 +1,8 @@
 """JAX's loops and branches, made to work inside `jax.shard_map` too.
 
-There each value's type says along which axes of the mesh it varies, and JAX refuses a loop that
-starts from a constant and ends with a value that varies. Anywhere else these add nothing.
+Inside `shard_map`, a value's type says along which axes of the mesh it varies. JAX refuses a loop
+that starts from a constant and ends with a value that varies, so these wrappers mark the start as
+varying. Outside `shard_map` they change nothing.
 """
 
 import functools
@@ -40,7 +41,7 @@ def scan(
     length: int | None = None,
     unroll: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """Do as `jax.lax.scan` does."""
+    """Run `jax.lax.scan`, also inside `shard_map`."""
     axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], items))))
 
     def marked(carry: Carry, item: PyTree) -> tuple[Carry, PyTree]:
@@ -53,7 +54,7 @@ def scan(
 def fori_loop(
     first: ArrayLike, end: ArrayLike, step: Callable[[Array, Carry], Carry], start: Carry
 ) -> Carry:
-    """Do as `jax.lax.fori_loop` does."""
+    """Run `jax.lax.fori_loop`, also inside `shard_map`."""
     axes = _axes_of(lambda: (start, end, step(jnp.asarray(first), start)))
     return jax.lax.fori_loop(first, end, lambda *x: varying(step(*x), axes), varying(start, axes))
 
@@ -61,7 +62,7 @@ def fori_loop(
 def while_loop(
     goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
-    """Do as `jax.lax.while_loop` does."""
+    """Run `jax.lax.while_loop`, also inside `shard_map`."""
     axes = _axes_of(lambda: (start, goes_on(start), step(start)))
     return jax.lax.while_loop(
         goes_on, lambda x: varying(step(x), axes), varying(_on_mesh(start), axes)
@@ -71,9 +72,9 @@ def while_loop(
 def up_to(
     most: int, goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
-    """Do as `while_loop` does, for a loop that ends within `most` rounds.
+    """Run a `while_loop` that is known to end within `most` rounds.
 
-    An accelerator would wait for the host in each round, so there it takes all of them.
+    An accelerator would wait for the host in each round, so there the loop runs all `most` rounds.
     """
     if not is_accelerated():
         return while_loop(goes_on, step, start)
@@ -118,7 +119,7 @@ def _step_if(
 
 
 def cond(holds: Array, if_so: Callable[[], Carry], if_not: Callable[[], Carry]) -> Carry:
-    """Do as `jax.lax.cond` does."""
+    """Run `jax.lax.cond`, also inside `shard_map`."""
     axes = _axes_of(lambda: (holds, if_so(), if_not()))
     return jax.lax.cond(holds, lambda: varying(if_so(), axes), lambda: varying(if_not(), axes))
 

@@ -1,6 +1,6 @@
-"""Newton's method and conjugate gradients need only products with a Hessian.
+"""Newton's method and conjugate gradients, using only Hessian-vector products.
 
-Both expect a function whose usual curvature is about 1 in every variable.
+Both expect a function whose typical curvature is about 1 in every variable.
 """
 
 from collections.abc import Callable
@@ -17,21 +17,21 @@ Vector = Float[Array, " n"]
 Operator = Callable[[Vector], Vector]
 
 _MOST_PRODUCTS, _MOST_STEPS = 1000, 60
-# The line search tries these shares of a step, the first of which moves no variable by over 1.
+# The fractions of a step that the line search tries. A full step moves no variable by more than 1.
 _SHARES = 3.0 ** -np.arange(8)
-# A variable this near to a bound, and pushed toward it, may be on its way there.
+# A variable this close to a bound, and pushed toward it, is treated as being at the bound.
 _NEAR = 0.02
 
 
 class Solution(NamedTuple):
-    """This is where conjugate gradients ended, and whether all curvature there was positive."""
+    """The last iterate of conjugate gradients, and whether every curvature met was positive."""
 
     x: Vector
     is_definite: Bool[Array, ""]
 
 
 def conjugate_gradients(operator: Operator, b: Vector, ridge: float, tolerance: float) -> Solution:
-    """Solve `operator(x) + ridge x = b` to a relative tolerance, or until it curves downward."""
+    """Solve `operator(x) + ridge x = b` to a relative tolerance; stop at negative curvature."""
     size = abs(b).max()
     b = safe.divide(b, size)
 
@@ -45,7 +45,7 @@ def conjugate_gradients(operator: Operator, b: Vector, ridge: float, tolerance: 
         product = operator(direction) + ridge * direction
         curvature, before = jnp.sum(direction * product), jnp.sum(residual**2)
         length = jnp.where(curvature > 0, safe.divide(before, curvature), 0)
-        # Along a direction that curves downward the function only falls, so that is taken too.
+        # The function keeps falling along a direction of negative curvature, so step along it too.
         x += jnp.where(curvature > 0, length, 1) * direction
         residual -= length * product
         direction = residual + jnp.sum(residual**2) / before * direction
@@ -63,9 +63,10 @@ def minimize(
     ridge: float,
     tolerance: float,
 ) -> tuple[Vector, Bool[Array, ""]]:
-    """Polish `start` by Bertsekas's projected Newton steps, and tell whether they converged.
+    """Minimise from `start` by Bertsekas's projected Newton steps, and tell whether they converged.
 
-    They have once a step promises less than moving every variable by `tolerance` would cost.
+    The steps have converged when the predicted decrease is less than the cost of moving every
+    variable by `tolerance`.
     """
     shares, noise = jnp.asarray(_SHARES, float), 8 * jnp.finfo(start.dtype).eps
 
@@ -81,7 +82,7 @@ def minimize(
         way /= jnp.maximum(abs(way).max(), 1)
         trials = jnp.clip(x[None] + shares[:, None] * way[None], *(end[None] for end in bounds))
         values = jnp.nan_to_num(jax.lax.map(function, trials), nan=jnp.inf)
-        # Near the end, values differ by their rounding errors alone, and the whole step is right.
+        # Near the optimum the values differ only by rounding errors, so prefer the full step.
         best = jnp.where(values[0] <= values.min() + noise * abs(value), 0, jnp.argmin(values))
         moves = values[best] <= value + noise * abs(value)
         x, value = jnp.where(moves, trials[best], x), jnp.where(moves, values[best], value)
@@ -95,5 +96,5 @@ def minimize(
 def is_held(
     x: Vector, slope: Vector, bounds: tuple[Vector, Vector], near: Float[Array, ""] | float = 0.0
 ) -> Bool[Array, " n"]:
-    """Flag the variables that lie `near` a bound, and that the slope pushes toward it."""
+    """Flag the variables that lie within `near` of a bound, and that descent pushes toward it."""
     return ((x <= bounds[0] + near) & (slope > 0)) | ((x >= bounds[1] - near) & (slope < 0))

@@ -1,4 +1,4 @@
-"""These everyday functions have finite, useful gradients at their awkward points."""
+"""Elementary functions with finite, useful gradients at their singular points."""
 
 import jax
 import jax.custom_batching
@@ -15,7 +15,7 @@ def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexac
 
 
 def complex_matmul(a: Complex[Array, "m n"], b: Complex[Array, "n k"]) -> Complex[Array, "m k"]:
-    """Multiply by real products, which XLA runs several times faster on a CPU."""
+    """Multiply complex matrices as real products, which XLA runs several times faster on a CPU."""
     real = matmul(a.real, b.real) - matmul(a.imag, b.imag)
     return jax.lax.complex(real, matmul(a.real, b.imag) + matmul(a.imag, b.real))
 
@@ -37,7 +37,7 @@ def clip(x: Float[Array, "..."], low: ArrayLike, high: ArrayLike) -> Float[Array
     return _clip(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
 
 
-# Only the derivative selects: XLA takes three times as long to compile that as a maximum.
+# Only the derivative uses `where`, which XLA compiles three times more slowly than a maximum.
 @jax.custom_jvp
 def _clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.clip(*jnp.broadcast_arrays(x, low, high))
@@ -50,10 +50,11 @@ def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 
 
 def smallest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
-    """Return the smallest along the last axis, picked by index.
+    """Return the minimum along the last axis, picked by index.
 
-    The gradient of `min` averages ties, as all are at broadside. It also looks for the entry that
-    equals the result, and is NaN if XLA has computed that entry again with another rounding.
+    The gradient of `min` averages over ties, and at broadside all entries tie. That gradient also
+    looks for the entry that equals the result, and is NaN if XLA has recomputed the entry with a
+    different rounding.
     """
     return jnp.take_along_axis(x, jnp.argmin(x, axis=-1, keepdims=True), axis=-1)
 
@@ -89,14 +90,14 @@ def straight_through(
 
 
 def growing_with(step: ArrayLike, errors: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Return zeros whose derivative is that of rounding `errors` in proportion to their `step`."""
+    """Return zeros with the derivative of rounding `errors` that are proportional to `step`."""
     step = jnp.asarray(step, float)
     return (step - jax.lax.stop_gradient(step)) * jax.lax.stop_gradient(errors / step)
 
 
 @jax.custom_batching.custom_vmap
 def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """Return the largest `x` under every enclosing `vmap`, so that a branch on it stays one."""
+    """Return the largest `x` over all enclosing `vmap`s, so that a `cond` on it stays a branch."""
     return x
 
 

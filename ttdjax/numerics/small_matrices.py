@@ -1,4 +1,4 @@
-"""These functions work on small matrices, one for each subcarrier.
+"""Linear algebra on stacks of small matrices, one for each subcarrier.
 
 The subcarriers are the last axis, so that every operation runs along them. A product of two 4 x 4
 matrices is then a few vector instructions, where a batched library call would be mostly overhead.
@@ -40,7 +40,7 @@ def diagonal(matrices: Inexact[Array, "size size stack"]) -> Inexact[Array, "siz
 
 @jax.jit
 def product(first: Matrices, *others: Matrices) -> Matrices:
-    """Multiply each set. Outside a loop, XLA would compute a factor anew for each use."""
+    """Multiply stacks of matrices. Without the loop, XLA would recompute a factor at each use."""
     for second in others:
         zeros = jnp.zeros((len(first), *second.shape[1:]), first.dtype)
         terms = (first.swapaxes(0, 1), second)
@@ -80,7 +80,7 @@ def log2_det_plus_identity(matrices: Matrices) -> Float[Array, " stack"]:
 
 @log2_det_plus_identity.defjvp
 def _change_of_determinant(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """The two parts of the orthonormal columns multiply to `A (I + A^H A)^-1`."""
+    """Differentiate, using that the two blocks of the columns multiply to `A (I + A^H A)^-1`."""
     columns, squares = _with_identity_orthogonalized(*primals)
     n_rows = len(primals[0])
     slope = product(safe.scale(columns[:n_rows], 1 / squares[None]), adjoint(columns[n_rows:]))
@@ -102,7 +102,7 @@ def square_factor(wide: Complex[Array, "row _"]) -> Complex[Array, "row row"]:
 
 @jax.jit
 def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[Array, "_ stack"]]:
-    """Return the columns, and their squared lengths."""
+    """Return the orthogonalised columns of `[matrices; I]`, and their squared lengths."""
 
     def pivot(rest: Array, index: Array) -> tuple[Array, Array]:
         column = rest[:, index]
@@ -116,9 +116,9 @@ def _with_identity_orthogonalized(matrices: Matrices) -> tuple[Matrices, Float[A
 def _eliminated(
     matrices: Matrices, pivot: Callable[[Array, Array], tuple[Array, Array]]
 ) -> Matrices:
-    """Return the pivot columns of `[matrices; I]`, taking off each pivot's column times its row."""
+    """Return the pivot columns of `[matrices; I]`, subtracting each one times its pivot row."""
 
-    # A pivot is taken off a step late, from memory: XLA vectorises that, and not the two together.
+    # Each pivot is subtracted one step later: XLA vectorises the two parts only if they are apart.
     def step(state: tuple[Array, tuple], index: Array) -> tuple[tuple[Array, tuple], Array]:
         rest = state[0] - _outer(*state[1])
         found = pivot(rest, index)
@@ -133,7 +133,7 @@ def _eliminated(
 
 
 def _unrolls(length: int) -> bool:
-    """An accelerator waits for the host at each round of a loop, so short ones are written out."""
+    """Tell whether to unroll a loop. An accelerator waits for the host in each round of one."""
     return loops.is_accelerated() and length <= UNROLLED
 
 

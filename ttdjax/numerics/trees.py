@@ -1,4 +1,4 @@
-"""Helpers for pytrees, most of them for those whose leaves share a first axis."""
+"""Helpers for pytrees, mostly for trees whose leaves share a first axis."""
 
 import equinox as eqx
 import jax
@@ -7,7 +7,7 @@ from jaxtyping import Array, Int, PyTree
 
 
 def stack(trees: list[PyTree]) -> PyTree:
-    """Stack them along a new first axis."""
+    """Stack the trees along a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
@@ -18,17 +18,17 @@ def unstack(tree: PyTree) -> list[PyTree]:
 
 
 def join(*trees: PyTree) -> PyTree:
-    """Join them along the first axis."""
+    """Concatenate the trees along the first axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
 def pick(tree: PyTree, index: object) -> PyTree:
-    """Index the first axis."""
+    """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def choose(tree: PyTree, index: Int[Array, "..."]) -> PyTree:
-    """Do as `pick` does, also where `vmap` shards the index on an Explicit mesh."""
+    """Index like `pick`, also where `vmap` shards the index on an Explicit mesh."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return pick(tree, index)
     if index.ndim:
@@ -37,6 +37,6 @@ def choose(tree: PyTree, index: Int[Array, "..."]) -> PyTree:
 
 
 def held(tree: PyTree) -> PyTree:
-    """Stop the gradient of every array in it, and leave its other leaves as they are."""
+    """Stop the gradient of every array in the tree, and leave its other leaves as they are."""
     numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(jax.lax.stop_gradient(numbers), rest)

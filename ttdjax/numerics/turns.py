@@ -1,4 +1,4 @@
-"""Angles are kept in turns (one turn is 2 pi), where reducing to one period costs no digits."""
+"""Angles in turns (one turn is 2 pi radians), which reduce to one period without losing digits."""
 
 from functools import cache
 
@@ -30,7 +30,7 @@ def _leading_bits(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Return the cosine and sine. In float32 they are rational functions, true to 1e-6."""
+    """Return the cosine and sine. In float32 they are rational functions, accurate to 1e-6."""
     return _cos_sin(turns)
 
 
@@ -41,7 +41,7 @@ def _cos_sin(
     x = wrap(turns)
     if x.dtype == jnp.float64:
         return jnp.cos(2 * jnp.pi * x), jnp.sin(2 * jnp.pi * x)
-    # From the half angle's tangent. XLA stores a quotient, but repeats a polynomial at every use.
+    # Use the half angle's tangent: XLA stores a quotient, but recomputes a polynomial at every use.
     even, odd = _coefficients()
     across, up = _horner(even, x * x), x * _horner(odd, x * x)
     squared = across * across + up * up
@@ -64,7 +64,7 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 @cache
 def _coefficients() -> tuple[list[float], list[float]]:
-    """Return those of `tan(pi x) = x odd(x^2) / even(x^2)`: near-minimax, highest power first."""
+    """Return near-minimax coefficients of `tan(pi x) = x odd(x^2) / even(x^2)`, highest first."""
     x = np.cos(np.pi * (np.arange(64) + 0.5) / 64)[:, None] / 2
     cos, sin = np.cos(np.pi * x), np.sin(np.pi * x)
     terms = np.hstack([-sin * x ** np.array([4, 2]), cos * x ** np.array([5, 3, 1])])

@@ -1,6 +1,6 @@
-"""Figures share one colour-blind-safe style. They need no display and change no global setting.
+"""Figures in one colour-blind-safe style, which need no display and change no global setting.
 
-A notebook shows them as they are. For a window, draw on axes from pyplot with `ax=`.
+A notebook shows the figures directly. To open a window, pass axes from pyplot as `ax=`.
 """
 
 from ttdjax.plot.beams import beam_pattern, focal_plane

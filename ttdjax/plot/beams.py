@@ -1,4 +1,4 @@
-"""These functions map one precoder's gain."""
+"""Colour maps of one precoder's gain."""
 
 import numpy as np
 import xarray as xr
@@ -26,7 +26,11 @@ def beam_pattern(
     ax: Axes | None = None,
     db: bool = False,
 ) -> Figure:
-    """Draw the gain over azimuth (radians; `None` is -90 to 90 degrees) and frequency."""
+    """Draw one precoder's gain over azimuth and frequency.
+
+    `azimuths` and `zenith` are in radians, and `azimuths=None` covers -90 to 90 degrees. `ax` and
+    `db` are as for `curves`.
+    """
     _require_one(system, precoder)
     if azimuths is None:
         azimuths = np.linspace(-np.pi / 2, np.pi / 2, max(721, 4 * system.n_antennas + 1))
@@ -48,7 +52,10 @@ def focal_plane(
     ax: Axes | None = None,
     db: bool = False,
 ) -> Figure:
-    """Draw the band's mean gain at each point of a grid, in metres from the array's centre."""
+    """Draw one precoder's mean gain over the band, on a grid of points at height `z`.
+
+    `x`, `y` and `z` are in metres from the array's centre. `ax` and `db` are as for `curves`.
+    """
     _require_one(system, precoder)
     points = np.stack(np.broadcast_arrays(*np.meshgrid(x, y), z), axis=-1)
     gain = np.asarray(array_gain(system, precoder, Point(points)).mean(axis=-1))

@@ -10,7 +10,7 @@ from ttdjax.plot.style import line_styles, panels, styled
 
 
 def convergence_figure(results: xr.Dataset, width: str | None, db: bool, labels: Labels) -> Figure:
-    """Draw the score against the iteration and against the time. A formula is a level line."""
+    """Draw the score against the iteration and the time. A closed form is a horizontal line."""
     scores, times = results["score_by_iteration"], results["time_by_iteration"]
     db = db and scores.attrs.get("long_name") == "Mean array gain"
     shown = decibels if db else np.asarray

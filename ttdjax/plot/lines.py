@@ -1,4 +1,4 @@
-"""This module draws labelled data as lines."""
+"""Line plots of labelled data."""
 
 import re
 from typing import Any
@@ -31,16 +31,19 @@ def curves(
     labels: Labels = None,
     log: bool | None = None,
 ) -> Figure:
-    """Plot `data` along one dimension, with a line for each label of the other, if it has two.
+    """Plot `data` along one dimension, with one line for each entry of a second dimension, if any.
 
     Args:
-        data: Its `long_name` and `units` attributes, and its coordinates', label the axes.
-        x: The dimension along the horizontal axis; `None` is the last that is not `design`.
-        ci: Half-widths of a band around each line, or its two edges.
-        ax: Where to draw; `None` is a new figure.
-        db: Draw `20 log10` of a gain, down to -40 dB.
-        labels: Your own text for any name of a method or an axis. Wrap it in `Math` for maths.
-        log: Whether the vertical scale is logarithmic; `None` is as its `Metric` said.
+        data: An array with one or two dimensions. The attributes `long_name` and `units` of the
+            array and of its coordinates label the axes.
+        x: The dimension on the horizontal axis; `None` is the last one other than `design`.
+        ci: The half-width of a shaded band around each line, or a pair of its lower and upper
+            edges. `None` draws no band.
+        ax: The axes to draw on; `None` makes a new figure.
+        db: Whether to draw a gain as `20 log10(gain)`, down to -40 dB.
+        labels: A mapping from the name of a method or an axis to your own text. Wrap the text in
+            `Math` if it contains maths.
+        log: Whether the vertical scale is logarithmic; `None` follows the `Metric` of the data.
     """
     if not 1 <= data.ndim <= 2:
         raise InputError(f"curves takes one or two dimensions, not {data.dims}. Pick with .sel().")
@@ -84,7 +87,7 @@ def decibels(gain: Any) -> np.ndarray:
 
 
 def axis_of(data: xr.DataArray, labels: Labels = None) -> tuple[str, float]:
-    """Return an axis label with its unit, and that unit in SI."""
+    """Return an axis label that includes a unit, and the size of that unit in SI."""
     unit, factor = data.attrs.get("units"), 1.0
     name = label((labels or {}).get(str(data.name), title_of(data)), labels)
     stated = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", name)
@@ -118,7 +121,7 @@ def legend_of(
 def _legend(
     figure: Figure, ax: Axes, lines: list[Any], texts: list[str], title: str | None
 ) -> None:
-    """Put it below the axes, where it covers no line, if the figure's layout makes room for it."""
+    """Put the legend below the axes, clear of the lines, if the figure's layout makes room."""
     if earlier := ax.get_legend():
         lines = [*earlier.legend_handles, *lines]
         texts = [*(text.get_text() for text in earlier.get_texts()), *texts]
@@ -133,7 +136,7 @@ def _legend(
 
 
 def _tick_height(ax: Axes) -> float:
-    """Return roughly how far the ticks' text reaches down, in units of its size."""
+    """Estimate the height of the tick labels, in units of the font size."""
     lines = (
         1.2 * (1 + tick.get_text().count("\n"))
         + 0.55 * len(tick.get_text()) * np.sin(np.deg2rad(tick.get_rotation()))
@@ -179,7 +182,7 @@ def _horizontal(
 
 
 def _is_geometric(values: np.ndarray) -> bool:
-    """Tell whether ascending floats span decades in about even ratios, as linear SNRs do."""
+    """Tell whether ascending floats span decades in roughly equal ratios, as linear SNRs do."""
     if values.dtype.kind != "f" or len(values) < 3 or not 0 < 100 * values[0] <= values[-1]:
         return False
     steps = np.diff(np.log(values))

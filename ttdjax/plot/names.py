@@ -1,4 +1,4 @@
-"""This module names methods and values in figures and tables. Users' text stays text."""
+"""The names of methods and values in figures and tables, and the escaping of users' text."""
 
 import contextlib
 import json
@@ -15,7 +15,7 @@ Labels = Mapping[str, str] | None
 
 
 class Math(str):
-    r"""In this label, what stands between dollar signs is maths. Any other label is plain text.
+    r"""A label in which the text between dollar signs is maths. Any other label is plain text.
 
     Examples:
         >>> import ttdjax as tj
@@ -60,9 +60,9 @@ _OTHERS = {
     "mo_altmin": "MO-AltMin",
     "omp": "OMP",
 }
-# Results hold 0 where these are continuous.
+# Results store 0 for these settings if the hardware is continuous.
 GRIDS = ("phase_bits", "delay_step")
-# Results hold these as JSON.
+# Results store these settings as JSON.
 _DESCRIBED = [
     end + name
     for end in ("", "receiver_")
@@ -85,20 +85,20 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 
 def named(name: object, labels: Labels = None) -> str:
-    """Return the user's label for it, or else ours, or else itself."""
+    """Return the user's label for `name`, or else the built-in label, or else `name` itself."""
     text = {**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name)
     return text if isinstance(text, Math) else str(text)
 
 
 def label(text: object, labels: Labels = None) -> str:
-    """Return its name in a form that Matplotlib prints as it is."""
+    """Return the label for `text`, escaped so that Matplotlib prints it literally."""
     if isinstance(name := named(text, labels), Math):
         return name
     return latex(name) if mpl.rcParams["text.usetex"] else name.replace("$", r"\$")
 
 
 def latex(text: str) -> str:
-    """Escape it, so that LaTeX prints it as it is, unless it is maths."""
+    """Escape `text` so that LaTeX prints it literally, unless it is a `Math` label."""
     return text if isinstance(text, Math) else text.translate(str.maketrans(_LATEX))
 
 
@@ -113,7 +113,7 @@ def value_of(point: xr.DataArray) -> str:
 
 
 def _in_brief(described: object) -> str:
-    """Shorten the JSON of an array or a device to its kind, and what is not usual about it."""
+    """Shorten the JSON of an array or a device to its type and its non-default settings."""
     if isinstance(described, list):
         return " ".join(map(_in_brief, described))
     if not isinstance(described, dict):

@@ -1,4 +1,4 @@
-"""This module draws the standard figures of a study's results."""
+"""The standard figures of a study's results."""
 
 from typing import Any
 
@@ -25,13 +25,15 @@ _BOUNDS = {
 def figures(
     results: xr.Dataset, *, width: str | None = None, db: bool = False, labels: Labels = None
 ) -> dict[str, Figure]:
-    """Draw a result's figures by name: each metric and, outside a sweep, the gain's curves.
+    """Draw the standard figures of a study, and return them in a dictionary by name.
+
+    There is a figure for each metric. Results that are not a sweep also get the curves of the gain.
 
     Args:
-        results: Of a study.
-        width: `"column"` or `"page"` of an IEEE journal; `None` suits a screen.
-        db: Draw gains as `20 log10`.
-        labels: Your own text for any name of a method or an axis.
+        results: The dataset that a study returned.
+        width: `"column"` or `"page"` for the widths of an IEEE journal; `None` suits a screen.
+        db: Whether to draw gains as `20 log10(gain)`.
+        labels: A mapping from the name of a method or an axis to your own text.
     """
     drawn = {}
     for name, (data, ci) in _curves_of(results, db).items():
@@ -82,7 +84,7 @@ def _curves_of(results: xr.Dataset, db: bool) -> dict[str, tuple[xr.DataArray, A
             cdf["gain"] = "gain", decibels(cdf["gain"].values), cdf["gain"].attrs | {"units": "dB"}
         found["gain_cdf"] = cdf, None
     if "gain_by_angle" in results and (gains := results["gain_by_angle"]).ndim == 2:
-        if "mean_aod" in results:  # Where the targets are, and not the middle of their bin.
+        if "mean_aod" in results:  # Plot at the targets' mean angle, not at the bin's centre.
             gains = gains.assign_coords(aod=("aod", results["mean_aod"].values, gains["aod"].attrs))
         found["gain_by_angle"] = gains, None
     if "gain_by_frequency" in results:
@@ -100,7 +102,7 @@ def _paged(
     """Draw a panel for each combination of dimensions that one plot cannot show, on one scale."""
     if (
         data.sizes["design"] == 1 and data.sizes.get("estimate", 0) > 1
-    ):  # Those are the rivals then.
+    ):  # With one method, compare the estimates.
         as_designs = lambda x: x.isel(design=0, drop=True).rename(estimate="design")  # noqa: E731
         data, ci = as_designs(data), ci and (as_designs(ci[0]), as_designs(ci[1]))
         data["design"].attrs = {}

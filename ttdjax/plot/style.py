@@ -1,4 +1,4 @@
-"""This module styles all figures, and saves them. What the user has set in `rcParams` wins."""
+"""The style of all figures, and saving them. The user's own `rcParams` take precedence."""
 
 import contextlib
 import io
@@ -51,18 +51,19 @@ class _Figure(Figure):
     width: str | None = None
 
     def _repr_png_(self) -> bytes:
-        """Show it in a notebook, without pyplot."""
+        """Render the figure for a notebook, without pyplot."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=130)
         return image.getvalue()
 
 
 def panels(count: int = 1, *, width: str | None = None) -> tuple[Figure, list[Axes]]:
-    """Return a figure with `count` styled axes.
+    """Return a new figure and a list of `count` axes, in the style of this package.
 
     Args:
-        count: They stand side by side, or in a column one below another.
-        width: `"column"` or `"page"` of an IEEE journal, with 8-point text; `None` is for a screen.
+        count: The number of axes. They stand side by side, or are stacked if `width="column"`.
+        width: `"column"` or `"page"` for the widths of an IEEE journal, with 8-point text; `None`
+            suits a screen.
     """
     return grid(*((count, 1) if width == "column" else (1, count)), width)
 
@@ -70,7 +71,7 @@ def panels(count: int = 1, *, width: str | None = None) -> tuple[Figure, list[Ax
 def grid(
     n_rows: int, n_columns: int, width: str | None, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Do as `panels` does, row by row."""
+    """Return a new figure with a grid of styled axes, which are listed row by row."""
     size = (1.6 + 3.8 * n_columns, 1.2 + 2.9 * n_rows)
     if width is not None:
         require_choice("width", width, WIDTHS)
@@ -96,7 +97,7 @@ def grid(
 def save(figure: Figure, path: Location, *, overwrite: bool = False) -> None:
     """Write a figure as `.png`, `.pdf` or `.svg`. A PDF embeds its fonts as TrueType."""
     require_suffix(Path(path), (".png", ".pdf", ".svg"))
-    # A label becomes the file's title, by which the command line knows its own figures.
+    # The label becomes the file's title, by which the command line recognises its own figures.
     metadata = {"Title": label} if (label := figure.get_label()) else None
     with writing(path, overwrite) as draft, styled(figure):
         figure.savefig(draft, metadata=metadata)
@@ -118,7 +119,7 @@ def styled(figure: Figure) -> contextlib.AbstractContextManager[None]:
 
 
 def is_users(key: Any) -> bool:
-    """Tell whether the user has changed a setting."""
+    """Tell whether the user has changed this entry of `rcParams`."""
     return mpl.rcParams[key] != mpl.rcParamsDefault[key]
 
 
@@ -132,7 +133,7 @@ def line_styles(names: list[str]) -> list[dict[str, Any]]:
     for name in names:
         turn, index = divmod(others.index(name), len(free)) if name in others else (0, 0)
         slot = fixed.get(name, free[index])
-        # Where the colours run out, the markers go on.
+        # When the colours repeat, the markers still differ.
         marker = _MARKERS[(slot + turn) % len(_MARKERS)]
         styles.append({"color": _COLORS[slot], "linestyle": _DASHES[slot], "marker": marker})
     if is_users("axes.prop_cycle"):

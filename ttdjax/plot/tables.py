@@ -1,4 +1,4 @@
-"""This module writes a study's results as a table for a paper."""
+"""A study's results as a LaTeX table."""
 
 import itertools
 
@@ -13,14 +13,15 @@ _MOST_ROWS = 500
 
 
 def latex_table(results: xr.Dataset, *, db: bool = False, labels: Labels = None) -> str:
-    """Return a `tabular` for `booktabs`, with each metric's mean and its 95% interval.
+    """Return a LaTeX `tabular` for `booktabs`, with each metric's mean and 95% confidence interval.
 
-    It has a row for each method and, in a sweep or for a few given targets, for each of those.
+    The table has a row for each method. For a sweep, or for a few given targets, it has a row for
+    each method at each sweep point or target.
 
     Args:
-        results: Of a study.
-        db: Give gains as `20 log10`.
-        labels: Your own text for any name of a method or a column.
+        results: The dataset that a study returned.
+        db: Whether to give gains as `20 log10(gain)`.
+        labels: A mapping from the name of a method or a column to your own text.
     """
     names = [
         str(name)

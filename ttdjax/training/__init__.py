@@ -1,7 +1,8 @@
-"""Beam training uses the squint: each subcarrier of a pilot probes another place.
+"""Beam training that uses beam squint: each subcarrier of a pilot probes a different place.
 
-Pilots are a batch of precoders. `rainbow`, `swept_sectors` and `learn` make them, `measure` sends
-them, and `estimate` finds the user.
+A place is a `psi`, a direction or a point, and pilots are a batch of precoders. `rainbow`,
+`swept_sectors` and `learn` make pilots, `measure` simulates the samples that a user receives, and
+`estimate` locates the user from the samples.
 """
 
 from ttdjax.training.cramer_rao import Variances, cramer_rao

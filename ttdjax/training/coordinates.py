@@ -1,4 +1,4 @@
-"""A place has a few coordinates, in which its response is smooth."""
+"""The coordinates of a place (a `psi`, a direction or a point), in which its response is smooth."""
 
 import math
 
@@ -31,7 +31,7 @@ def as_places(places: TargetLike, name: str) -> AnyTarget:
 
 
 def as_candidates(candidates: TargetLike) -> AnyTarget:
-    """Return places along one axis."""
+    """Check the candidate places, and flatten their batch to one axis."""
     shape = batch_shape(places := as_places(candidates, "candidates"))
     if math.prod(shape) < 2:
         raise InputError(f"candidates has batch shape {shape}. Give a grid of at least two places.")
@@ -39,7 +39,7 @@ def as_candidates(candidates: TargetLike) -> AnyTarget:
 
 
 def coordinates_of(place: AnyTarget) -> Coordinates:
-    """Return `psi`; or azimuth and zenith, and between them a point's inverse distance."""
+    """Return `[psi]`, `[azimuth, zenith]` or, for a point, `[azimuth, 1 / distance, zenith]`."""
     if isinstance(place, Point):
         x, y, z = jnp.asarray(place.position, float)
         across, distance = safe.sqrt(x**2 + y**2), safe.sqrt(x**2 + y**2 + z**2)
@@ -48,7 +48,7 @@ def coordinates_of(place: AnyTarget) -> Coordinates:
 
 
 def moved(place: AnyTarget, free: tuple[int, ...], values: Float[Array, " free"]) -> AnyTarget:
-    """Return the place with new values for some of its coordinates."""
+    """Return the place with new values for the coordinates whose indices are in `free`."""
     coordinates = coordinates_of(place).at[jnp.array(free, int)].set(values)
     if not isinstance(place, Point):
         return jax.tree.unflatten(jax.tree.structure(place), list(coordinates))

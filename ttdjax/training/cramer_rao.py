@@ -1,4 +1,4 @@
-"""No unbiased estimator does better than the Cramér-Rao bound."""
+"""The Cramér-Rao bound: the lowest variance of any unbiased estimate of a user's position."""
 
 from typing import NamedTuple
 
@@ -23,12 +23,16 @@ from ttdjax.training.samples import checked_pilots
 
 
 class Variances(NamedTuple):
-    """The least variances. One is infinite where the pilots cannot tell that coordinate.
+    """The result of `cramer_rao`: a lower bound on the variance of each coordinate.
+
+    A bound is infinite if the pilots cannot separate that coordinate from the other unknowns.
 
     Attributes:
-        angle: Of the azimuth or, for a bare `psi`, of the AoD, in square radians.
-        distance: Of a point, in square metres; else `None`.
-        zenith: In square radians; `None` for a `psi`, and for a line, which takes it as known.
+        angle: The bound for the azimuth or, if the target is a `psi`, for the AoD, in square
+            radians.
+        distance: The bound for the distance, in square metres. `None` unless the target is a point.
+        zenith: The bound for the zenith angle, in square radians. `None` for a `psi`, and for a
+            linear array, for which the zenith is taken as known.
     """
 
     angle: Float[Array, "*batch"]
@@ -37,12 +41,13 @@ class Variances(NamedTuple):
 
 
 def cramer_rao(system: System, pilots: Precoder, target: TargetLike, snr: Numbers) -> Variances:
-    r"""Return the bound for the complex samples of `measure`, with the gain and the delay unknown.
+    r"""Return the Cramér-Rao bound on a user's position, for the complex samples of `measure`.
 
     $$\operatorname{var} \hat x_i \ge \big[(2\, \text{snr} \operatorname{Re} J^H J)^{-1}\big]_{ii}$$
 
-    $J$ holds the samples' derivatives by all unknowns, which JAX finds for any hardware. The
-    arguments are those of `measure`, for `psi`, directions or points.
+    The columns of $J$ are the derivatives of the noiseless samples with respect to the unknowns:
+    the user's coordinates, and the complex gain and the delay of the path. JAX computes $J$ for any
+    hardware. The arguments are as for `measure`, but `target` must be `psi`, directions or points.
     """
     pilots, target, snr = checked_pilots(system, pilots), as_places(target, "target"), as_snr(snr)
     check_target(system, target)
@@ -71,7 +76,7 @@ def _at_unit_snr(system: System, sent: PilotWeights, place: AnyTarget) -> Varian
     tolerance = float(jnp.finfo(at.dtype).eps) ** 0.5
 
     def dual_of(index: int) -> Array:
-        """Put the coordinate last, so that it gets zeros if any of the others can mimic it."""
+        """Put the coordinate last, so that it gets zeros if it depends linearly on the others."""
         vectors = [model(at), slopes[:1], jnp.roll(slopes[1:], -1 - index, axis=0)]
         return dual_basis(jnp.concatenate(vectors), tolerance)[-1]
 

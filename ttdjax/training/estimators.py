@@ -1,4 +1,4 @@
-"""These estimators find a user from what it heard of the pilots."""
+"""Estimators of a user's position from the received samples of the pilots."""
 
 import equinox as eqx
 import jax
@@ -23,9 +23,9 @@ from ttdjax.training.table import ResponseTable, standardized, tabulate
 
 ESTIMATORS = ("polished", "grid", "strongest")
 
-# So many candidates, the best by their magnitudes, are compared by their phases too.
+# The number of candidates, the best by magnitude, whose phases are compared too.
 _SHORTLIST = 512
-# The search over the delay loses at most 5% of the power at this many points for each 1 / B.
+# Points of the delay grid for each 1 / B. With this many, at most 5% of the power is lost.
 _POINTS_PER_LOBE = 4
 
 
@@ -37,20 +37,22 @@ def estimate(
     *,
     estimator: str = "polished",
 ) -> AnyTarget:
-    """Return where each user is, as a target of the candidates' kind.
+    """Estimate each user's position, and return it as a target of the same kind as the candidates.
 
-    The gain and the delay of the way there are unknown, but the same for all pilots. Where the
-    phase drifts from pilot to pilot, give `abs(samples)`. The result has no derivative.
+    The model is one path whose complex gain and delay are unknown, but the same for all pilots. If
+    the phase drifts from pilot to pilot, pass `abs(samples)`. The result has no derivative.
 
     Args:
         system: The transmitter and the band.
         pilots: A batch of precoders along one axis.
-        samples: `[..., pilot, subcarrier]`: complex, or real for magnitudes alone.
-        candidates: A grid of `psi`, directions or points, two or more to a beam's width; or what
-            `tabulate` made of one.
-        estimator: `"grid"` is the candidate that explains all samples best. `"polished"` then
-            leaves the grid, but not its extent. `"strongest"` is the published baseline: the
-            candidate that the strongest sample lights most.
+        samples: The received samples, of shape `[..., pilot, subcarrier]`. Real values are taken as
+            magnitudes.
+        candidates: The places to compare: a grid of `psi`, directions or points, with at least two
+            per beamwidth. You may also pass the table that `tabulate` made from such a grid.
+        estimator: `"grid"` picks the candidate that fits all samples best. `"polished"` then
+            refines that candidate off the grid, but within the range that the grid covers.
+            `"strongest"` is the published baseline: the candidate with the highest gain on the
+            pilot and subcarrier where the received power is largest.
 
     Examples:
         >>> import jax, numpy as np, ttdjax as tj
@@ -105,7 +107,7 @@ def _estimate_each(
         sent: PilotWeights,
         samples: Inexact[Array, "pilot subcarrier"],
     ) -> AnyTarget:
-        # At unit size, no unit of the samples can overflow their squares.
+        # Normalise the samples, so that their squares cannot overflow in any unit.
         samples = samples * safe.divide(1, abs(samples).max()).astype(samples.dtype)
         magnitudes, has_phases = abs(samples).ravel(), jnp.iscomplexobj(samples)
         if estimator == "strongest":
@@ -132,7 +134,7 @@ def _estimate_each(
 def _by_phases(
     table: ResponseTable, samples: Samples, likeness: Float[Array, " candidate"]
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """Return the likeliest candidate, and its delay in units of `1 / B`."""
+    """Return the index of the most likely candidate, and its path delay in units of `1 / B`."""
     listed = jax.lax.top_k(likeness, min(_SHORTLIST, len(likeness)))[1]
     matched: Complex[Array, "listed subcarrier"] = (
         table.responses[listed].conj() * samples[None]

@@ -1,4 +1,4 @@
-"""These run beam training as a study's `estimate`."""
+"""Beam training schemes for the `estimate` argument of a study."""
 
 import weakref
 from collections.abc import Callable
@@ -28,24 +28,25 @@ from ttdjax.training.estimators import ESTIMATORS, estimate
 from ttdjax.training.samples import measure
 from ttdjax.training.table import ResponseTable, tabulate
 
-# The points of a sweep that differ in their SNR share a table, for as long as one of them holds it.
+# Sweep points that differ only in SNR share one table, as long as one of them refers to it.
 _TABLES: weakref.WeakValueDictionary[object, ResponseTable] = weakref.WeakValueDictionary()
-# A user's neighbours in a sweep are among so many beams. The others add little but noise.
+# The number of strongest beams that `Exhaustive` uses. The other beams add little but noise.
 _LOUDEST = 8
 
 
 class Training(eqx.Module):
-    """This `estimate` of a study sends pilots to the true target, and finds it from the samples.
+    """Beam training with the given pilots, for the `estimate` argument of a study.
 
-    It gives one beam, so a `Channel` must have `n_chains=1`.
+    It simulates the samples that the true target receives, and estimates the target from them. The
+    estimate is one beam, so a `Channel` must have `n_chains=1`.
 
     Args:
-        pilots: Precoders, or a function of the system that makes them, such as `rainbow`.
-            A sweep reaches that function's parameters, such as `n_pilots`.
-        candidates: As for `estimate`.
-        snr: As for `measure`: one number.
-        estimator: As for `estimate`.
-        phases: Whether the user reports complex samples, or only their magnitudes.
+        pilots: A batch of precoders, or a function that makes them from the system, such as
+            `rainbow`. A study can sweep the parameters of that function, such as `n_pilots`.
+        candidates: The grid of places to compare, as for `estimate`.
+        snr: The linear SNR of one sample, as for `measure`. It must be one number.
+        estimator: The name of the estimator, as for `estimate`.
+        phases: `True` if the user reports complex samples, `False` if only their magnitudes.
     """
 
     pilots: Precoder | Callable[..., Precoder]
@@ -73,7 +74,7 @@ class Training(eqx.Module):
         self.estimator, self.phases, self._table = estimator, bool(phases), None
 
     def prepare(self, system: System) -> "Training":
-        """Make the pilots and their table. A study calls this once for each of its points."""
+        """Make the pilots and their response table. A study calls this once per sweep point."""
         with explaining("The function that makes the pilots", "system"):
             pilots = self.pilots(system) if callable(self.pilots) else self.pilots
         if is_traced(inputs := (system, pilots, self.candidates), jax.device_put(0)):
@@ -95,13 +96,17 @@ class Training(eqx.Module):
 
 
 class Exhaustive(eqx.Module):
-    """This `estimate` of a study sends one plain beam to each place, and reads the loudest few.
+    """An exhaustive beam sweep, for the `estimate` argument of a study.
+
+    It sends one ordinary beam toward each place, and estimates the target from the samples of the
+    eight beams with the highest received power.
 
     Args:
-        places: `psi`, directions or points. Each costs a pilot, which `Centered` designs.
-        snr: As for `measure`: one number.
-        estimator: As for `estimate`, but `"strongest"` is the place whose beam is loudest.
-        phases: As for `Training`.
+        places: `psi`, directions or points. Each place costs one pilot, which `Centered` designs.
+        snr: The linear SNR of one sample, as for `measure`. It must be one number.
+        estimator: As for `estimate`, except that `"strongest"` picks the place whose beam has the
+            highest received power.
+        phases: `True` if the user reports complex samples, `False` if only their magnitudes.
     """
 
     places: AnyTarget
@@ -123,7 +128,7 @@ class Exhaustive(eqx.Module):
         self.estimator, self.phases = estimator, bool(phases)
 
     def prepare(self, system: System) -> "Exhaustive":
-        """Design the beams. A study calls this once for each of its points."""
+        """Design the beams. A study calls this once per sweep point."""
         return replaced(self, _beams=design(system, self.places, Centered()))
 
     def __call__(self, key: PRNGKeyArray, system: System, target: TargetLike) -> AnyTarget:

@@ -1,4 +1,4 @@
-"""Where no rainbow exists, pilots are learned: by climbing the gain that training ends with."""
+"""Pilots learned by gradient ascent, for hardware that cannot form a rainbow beam."""
 
 from functools import partial
 from typing import NamedTuple
@@ -30,15 +30,16 @@ from ttdjax.training.pilots import swept_sectors
 from ttdjax.training.samples import checked_pilots, noise
 from ttdjax.training.table import standardized
 
-# The first steps are in radians. The long memories average the noise of the draws.
+# The learning rate is in radians. The long moving averages smooth the noise of the random draws.
 _ADAM = Adam(learning_rate=0.15, momentum=0.9, memory=0.99)
-# A softmax stands for the choice of a candidate. It sharpens, in units of the correlations' noise.
+# A softmax replaces the choice of the best candidate. Its sharpness rises between these values,
+# which are relative to the noise of the correlations.
 _SOFT, _SHARP = 2.7, 5.4
-# The logarithm of the gain plus this gives a say to the users that no pilot reaches yet.
+# The score is log(gain + _FLOOR), which gives weight to users that no pilot reaches yet.
 _FLOOR = 0.1
-# So many users are drawn for each step, and so many to judge the result.
+# The numbers of users drawn for each step, and for the comparison of results.
 _TRAINED_ON, _JUDGED_ON = 512, 2048
-# On coarse hardware the last step need not be the best, so the pilots are judged this often.
+# On coarse hardware the last step may not be the best, so this many snapshots are compared.
 _LEGS = 20
 
 
@@ -52,21 +53,24 @@ def learn(
     steps: int = 1000,
     seed: int = 0,
 ) -> Precoder:
-    """Return pilots for this hardware under which `estimate` ends with a high gain.
+    """Learn pilots for this hardware, so that the beam chosen after training has a high gain.
 
-    Adam raises the expected power gain, at the carrier, of a beam toward the candidate that the
-    noisy magnitudes point to. So they serve magnitudes, and complex samples all the better. Each
-    step is scored on the true response of the settings that the hardware can take.
+    Adam maximises the expected power gain, at the carrier, of a beam toward the candidate that best
+    fits the noisy magnitudes of the samples. The pilots therefore work with magnitudes alone, and
+    better still with complex samples. Each step is scored on the true response of settings that the
+    hardware can realise.
 
     Args:
-        system: Any hardware: a short range, shared TTDs, a wiring, grids or devices with codes.
-        candidates: `psi`, directions or points, each as likely to be the user as any other.
-        n_pilots: How many to learn, unless `init` tells.
-        snr: As for `measure`: one number.
-        init: The pilots to start from; `None` is `swept_sectors`. They are returned if they score
-            higher than what is learned.
-        steps: The number of updates, rounded down to a multiple of 20 if there are more.
-        seed: It decides the noise that is trained on.
+        system: Any hardware, including a short delay range, shared TTDs, a wiring, grids or devices
+            with codes.
+        candidates: The possible places of the user, all equally likely: `psi`, directions or
+            points.
+        n_pilots: The number of pilots to learn. It may be `None` only if you give `init`.
+        snr: The linear SNR of one sample, as for `measure`. It must be one number.
+        init: The pilots to start from; `None` starts from `swept_sectors`. The starting pilots are
+            returned if they score higher than the learned ones.
+        steps: The number of updates. Above 20, it is rounded down to a multiple of 20.
+        seed: The seed of the random users and noise.
     """
     check_system(system)
     check_target(system, candidates := as_candidates(candidates))
@@ -90,11 +94,11 @@ def learn(
 
 
 class _Task(NamedTuple):
-    """All the data of the problem that no pilot changes.
+    """The data of the problem that does not depend on the pilots.
 
     Attributes:
-        toward: Each candidate's steering.
-        worth: The power gain toward one candidate of a beam toward another.
+        toward: The steering of each candidate.
+        worth: The power gain toward one candidate of a beam aimed at another.
     """
 
     system: System
@@ -112,13 +116,13 @@ class _Task(NamedTuple):
         )
 
     def precoders(self, at: Residual) -> Precoder:
-        """Return the nearest settings. The phases make up for each TTD's own at the carrier."""
+        """Return the nearest realisable pilots. The phases cancel each TTD's carrier phase."""
         wanted = Precoder(0 * at.turns, at.delays / self.system.carrier)
         delays = realize(self.system, wanted).delays
         return realize(self.system, matched(self.system, 0.0, delays, 2 * jnp.pi * at.turns))
 
     def residual(self, pilots: Precoder) -> Residual:
-        """Undo `precoders`."""
+        """Return the residual phases and delays of pilots: the inverse of `precoders`."""
         turns = (pilots.phases - matched(self.system, 0.0, pilots.delays).phases) / (2 * jnp.pi)
         return Residual(turns, pilots.delays * self.system.carrier)
 
@@ -128,7 +132,7 @@ class _Task(NamedTuple):
     def gains(
         self, key: PRNGKeyArray, sent: Array, sharpness: ArrayLike, n_users: int
     ) -> Float[Array, " user"]:
-        """Draw users and their noise, and return the gain that each can expect."""
+        """Draw users and noise, and return each user's expected power gain after training."""
         heard = safe.matmul(self.toward, jax.lax.collapse(sent, 1, 3).T)
         heard, keys = jax.lax.collapse(heard.swapaxes(0, 1), 1), jax.random.split(key)
         places = jnp.arange(n_users, dtype=float) + jax.random.uniform(keys[0], (n_users,))
@@ -156,7 +160,7 @@ def _learn(
 
     def score(parameters: Variables, key: PRNGKeyArray, sharpness: Array) -> Array:
         at = parameters.residual(system)
-        # The value is that of the true devices, and the slope that of ideal ones.
+        # The value comes from the true devices, and the gradient from ideal devices.
         turns, delays = jax.tree.map(jnp.subtract, at, held(at))
         moved = turns[..., None] - delays[..., None, None] * band_offsets(system)[None, None, None]
         sent = task.sent(task.precoders(held(at))) * phasor(moved)

@@ -1,4 +1,4 @@
-"""Samples are a place's response times an unknown gain and delay. This module fits that model."""
+"""The least-squares fit of samples to a place's response times an unknown gain and delay."""
 
 from collections.abc import Callable
 
@@ -16,26 +16,26 @@ from ttdjax.numerics.turns import phasor
 from ttdjax.training.coordinates import moved
 
 PilotWeights = Complex[Array, "subcarrier pilot antenna"]
-# These are a delay in units of 1 / B, and then the place's free coordinates.
+# The path delay in units of 1 / B, followed by the free coordinates of the place.
 Unknowns = Float[Array, " unknown"]
-# The samples, as real numbers, are a weighted sum of the two rows that this returns.
+# A model returns two rows. The samples, as real numbers, are a weighted sum of the rows.
 Model = Callable[[Unknowns], Float[Array, "2 n"]]
 
-# From within half a beam, the steps of Gauss and Newton have settled by then.
+# Gauss-Newton converges in this many steps when it starts within half a beamwidth.
 _STEPS = 5
-# A direction that the others explain this well would only take a wild step.
+# A direction this close to the span of the others is dropped, since its step would be huge.
 _DEPENDENT = 2e-3
 
 
 def as_reals(samples: Inexact[Array, "pilot subcarrier"]) -> Float[Array, " n"]:
-    """List the magnitudes, or the real parts and then the imaginary ones."""
+    """Flatten the samples to a real vector: magnitudes, or real and then imaginary parts."""
     return jnp.stack(
         [samples.real, samples.imag] if jnp.iscomplexobj(samples) else [samples]
     ).ravel()
 
 
 def written_out(system: System, pilots: Precoder) -> PilotWeights:
-    """Return the pilots' weights, which no place changes."""
+    """Return the pilots' weights as a dense array. They do not depend on the user's place."""
     each = jax.vmap(lambda pilot: dense(system, weights(system, pilot)))(pilots)
     return jnp.moveaxis(jax.lax.collapse(each, 1, 3), -1, 0) / system.n_antennas
 
@@ -43,9 +43,9 @@ def written_out(system: System, pilots: Precoder) -> PilotWeights:
 def model_of(
     system: System, sent: PilotWeights, place: AnyTarget, free: tuple[int, ...], has_phases: bool
 ) -> Model:
-    """Return the model of complex samples, or of magnitudes above a floor of noise.
+    """Return the model of complex samples, or of magnitudes on top of a noise floor.
 
-    Only the `free` coordinates move from those of `place`.
+    The coordinates whose indices are in `free` vary. The others keep their values in `place`.
     """
     position = band.as_constant(band.subcarriers(system.n_subcarriers))
 
@@ -66,7 +66,7 @@ def model_of(
 def polished(
     model: Model, samples: Float[Array, " n"], start: Unknowns, low: Unknowns, high: Unknowns
 ) -> Unknowns:
-    """Fit the unknowns within their limits by least squares. A step that loses is halved."""
+    """Fit the unknowns within their limits by Gauss-Newton. Halve a step that raises the error."""
 
     def error_and_step(unknowns: Unknowns) -> tuple[Array, Unknowns]:
         rows, slope = jax.linearize(model, unknowns)

@@ -1,4 +1,4 @@
-"""These pilots sweep their beam across the band."""
+"""Pilots whose beam direction changes with the subcarrier."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ from ttdjax.training.coordinates import as_candidates
 from ttdjax.units import format_quantity
 
 _SECTOR = (-np.pi / 3, np.pi / 3)
-# A sweep that keeps less than this of its gain at the ends misses the users there.
+# A sweep with a lower gain than this at its ends misses the users there.
 _LEAST_GAIN = 0.5
 
 
@@ -42,21 +42,24 @@ def rainbow(
     sector: Numbers = _SECTOR,
     distances: Numbers | None = None,
 ) -> Precoder:
-    r"""Return pilots whose beam sweeps a sector across the band, with `psi` linear in `1 / f`.
+    r"""Return rainbow pilots, whose beam sweeps a sector across the band (`psi` linear in `1 / f`).
 
     $$t_m = \frac{f_2 \bar\tau_m^{(2)} - f_1 \bar\tau_m^{(1)}}{f_2 - f_1}$$
 
-    Here $f_1$ and $f_2$ are the band's edges, and $\tau^{(1)}$ and $\tau^{(2)}$ the ideal delays
-    toward the sweep's ends. It takes a long range, which `rainbow_range` gives, and about a TTD for
-    each antenna. For other hardware there are `swept_sectors` and `learn`.
+    Here $t_m$ is the delay of TTD $m$, and $f_1$ and $f_2$ are the band edges. $\bar\tau_m^{(1)}$
+    and $\bar\tau_m^{(2)}$ are the subarray's mean ideal delays toward the two ends of the sweep. A
+    rainbow needs a long delay range, which `rainbow_range` computes, and about one TTD per antenna.
+    On other hardware, use `swept_sectors` or `learn`.
 
     Args:
         system: The hardware and the band.
-        n_pilots: In the far field, each sweeps an equal part of the sector's `psi`.
-        sector: The least and the most azimuth on the scene's horizon, in radians.
-        distances: The least and the most, in metres, for the near field. Each pilot then sweeps the
-            whole sector along a ring of one curvature, as Cui and Dai do. The rings are evenly
-            spaced in the curvature, `cos(angle from broadside)**2 / distance`.
+        n_pilots: The number of pilots. In the far field, each sweeps an equal part of the sector's
+            range of `psi`.
+        sector: The lowest and the highest azimuth in the scene's horizontal plane, in radians.
+        distances: The shortest and the longest distance in metres; `None` is the far field. With
+            distances, each pilot sweeps the whole sector along a ring of constant curvature, as Cui
+            and Dai do. The rings are evenly spaced in the curvature, `cos(angle from broadside)**2
+            / distance`.
     """
     sweeps = _sweeps(system, *checked_sweep(system, n_pilots, sector, distances))
     misses = network_of(system).shift(sweeps.pilots.delays, delay_tolerance(system))[1]
@@ -83,7 +86,7 @@ def rainbow_range(
     sector: Numbers = _SECTOR,
     distances: Numbers | None = None,
 ) -> Float[Array, ""]:
-    """Return the `t_max` that parallel TTDs need for the same arguments of `rainbow`, in seconds.
+    """Return the `t_max`, in seconds, that parallel TTDs need for `rainbow` with these arguments.
 
     Examples:
         >>> import ttdjax as tj
@@ -97,13 +100,15 @@ def rainbow_range(
 def swept_sectors(
     system: System, candidates: TargetLike, n_pilots: int = 1, *, method: MethodLike | None = None
 ) -> Precoder:
-    """Return pilots that each follow a part of the candidates across the band, on any hardware.
+    """Return pilots that each sweep a part of the candidates across the band, on any hardware.
 
     Args:
         system: The hardware and the band.
-        candidates: `psi`, directions or points. They are shared out in the order of their `psi`.
-        n_pilots: The number of parts.
-        method: What follows each; `None` is `JPTA` or, on a `Device`, `Refine`.
+        candidates: `psi`, directions or points. They are sorted by `psi` and split into equal
+            parts.
+        n_pilots: The number of pilots, one for each part.
+        method: The method that designs each pilot for its `PerSubcarrier` target. `None` uses
+            `JPTA` with a line search, or `Refine` if the system has a `Device`.
     """
     check_system(system)
     n_pilots, candidates = as_count("n_pilots", n_pilots), as_candidates(candidates)
@@ -121,13 +126,13 @@ def _in_parts(system: System, candidates: AnyTarget, n_pilots: int) -> PerSubcar
     count = n_pilots * system.n_subcarriers
     places = ((np.arange(count) + 0.5) / count * batch_shape(candidates)[0]).astype(int)
     order = jnp.argsort(psi)[places.reshape(n_pilots, -1)]
-    # Phase shifters alone squint toward broadside as the frequency rises, so that way is free.
+    # Without delays a beam squints toward broadside as the frequency rises, so sweep that way.
     order = jnp.where(psi[order].mean(axis=1, keepdims=True) > 0, order[:, ::-1], order)
     return PerSubcarrier(pick(candidates, order))
 
 
 class _Sweeps(NamedTuple):
-    """These are ideal pilots, and the gain that a subarray keeps at the ends of each sweep."""
+    """Ideal pilots, and the gain that a subarray keeps at the ends of each sweep."""
 
     pilots: Precoder
     gains: Float[Array, "*pilot"]
@@ -136,7 +141,7 @@ class _Sweeps(NamedTuple):
 def checked_sweep(
     system: System, n_pilots: object, sector: Numbers, distances: Numbers | None
 ) -> tuple[int, Values, Values | None]:
-    """Return the count, the sector and any distances of `rainbow`."""
+    """Check the arguments of `rainbow`, and return the count, the sector and the distances."""
     check_system(system)
     require_size("n_pilots", count := as_count("n_pilots", n_pilots))
     ends = {"sector": as_angle("sector", sector)}
@@ -165,7 +170,7 @@ def _check_sector(system: System, sector: Float[np.ndarray, "2"]) -> None:
 
 
 def from_broadside(system: System, sector: Numbers) -> tuple[Float[Array, ""], Float[Array, "2"]]:
-    """Return the azimuth of broadside, and the sector's ends from there, within pi / 2."""
+    """Return the azimuth of broadside, and the sector relative to it, clipped to +-pi / 2."""
     sector = jnp.asarray(sector, float)
     broadside = broadside_near(system.array, sector.mean())
     return broadside, jnp.clip(sector - broadside, -np.pi / 2, np.pi / 2)
@@ -178,13 +183,14 @@ def _sweeps(system: System, n_pilots: int, sector: Array, distances: Array | Non
     broadside, sector = from_broadside(system, sector)
 
     def one(azimuths: Float[Array, "2"], bend: Float[Array, "ttd element"]) -> _Sweeps:
-        """Sweep the way that takes less range. All is in carrier cycles."""
+        """Sweep in the direction that needs less range. Delays are in carrier cycles."""
         fronts = jax.vmap(lambda end: wavefront(system, Direction(end)))(broadside + azimuths)
         middle, apart = fronts.cycles.mean(axis=0) + bend, (fronts.cycles[1] - fronts.cycles[0]) / 2
         ways = jnp.stack([middle + apart / half, middle - apart / half])
         way = jnp.argmin(jnp.ptp(ways.mean(axis=2), axis=1))
         delays, side = ways[way].mean(axis=1), 1 - 2 * way.astype(float)
-        # At the carrier it aims at `middle + side * half * apart`, counted here from the first end.
+        # At the carrier the beam aims at `middle + side * half * apart`, counted from the first
+        # end.
         turns, seconds = -bend - (1 + side * half) * apart, (delays - delays.min()) / system.carrier
         left = phasor(half * (ways[way] - delays[:, None]))
         return _Sweeps(
@@ -201,7 +207,7 @@ def _sweeps(system: System, n_pilots: int, sector: Array, distances: Array | Non
 def _bends(
     system: System, n_pilots: int, broadside: Array, sector: Array, distances: Array
 ) -> Float[Array, "pilot ttd element"]:
-    """Return what each ring adds to a plane wavefront, as seen nearest to broadside."""
+    """Return the delays that each ring adds to a plane wave, at the azimuth nearest broadside."""
     azimuth = broadside + (nearest := jnp.clip(0.0, sector.min(), sector.max()))
     square, plane = jnp.cos(nearest) ** 2, wavefront(system, Direction(azimuth)).cycles
     low, high = (jnp.cos(sector) ** 2).min() / distances.max(), square / distances.min()

@@ -1,4 +1,4 @@
-"""This is what a user hears of the pilots."""
+"""The samples that a user receives from the pilots."""
 
 import equinox as eqx
 import jax
@@ -35,19 +35,20 @@ Samples = Complex[Array, "pilot subcarrier"]
 def measure(
     key: PRNGKeyArray, system: System, pilots: Precoder, target: TargetLike, snr: Numbers
 ) -> Complex[Array, "*batch pilot subcarrier"]:
-    r"""Return one noisy sample of each pilot on each subcarrier.
+    r"""Simulate one noisy received sample for each pilot and subcarrier.
 
     $$y_{pk} = \sqrt{\text{snr}}\, A_{pk} + n_{pk}, \qquad n \sim \mathcal{CN}(0, 1)$$
 
-    $A$ is the `array_response`. For a `Channel` it is the sum of those toward its paths, each with
-    its gain and delay, as one antenna hears it.
+    $A_{pk}$ is the `array_response` of pilot $p$ on subcarrier $k$. For a `Channel`, it is the sum
+    of the responses toward the paths, each with its gain and delay, at one receive antenna.
 
     Args:
         key: A JAX random key.
         system: The transmitter and the band.
         pilots: A batch of precoders along one axis.
-        target: `psi`, directions, points or channels, of any batch shape.
-        snr: That of one sample under a perfect beam: linear, not dB. It broadcasts with the batch.
+        target: The users: `psi`, directions, points or channels, of any batch shape.
+        snr: The SNR of one sample under a perfect beam, linear and not in dB. It broadcasts with
+            the batch shape of `target`.
 
     Examples:
         >>> import jax, ttdjax as tj
@@ -67,7 +68,7 @@ def measure(
 
 
 def checked_pilots(system: System, pilots: Precoder) -> Precoder:
-    """Return them along one axis."""
+    """Check the pilots, and return them with exactly one batch axis."""
     check_system(system)
     check_precoder(system, pilots, "pilots")
     if len((pilots := with_chains(pilots)).batch_shape) > 1 or not all(pilots.batch_shape):
@@ -80,7 +81,7 @@ def checked_pilots(system: System, pilots: Precoder) -> Precoder:
 
 def responses(system: System, pilots: Precoder, target: AnyTarget) -> Samples:
     """Return the samples of one target at unit SNR, without noise."""
-    if isinstance(target, AnyChannel):  # Of a matrix, it is the first receive antenna that listens.
+    if isinstance(target, AnyChannel):  # A `MatrixChannel` uses its first receive antenna.
         alone = replaced(target, n_receive=1, receiver=None)
         if isinstance(alone, MatrixChannel):
             alone = replaced(alone, matrices=alone.matrices[:, :1])
@@ -90,7 +91,7 @@ def responses(system: System, pilots: Precoder, target: AnyTarget) -> Samples:
 
 
 def noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:
-    """Draw it in float32, so that a seed means the same noise at either precision."""
+    """Draw unit-power noise in float32, so that a seed gives the same noise at either precision."""
     return jax.random.normal(key, shape, jnp.complex64).astype(complex)
 
 

@@ -1,4 +1,4 @@
-"""A table holds what each candidate would hear. It is made once, and serves all samples."""
+"""The table of each candidate's noiseless samples, computed once and used for all users."""
 
 from functools import partial
 
@@ -23,21 +23,21 @@ from ttdjax.subclassing import replaced
 from ttdjax.training.coordinates import as_candidates, coordinates_of
 from ttdjax.training.samples import checked_pilots, responses
 
-# A coordinate that varies by less than this share varies only by rounding.
+# A coordinate with a smaller relative spread is constant, except for rounding errors.
 _SAME = 1e-5
 
 
 class ResponseTable(eqx.Module):
-    """This is what `tabulate` returns.
+    """The result of `tabulate`.
 
     Attributes:
-        pilots: Those that it was made for.
-        candidates: Along one axis.
-        free: The indices of the coordinates in which they differ.
-        limits: The lowest and the highest of each coordinate.
-        responses: Each candidate's, at unit length.
-        shapes: Their magnitudes, less the mean and at unit length.
-        loudest: For each sample, the candidate that it lights most.
+        pilots: The pilots that the table was made for.
+        candidates: The candidate places, along one axis.
+        free: The indices of the coordinates in which the candidates differ.
+        limits: The lowest and the highest value of each coordinate.
+        responses: Each candidate's noiseless samples, scaled to unit norm.
+        shapes: The magnitudes of the responses, with their mean removed and scaled to unit norm.
+        loudest: For each pilot and subcarrier, the index of the candidate with the highest gain.
     """
 
     pilots: Precoder
@@ -50,10 +50,11 @@ class ResponseTable(eqx.Module):
 
 
 def tabulate(system: System, pilots: Precoder, candidates: TargetLike) -> ResponseTable:
-    """Return what each candidate would hear, to give to `estimate` in place of the candidates.
+    """Compute each candidate's noiseless samples, to pass to `estimate` in place of the candidates.
 
-    `estimate` makes this anew at each call, for all its samples. So make it yourself for a loop.
-    It takes 12 bytes for each candidate, pilot and subcarrier in float32, and twice that to make.
+    `estimate` otherwise computes this table once in every call, so make it yourself if you call
+    `estimate` in a loop. In float32 the table takes 12 bytes for each candidate, pilot and
+    subcarrier, and twice that while it is computed.
     """
     pilots, candidates = checked_pilots(system, pilots), as_candidates(candidates)
     check_target(system, candidates)
@@ -70,7 +71,7 @@ def tabulate(system: System, pilots: Precoder, candidates: TargetLike) -> Respon
 
 
 def standardized(magnitudes: Float[Array, "*batch sample"]) -> Float[Array, "*batch sample"]:
-    """Take off their mean, which the noise lifts, and their size, which the gain sets."""
+    """Remove the mean, which noise raises, and the scale, which the unknown path gain sets."""
     centered = magnitudes - magnitudes.mean(axis=-1, keepdims=True)
     return safe.divide(centered, safe.sqrt(jnp.sum(centered**2, axis=-1, keepdims=True)))
 
@@ -97,7 +98,7 @@ def _tabulate(system: System, pilots: Precoder, candidates: AnyTarget) -> Respon
 def _heard(
     system: System, pilots: Precoder, candidates: AnyTarget
 ) -> Complex[Array, "candidate pilot subcarrier"]:
-    """A factored steering is small for all candidates, and each subcarrier is then one product."""
+    """Return the responses. With a factored steering, each subcarrier is one matrix product."""
     if not isinstance(jax.eval_shape(steering, system, pick(candidates, 0)), Factored):
         return map_batch(
             eqx.Partial(responses, system, pilots), (candidates, batch_shape(candidates))
