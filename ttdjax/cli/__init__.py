@@ -1,1 +1,1 @@
-"""This is the command line. Nothing here imports JAX before a command runs."""
+"""The command line. No module here imports JAX before a command runs."""

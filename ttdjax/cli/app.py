@@ -1,4 +1,4 @@
-"""This module lists the commands, and turns each way of ending into a message and a status."""
+"""The list of commands, and the message and exit status for each way that a command can end."""
 
 import contextlib
 import gc
@@ -39,7 +39,8 @@ for order, command in enumerate((compare, design, rate, train, size, sweep, plot
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for wrong input, 1 for a failure and 130 for Ctrl-C."""
     if arguments is None:
-        # Imports and traces make many objects that live on. Searching them takes a sixth of a run.
+        # Imports and traces create many long-lived objects. Garbage collection would spend a sixth
+        # of a run scanning them.
         gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A method's name may have letters that the console's code page lacks.
@@ -70,7 +71,8 @@ def _run(arguments: Sequence[str] | None) -> int:
         status = 143 if isinstance(stop, Terminated) else 130
         return _fail("Interrupted. If the run had --out, the same command resumes it.", status)
     except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        # The pipe's reader, such as `head`, has left. Python would complain again on its last
+        # flush.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:

@@ -1,4 +1,4 @@
-"""This module joins several processes, and ends cleanly when one is lost."""
+"""The set-up of a run on several processes, and a clean exit when one of them is lost."""
 
 import contextlib
 import ctypes
@@ -22,7 +22,7 @@ def joined_cluster(
     process_id: int | None,
     timeout: int,
 ) -> Iterator[None]:
-    """Run the body as one process of several; without the flags for that, just run it."""
+    """Run the body as one of several processes, or alone if no flag asks for more."""
     peers = (coordinator, n_processes, process_id)
     if not detect and peers == (None, None, None):
         yield
@@ -50,7 +50,7 @@ def joined_cluster(
         raise InputError(
             f"--distributed found no job ({error}) Start it with srun, or use --coordinator."
         ) from None
-    # With the connections open, a process that fails is missed at once, not after the timeout.
+    # Open the connections now, so that a failed process is noticed before the timeout.
     with stdout_kept_clean():
         processes.gathered(0)
     yield

@@ -1,4 +1,4 @@
-"""`ttdjax compare` scores several methods on the same targets."""
+"""The command `ttdjax compare`, which scores several methods on the same targets."""
 
 import functools
 from pathlib import Path
@@ -55,21 +55,22 @@ def compare(
     """Compare the methods' array gain on random angles, given targets or ray-traced paths.
 
     Args:
-        methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search
-            (the line-search form), two_stage, lag_search, gradient (plain ascent from the closed
-            form), codebook, digital or FILE.py:FUNCTION. Add @NAME=VALUE to change a System flag
-            for one method, as in jpta@t-max=80ps.
-        objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius or
-            FILE.py:FUNCTION.
-        rounding: To finite hardware (default compensated; nearest is the paper's way).
-        samples: How many AoDs to draw from -90 to 90 degrees (default 1000). With given
-            targets, how often to draw the random errors of each.
-        seed: Of those draws (default 0).
-        bound: Add what no design can exceed, and each method's share of it. That takes up to a
-            second for each target, so the default is then 50 samples.
-        convergence: Add the mean gain, or the --objective, against each method's iterations and
-            their time. The default is then 50 samples, and the mean gain gets its bound.
-        save_targets: A .csv, .mat or .npz file for the targets, to design for them elsewhere.
+        methods: Methods to compare, separated by commas. By default phase_only, dpp, closed_form,
+            centered, jpta, refine. Also jpta_search (the line-search form), two_stage, lag_search,
+            gradient (plain ascent from the closed form), codebook, digital or FILE.py:FUNCTION. Add
+            @NAME=VALUE to change a System flag for one method, as in jpta@t-max=80ps.
+        objective: The objective that refine maximises, and by which every method is scored:
+            mean_gain, min_gain, frobenius or FILE.py:FUNCTION.
+        rounding: How to round to the hardware's resolution (default compensated; nearest is the
+            paper's way).
+        samples: How many AoDs to draw from -90 to 90 degrees (default 1000). With given targets,
+            how many times to draw the random errors for each target.
+        seed: Seed of the random draws (default 0).
+        bound: Add the upper bound on the mean gain, and each method's share of it. The bound takes
+            up to a second for each target, so the default is then 50 samples.
+        convergence: Add the mean gain, or the --objective, against each method's iterations and run
+            time. The default is then 50 samples, and the mean gain gets its upper bound.
+        save_targets: Write the targets to a .csv, .mat or .npz file, to design for them elsewhere.
     """
     with run.prepared():
         import numpy as np
@@ -130,7 +131,7 @@ def compare(
             options |= {"seed": seed, "rounding": rounding, "objective": goal} | errors.build()
             options |= outage.build()
             results = tj.studies.monte_carlo(system, chosen, n_samples, targets=studied, **options)
-            if errors.build():  # One draw of the errors is not worth a row.
+            if errors.build():  # A single draw of the errors does not merit a table row.
                 results = results.drop_dims("target", errors="ignore")
             if "target" in results.dims:
                 results = results.assign_coords(target=("target", names, results.target.attrs))

@@ -1,4 +1,4 @@
-"""`ttdjax design` gives the settings for one target, or a table of beams."""
+"""The command `ttdjax design`, which gives the settings for one target or a table of beams."""
 
 import contextlib
 import math
@@ -42,12 +42,15 @@ def design(
     """Design one precoder in float64, and write it for MATLAB or the hardware.
 
     Args:
-        method: One of those of ttdjax compare (default closed_form).
-        objective: What refine maximises: mean_gain, min_gain, frobenius or FILE.py:FUNCTION.
-        rounding: To finite hardware (default compensated; nearest is the paper's way).
-        codebook: In place of a target, write a beam table of this many, even in psi, to --out.
-        out: A .csv, .mat or .npz file.
-        figures: A folder for the gain against frequency, and the beam over angle and frequency.
+        method: One of the methods of ttdjax compare (default closed_form).
+        objective: The objective that refine maximises: mean_gain, min_gain, frobenius or
+            FILE.py:FUNCTION.
+        rounding: How to round to the hardware's resolution (default compensated; nearest is the
+            paper's way).
+        codebook: Write a table of this many beams, evenly spaced in psi, to --out. Give no target.
+        out: Write the design to this .csv, .mat or .npz file.
+        figures: A folder for figures of the gain against frequency, and of the beam against angle
+            and frequency.
     """
     from ttdjax.io.files import check_writable, require_suffix
     from ttdjax.io.saved.designs import SUFFIXES, design_arrays

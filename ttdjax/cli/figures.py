@@ -1,4 +1,4 @@
-"""These flags set the look of figures and tables."""
+"""Flags for the appearance of figures and tables."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,19 +13,19 @@ from ttdjax.errors import InputError
 @dataclass(frozen=True, kw_only=True)
 class FigureFlags:
     width: Literal["column", "page"] | None = None
-    """That of an IEEE journal, with text of 8 points (default for a screen)."""
+    """Draw at an IEEE journal's width, with text of 8 points (default for a screen)."""
     db: bool = False
     """Show gains in dB."""
     label: list[str] | None = None
-    """NAME=TEXT: your own for a method or an axis. Repeatable."""
+    """NAME=TEXT: your own label for a method or an axis. Repeatable."""
     math: bool = False
-    """Draw what stands between dollar signs in a --label as maths."""
+    """Typeset the text between dollar signs in a --label as maths."""
 
     def __post_init__(self) -> None:
         for text in self.label or ():
             if "=" not in text:
                 raise InputError(f'--label {text!r} must be like "closed_form=Nguyen and Kim".')
-        if self.math:  # Refused now, a label cannot cost a finished run its figures.
+        if self.math:  # Refuse a bad label now, and not after the run has finished.
             _ = self.wording
 
     @property

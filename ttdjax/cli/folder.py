@@ -1,4 +1,4 @@
-"""This module decides whose the `--out` folder is, and what goes into it."""
+"""The `--out` folder: its lock, and the files that a command writes into it."""
 
 import contextlib
 import functools
@@ -31,7 +31,7 @@ _FIGURE = re.compile(
 
 @contextlib.contextmanager
 def claimed_folder(folder: Path, overwrite: bool, for_run: bool = True) -> Iterator[None]:
-    """Keep other commands out of the folder, and refuse to replace anything unasked."""
+    """Lock the folder against other commands, and refuse to replace files without `overwrite`."""
     from ttdjax.io.files import claimed
 
     if folder.exists() and not folder.is_dir():
@@ -49,7 +49,7 @@ def is_run_file(name: str) -> bool:
 
 
 def save_run(results: "Dataset", folder: Path, look: FigureFlags, overwrite: bool) -> None:
-    """Write the data and the figures. Only once they are all there does the checkpoint go."""
+    """Write the data and the figures. Delete the checkpoint only after all are written."""
     from ttdjax.io.files import drafted_name
 
     def data(name: str) -> Writer:
@@ -85,7 +85,7 @@ def _figure_files(results: "Dataset", look: FigureFlags) -> dict[str, Writer]:
 
 
 def _write_together(folder: Path, files: dict[str, Writer], overwrite: bool) -> None:
-    """Place no file before all are whole. They supersede an earlier command's figures."""
+    """Move the files into place once all are complete. `overwrite` removes our older figures."""
     from ttdjax.io.files import writing
 
     with contextlib.ExitStack() as stack:
@@ -105,7 +105,7 @@ def _signature(stem: str) -> str:
 
 
 def _is_signed(path: Path) -> bool:
-    """Tell whether we wrote it under this name. A user's figure may be named like one of ours."""
+    """Tell whether ttdjax wrote the file under this name. A user's figure may share the name."""
     if not path.is_file() or path.stat().st_size > _LARGEST_FIGURE:
         return False
     return _signature(path.stem).encode() in path.read_bytes()

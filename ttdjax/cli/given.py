@@ -1,4 +1,4 @@
-"""This module reads designs made elsewhere, and holds them to what they were made for."""
+"""Designs made elsewhere, and checks that they match the system and the targets of a run."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -40,7 +40,7 @@ def with_designs(
     fit: bool,
     targets: Callable[["tj.System"], "AnyTarget"],
 ) -> dict[str, Any]:
-    """Add the designs in some files. `batch` counts the `targets` and, for a link, the chains."""
+    """Add the files' designs to `methods`. `batch` counts the targets and any RF chains."""
     from ttdjax.io.saved.designs import load_stated
     from ttdjax.model.hardware.settings import misfit
     from ttdjax.model.precoder import check_scored
@@ -102,7 +102,7 @@ def _check_targets(
     from ttdjax.model.targets.wavefront import local_direction
 
     def across_the_array(target: "AnyTarget", shape: tuple[int, ...]) -> np.ndarray:
-        """Return each direction's y and z in the array's frame; a line sees only y, its psi."""
+        """Return each direction's y and z in the array's frame; for a linear array only y (psi)."""
         own = batch_shape(target)
         flat = target[np.unravel_index(np.arange(np.prod(own)), own)]
         found = np.asarray(jax.vmap(lambda one: local_direction(system, one))(flat))
@@ -122,7 +122,7 @@ def _check_targets(
 
 
 def _check_system(file: Path, stated: dict[str, Any], systems: list["tj.System"]) -> None:
-    """Refuse another carrier or geometry, where its phases mean nothing. Note any other change."""
+    """Refuse another carrier or geometry, which invalidates the phases. Note any other change."""
     from ttdjax.studies.engine.plain_data import describe
 
     def fields(described: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""These flags describe the system."""
+"""Flags that describe the system and its random errors."""
 
 import contextlib
 import dataclasses
@@ -27,72 +27,80 @@ _COUNTS = ("n_antennas", "n_ttd", "phase_bits", "n_groups", "rows", "subarray_ro
 @dataclass(frozen=True, kw_only=True)
 class SystemFlags:
     n_antennas: Whole | None = None
-    """Transmit antennas (default 256)."""
+    """Number of transmit antennas (default 256)."""
     n_ttd: Whole | None = None
-    """TTDs for each RF chain (default 16)."""
+    """Number of TTDs for each RF chain (default 16)."""
     t_max: Signed = None
     """The longest delay of a TTD (default 320ps)."""
     carrier: Signed = None
     """Centre frequency (default 300GHz, or that of --paths)."""
     bandwidth: Signed = None
-    """Default 30GHz."""
+    """Bandwidth of the OFDM signal (default 30GHz)."""
     n_subcarriers: Whole | None = None
-    """Default 129."""
+    """Number of subcarriers (default 129)."""
     phase_bits: Whole | None = None
-    """Resolution of the phase shifters (default continuous)."""
+    """Resolution of the phase shifters, in bits (default continuous)."""
     delay_step: Signed = None
     """Resolution of the TTDs, such as 2ps (default continuous)."""
     wiring: str | None = None
-    """parallel (default), serial, serial_reverse, serial_both_ways, hybrid, two_layer or
-    FILE.py:CLASS."""
+    """How the TTDs are wired: parallel (default), serial, serial_reverse, serial_both_ways, hybrid,
+    two_layer or FILE.py:CLASS."""
     n_groups: Whole | None = None
-    """Of two_layer (default 4)."""
+    """Number of groups in the two_layer wiring (default 4)."""
     group_t_max: Signed = None
-    """The range of a group's coarse device (default 120ps)."""
+    """Delay range of each group's coarse device in two_layer (default 120ps)."""
     device_db: Signed = None
-    """The loss of each device that a signal passes (default 0)."""
+    """Loss in dB of each delay device that a signal passes (default 0)."""
     db_per_ns: Signed = None
-    """The loss for each nanosecond of delay (default 0)."""
+    """Loss in dB for each nanosecond of delay (default 0)."""
     equalize: bool | None = None
     """Let the splitters even out the devices' fixed loss."""
     phase_shifter: str | None = None
-    """A real one: a table, a folder of Touchstone files, or none for no phase shifters."""
+    """A real phase shifter: a table, a folder of Touchstone files, or none for no phase
+    shifters."""
     phase_shifter_columns: str | None = None
-    """What its table's columns mean, such as "word=code,3=phase_deg"."""
+    """Meaning of the columns in the --phase-shifter table, such as "word=code,3=phase_deg"."""
     ttd: str | None = None
-    """A real one, likewise; or switched lines, such as lines:0ps,40ps,90ps."""
+    """A real TTD: a table, a folder of Touchstone files, or switched lines, such as
+    lines:0ps,40ps,90ps."""
     ttd_columns: str | None = None
-    """What its table's columns mean, likewise."""
+    """Meaning of the columns in the --ttd table, written as for --phase-shifter-columns."""
     pattern: str | None = None
-    """tr38901, cosine:EXPONENT, a file, one for each antenna with commas, or FILE.py:FUNCTION."""
+    """Antenna pattern: tr38901, cosine:EXPONENT, a file, one file for each antenna (separated by
+    commas), or FILE.py:FUNCTION."""
     pattern_columns: str | None = None
-    """What its table's columns mean, such as "pan=azimuth_deg,2=gain_dbi"."""
+    """Meaning of the columns in the --pattern table, such as "pan=azimuth_deg,2=gain_dbi"."""
     pattern_power: Signed = None
-    """The incident power of a file in volts (default 1W; an HFSS terminal design's is 10mW)."""
+    """Incident power, for a pattern file in volts (default 1W; an HFSS terminal design's is
+    10mW)."""
     polarization: str | None = None
-    """Of a pattern's file: theta, phi, x, y, rhcp, lhcp or total (default the strongest)."""
+    """Polarisation to read from a pattern file: theta, phi, x, y, rhcp, lhcp or total (default the
+    strongest)."""
     boresight: str | None = None
-    """Its axis that looks ahead: x, y, z, or z_row_y to keep y (default as it radiates)."""
+    """Axis of the pattern file that points forward: x, y, z, or z_row_y for z with the y axis kept
+    (default the axis along which it radiates)."""
     origin: str | None = None
-    """What the phases of a file for each antenna refer to: element, first or center."""
+    """Phase reference, when each antenna has its own pattern file: element, first or center."""
     coupling: str | None = None
-    """A Touchstone file with a port for each antenna."""
+    """Mutual coupling: a Touchstone file with one port for each antenna."""
     feed: str | None = None
-    """What radiates: current (default; dipoles) or voltage (slots, patches)."""
+    """With --coupling, the quantity that radiates: current (default; dipoles) or voltage (slots,
+    patches)."""
     realized: bool | None = None
     """The pattern is a realised one, as from HFSS or CST: count its mismatch only once."""
     spacing: float | None = None
-    """Between antennas, in wavelengths (default 0.5)."""
+    """Antenna spacing, in wavelengths (default 0.5)."""
     rows: Whole | None = None
     """Make the array planar, with this many rows."""
     subarray_rows: Whole | None = None
-    """Rows behind one TTD of a planar array (default 1)."""
+    """Number of rows that share one TTD in a planar array (default 1)."""
     positions: str | None = None
-    """A table x_m, y_m, z_m that places each antenna."""
+    """A table with the columns x_m, y_m, z_m that gives each antenna's position."""
     position_unit: str | None = None
-    """m, mm and so on, for a table whose header has no unit."""
+    """Unit of --positions (m, mm and so on), for a table whose header has none."""
     orientation: Signed = None
-    """Yaw, pitch and roll, such as 30deg,10deg,0deg (default that of a traced array)."""
+    """Yaw, pitch and roll of the array, such as 30deg,10deg,0deg (default that of a traced
+    array)."""
 
     def changed(self, system: "tj.System", settings: Sequence[str]) -> "tj.System":
         """Build a method's own system: the `system` of these flags, changed by NAME=VALUE."""
@@ -100,7 +108,7 @@ class SystemFlags:
         return dataclasses.replace(self, **given).build(float(system.carrier))
 
     def build(self, carrier: float | None = None) -> "tj.System":
-        """Build the system. `carrier` takes the place of the flag's and of the default."""
+        """Build the system. A given `carrier` overrides both the flag and the default."""
         kinds = {
             "t_max": "time",
             "delay_step": "time",
@@ -145,11 +153,12 @@ class SystemFlags:
 @dataclass(frozen=True, kw_only=True)
 class ErrorFlags:
     phase_std: Signed = None
-    """Of each phase shifter, such as 5deg."""
+    """Standard deviation of each phase shifter's error, such as 5deg."""
     delay_std: Signed = None
-    """Of each delay device, such as 0.25ps."""
+    """Standard deviation of each delay device's error, such as 0.25ps."""
     angle_std: Signed = None
-    """Of the angles that the methods see, such as 1deg. Scores use the true ones."""
+    """Standard deviation of the error in the angles that the methods see, such as 1deg. Scores use
+    the true angles."""
 
     def build(self) -> dict[str, Any]:
         """Return the arguments of a study."""
@@ -192,7 +201,7 @@ def system_setting(where: str, text: str) -> tuple[str, Any]:
 
 
 def _question_defaults(fields: dict[str, Any], whose: str) -> None:
-    """The default band and range suit 300 GHz. Say so where they are absurd at the carrier."""
+    """Note or refuse a default bandwidth or delay range, meant for 300 GHz, at a low carrier."""
     usual = tj.System()
     carrier, band, t_max = fields.get("carrier", 0), float(usual.bandwidth), float(usual.t_max)
     if carrier < 1e7 or not (unset := {"bandwidth", "t_max"} - fields.keys()):
@@ -227,7 +236,7 @@ def _flag(value: float, kind: str) -> str:
 
 
 def uniform_array(geometry: dict[str, Any]) -> "tj.LinearArray | tj.PlanarArray":
-    """Return a planar array where `geometry` has rows, else a line."""
+    """Return a planar array if `geometry` has rows, and otherwise a linear array."""
     if "rows" in geometry:
         return tj.PlanarArray(**geometry)
     if "subarray_rows" in geometry:

@@ -1,4 +1,4 @@
-"""These flags say which links a rate is taken over."""
+"""Flags that describe the links of `ttdjax rate`, and the power that the hardware draws."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -20,13 +20,14 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True)
 class LinkFlags:
     channel: Literal["paper", "clustered", "near_field"] | None = None
-    """What to draw (default paper); near_field is for several users."""
+    """Model of the random channels (default paper); near_field is for several users."""
     n_paths: Whole | None = None
-    """Of a random channel (default 4; clustered 40, in clusters of 10; near_field 5)."""
+    """Number of paths in a random channel (default 4; clustered 40, in clusters of 10; near_field
+    5)."""
     n_chains: Whole | None = None
-    """RF chains (default 4, or one for each user or for each row of the matrices)."""
+    """Number of RF chains (default 4, or one for each user or for each row of the matrices)."""
     n_receive: Whole | None = None
-    """Receive antennas (default 4)."""
+    """Number of receive antennas (default 4)."""
     n_users: Whole | None = None
     """Serve this many single-antenna users at once."""
     sub_connected: bool = False
@@ -36,7 +37,8 @@ class LinkFlags:
     distance: Signed = None
     """The length of a random channel's paths, such as 100m; absorption needs it."""
     absorption: str | None = None
-    """'itu' for ITU-R P.676, or a table frequency_ghz, attenuation_db_per_km (default none)."""
+    """Atmospheric absorption: 'itu' for ITU-R P.676, or a table with the columns frequency_ghz,
+    attenuation_db_per_km (default none)."""
     allow_aliasing: bool = False
     """Do not warn if traced delays spread over more than a symbol."""
 
@@ -180,15 +182,15 @@ class LinkFlags:
 @dataclass(frozen=True, kw_only=True)
 class PowerFlags:
     ttd_power: Signed = None
-    """Of each TTD (default 100mW)."""
+    """Power of each TTD (default 100mW)."""
     shifter_power: Signed = None
-    """Of each phase shifter (default 20mW)."""
+    """Power of each phase shifter (default 20mW)."""
     chain_power: Signed = None
-    """Of each RF chain (default 0). The method digital has one for each antenna."""
+    """Power of each RF chain (default 0). The method digital has one chain for each antenna."""
     amplifier_power: Signed = None
-    """Of each antenna's amplifier (default 0)."""
+    """Power of each antenna's amplifier (default 0)."""
     baseband_power: Signed = None
-    """Of the whole baseband (default 0)."""
+    """Power of the whole baseband (default 0)."""
 
     def build(self) -> dict[str, Any]:
         """Return the keywords of `power_draw`, checked before any long run."""

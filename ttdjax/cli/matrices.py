@@ -22,18 +22,19 @@ _USUAL_TTDS = 16
 @dataclass(frozen=True, kw_only=True)
 class MatrixFlags:
     matrices: Path | None = None
-    """A .mat, .npy, .npz or HDF5 file. It sets the numbers of antennas and subcarriers."""
+    """A .mat, .npy, .npz or HDF5 file of channel matrices. It sets the numbers of antennas and
+    subcarriers."""
     axes: str | None = None
-    """The name of each axis, such as "user transmit subcarrier". Also tap, receive, part (real and
-    imaginary) and batch."""
+    """The name of each axis, such as "user transmit subcarrier". Other names are tap, receive, part
+    (real and imaginary) and batch."""
     variable: str | None = None
-    """The array's name, or REAL,IMAGINARY (default the only one)."""
+    """Name of the array in the file, or two names REAL,IMAGINARY (default the only one)."""
     fft_order: bool = False
     """The subcarriers start at the carrier, with the lower half last."""
     null_subcarriers: str | None = None
-    """Those that carry no signal, counted from 0, such as 0-5,127-129."""
+    """Subcarriers that carry no signal, counted from 0, such as 0-5,127-129."""
     normalize: Literal["each", "together", "none"] | None = None
-    """Give each channel a mean power of 1 (default), or the whole file, or keep the values."""
+    """Scale each channel (default) or the whole file to a mean power of 1, or keep the values."""
 
     def load(self, hardware: SystemFlags) -> "tuple[SystemFlags, MatrixFile | None]":
         """Return the hardware at the file's size, and the file's channels if there is one."""

@@ -43,9 +43,10 @@ def named_methods(
     own_system: "Callable[[list[str]], tj.System] | None" = None,
     **more_objectives: Any,
 ) -> tuple[dict[str, Any], Any]:
-    """Return the methods, and the objective if one is named. The refiners maximise it.
+    """Return the methods, and the objective if one is named. `Refine` maximises it.
 
-    A name like `jpta@t-max=80ps` gives a pair, whose system `own_system` builds from the settings.
+    A name like `jpta@t-max=80ps` gives a pair `(system, method)`. `own_system` builds that system
+    from the settings after the `@`.
     """
     code, methods, sources, goal = OwnCode(folder), {}, {}, None
     if objective is not None and names_code(objective):

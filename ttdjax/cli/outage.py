@@ -1,4 +1,4 @@
-"""These flags ask for more than means: quantiles, CDFs and each sample's values."""
+"""Flags for statistics beyond the mean: quantiles, CDFs and each sample's values."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True)
 class OutageFlags:
     quantiles: str | None = None
-    """Such as 0.05,0.5 or 5%,50%. They also add each CDF to --out."""
+    """Quantiles to report, such as 0.05,0.5 or 5%,50%. They also add each CDF to --out."""
     keep_samples: bool = False
     """Add each sample's values to --out and --json."""
 

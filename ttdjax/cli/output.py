@@ -1,4 +1,4 @@
-"""Tables and JSON go to standard output, and everything else to standard error."""
+"""Printed output: tables and JSON on standard output, and everything else on standard error."""
 
 import contextlib
 import json
@@ -32,7 +32,7 @@ _QUIET_SECONDS = 30
 
 
 def tell(message: str) -> None:
-    """Print a line for the person, which stays out of piped output."""
+    """Print a message on standard error, so that it stays out of piped output."""
     print(message, file=sys.stderr)
 
 
@@ -66,7 +66,7 @@ def print_table(
 
 
 def print_json(document: dict[str, Any]) -> None:
-    """Print strict JSON: what has no value, such as the interval of one sample, is null."""
+    """Print strict JSON. A value that is not finite, such as one sample's interval, is null."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else value
@@ -91,7 +91,7 @@ def with_interval(mean: Any, half_width: Any, digits: int = 4, sign: str = "") -
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Show a bar on a terminal and, in a log, a line now and then."""
+    """Show a progress bar on a terminal, or an occasional line of progress in a log."""
     console = Console(stderr=True)
     calls: list[float] = []
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -1,4 +1,4 @@
-"""This module loads functions from a user's file, and finds where in it an error arose."""
+"""Functions loaded from a user's Python file, and the line of that file where an error arose."""
 
 import runpy
 import sys
@@ -14,12 +14,12 @@ _PRECISIONS = ("float32", "float64")
 
 
 def names_code(name: str) -> bool:
-    """Tell whether it is like `FILE.py:FUNCTION`, or tries to be."""
+    """Tell whether the name has the form `FILE.py:FUNCTION`, even if the function is missing."""
     return name.lower().endswith(".py") or name.rpartition(":")[0].lower().endswith(".py")
 
 
 class OwnCode:
-    """This runs each file once. Files are found from `folder`."""
+    """A loader that runs each of the user's files once. Paths are relative to `folder`."""
 
     def __init__(self, folder: Path = Path()) -> None:
         self._folder = folder
@@ -86,7 +86,7 @@ def _at_its_own_precision(path: Path) -> dict[str, Any]:
 
 
 def _at_the_commands_precision(found: object) -> object:
-    """Convert a module's weights, since some layers take no input of another precision."""
+    """Convert a module's weights to the command's precision, which some layers require."""
     import jax
 
     def is_other(leaf: object) -> bool:

@@ -1,4 +1,4 @@
-"""This module finds real antennas and devices by name, for flags and study files alike."""
+"""Real antennas and devices by name, for both flags and study files."""
 
 import re
 from pathlib import Path
@@ -77,12 +77,12 @@ def _read(part: str, text: str, options: dict[str, Any], folder: Path) -> object
         if part != "pattern":
             return tj.io.read_device(paths, **given)
         return tj.io.read_pattern(paths if len(paths) > 1 else paths[0], **given)
-    except InputError as error:  # The table reader advises the flag of path tables.
+    except InputError as error:  # The table reader suggests --column, which is for path tables.
         raise InputError(str(error).replace('--column "', f'{flag} "')) from None
 
 
 def _renamings(flag: str, text: str) -> dict[str, str]:
-    """Split `theirs=ours,theirs=ours`. Their names may hold commas, and ours never do."""
+    """Split `theirs=ours,theirs=ours`. The file's column names may hold commas; ours never do."""
     pair = r"(.+?)=([^=,']+)(?:,|$)"
     if re.sub(pair, "", text) or not text:
         raise InputError(f'{flag} {text!r} must be like "pan=azimuth_deg,2=gain_dbi".')

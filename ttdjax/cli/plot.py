@@ -1,4 +1,4 @@
-"""`ttdjax plot` draws the figures of saved results."""
+"""The command `ttdjax plot`, which draws the figures of saved results."""
 
 from pathlib import Path
 

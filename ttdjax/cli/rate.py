@@ -1,4 +1,4 @@
-"""`ttdjax rate` compares the rates of methods against the SNR."""
+"""The command `ttdjax rate`, which compares the rates of methods against the SNR."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -59,20 +59,22 @@ def rate(
     """Compare the methods' achievable rate against SNR, on random, traced or given channels.
 
     Args:
-        snr: In dB, between one pair of antennas in free space at the carrier
-            (default -20,-15,...,10).
-        methods: By default phase_only, dpp, closed_form, centered, jpta, refine. Also jpta_search,
-            two_stage, alternating, lag_search, gradient, codebook, digital or FILE.py:FUNCTION;
-            and with phase shifters alone sohrabi_yu, pe_altmin, mo_altmin and omp. Add @NAME=VALUE
-            to change a System flag for one method, as in refine@t-max=0.
-        objective: What refine maximises, and all are scored by: mean_gain, min_gain, frobenius,
-            rate or FILE.py:FUNCTION.
-        rounding: To finite hardware (default compensated; nearest is the paper's way).
-        allocation: Of power to the streams (default equal).
+        snr: SNRs in dB, between one pair of antennas in free space at the carrier (default
+            -20,-15,...,10).
+        methods: Methods to compare, separated by commas. By default phase_only, dpp, closed_form,
+            centered, jpta, refine. Also jpta_search, two_stage, alternating, lag_search, gradient,
+            codebook, digital or FILE.py:FUNCTION; and with phase shifters alone sohrabi_yu,
+            pe_altmin, mo_altmin and omp. Add @NAME=VALUE to change a System flag for one method, as
+            in refine@t-max=0.
+        objective: The objective that refine maximises, and by which every method is scored:
+            mean_gain, min_gain, frobenius, rate or FILE.py:FUNCTION.
+        rounding: How to round to the hardware's resolution (default compensated; nearest is the
+            paper's way).
+        allocation: How the transmit power is allocated to the streams (default equal).
         scheme: The digital precoder for several users (default regularized).
         samples: How many channels to draw (default 100).
-        seed: Of those draws (default 0).
-        save_targets: A .csv, .mat or .npz file for the channels' paths, to design elsewhere.
+        seed: Seed of the random draws (default 0).
+        save_targets: Write the channels' paths to a .csv, .mat or .npz file, to design elsewhere.
         digital_from_estimate: With --angle-std, build the digital precoder from the estimate too.
     """
     with run.prepared("double"):

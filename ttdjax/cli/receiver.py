@@ -1,4 +1,4 @@
-"""These flags describe a receiver that is more than a digital line."""
+"""Flags for a receiver other than the default, which is a fully digital linear array."""
 
 import math
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ _DIGITAL = "digital"
 @dataclass(frozen=True, kw_only=True)
 class ReceiverFlags:
     receiver: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
-    """NAME=VALUE, for any System flag but the band's, such as n-antennas=64. Repeatable. Its TTDs
-    are by default as the transmitter's."""
+    """NAME=VALUE sets a System flag of the receiver, such as n-antennas=64. The band cannot be set.
+    Repeatable. By default the receiver's TTDs have the transmitter's range."""
     combiner: str | None = None
-    """The method that designs it, or digital (default each method its own)."""
+    """The method that designs the combiner, or digital (default each method designs its own)."""
 
     def system(self, transmitter: "tj.System", n_receive: int | None) -> "tj.System | None":
         """Build the receiver on the transmitter's band, if any flag asks for one."""

@@ -1,4 +1,4 @@
-"""This module runs a study, with its flags, its checkpoint and the folder that it fills."""
+"""The run of a study from a command: its flags, its checkpoint and its output folder."""
 
 import contextlib
 import json
@@ -31,19 +31,19 @@ class RunFlags:
     """A folder for figures and data. An interrupted run resumes from it."""
     overwrite: Overwrite = False
     precision: Precision | None = None
-    """float32 or float64 (default single; for rate, double)."""
+    """Compute in float32 or float64 (default single; for rate, double)."""
     chunk_size: Whole | None = None
-    """The most targets at once (default automatic)."""
+    """The largest number of targets to process at once (default automatic)."""
     no_cache: bool = False
-    """Neither use nor keep compiled programs; TTDJAX_CACHE=off does so for every run."""
+    """Do not use the cache of compiled programs. TTDJAX_CACHE=off turns it off for every run."""
     distributed: bool = False
     """Share the work among the processes of a SLURM or Open MPI job."""
     coordinator: str | None = None
-    """Share it without a scheduler: HOST:PORT of process 0."""
+    """Share the work among processes without a scheduler. Give HOST:PORT of process 0."""
     n_processes: Whole | None = None
-    """With --coordinator: how many there are."""
+    """With --coordinator: the number of processes."""
     process_id: Whole | None = None
-    """With --coordinator: which one this is, from 0."""
+    """With --coordinator: the index of this process, from 0."""
     timeout: Whole = 100
     """Seconds after which a silent process counts as lost (default 100)."""
 
@@ -67,7 +67,8 @@ class RunFlags:
     ) -> None:
         """Call `study` with the options of a run; then, in one process, report and save.
 
-        Until the study has begun, nothing on disk changes. `targets()` go to any `targets_file`.
+        Nothing on disk changes before the study has begun. If `targets_file` is given, the result
+        of `targets()` is saved there.
         """
         import jax
 

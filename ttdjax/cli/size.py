@@ -1,4 +1,4 @@
-"""`ttdjax size` says how much hardware an array needs."""
+"""The command `ttdjax size`, which says how much hardware an array needs."""
 
 import dataclasses
 import math
@@ -29,11 +29,11 @@ def size(
     Args:
         psi_max: The scan range, as the largest sine of the AoD (default 1).
         aod_max: The scan range as an angle, such as 60deg.
-        min_gain: The amplitude that every subcarrier must keep (default 0.9).
+        min_gain: The array gain (an amplitude) that every subcarrier must keep (default 0.9).
         backoff: A factor on the scan range in psi, to give up the widest angles (default 1).
-        n_chains: RF chains (default 4).
-        ttd_power: Of one TTD (default 100mW).
-        shifter_power: Of one phase shifter (default 20mW).
+        n_chains: Number of RF chains (default 4).
+        ttd_power: Power of one TTD (default 100mW).
+        shifter_power: Power of one phase shifter (default 20mW).
     """
     from ttdjax.studies.budget import hardware_budget
 
@@ -48,7 +48,7 @@ def size(
         "shifter_power": parse_quantity("shifter_power", shifter_power, "power"),
     }
     if hardware.n_ttd is None and hardware.n_antennas is not None and hardware.n_antennas % 16:
-        # The answer is a number of TTDs, so the default one must not stand in its way.
+        # The command finds the number of TTDs, so an unsuitable default must not cause an error.
         hardware = dataclasses.replace(hardware, n_ttd=math.gcd(hardware.n_antennas, 16))
     with at_precision("double"):
         system = hardware.build()

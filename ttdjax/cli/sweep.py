@@ -1,4 +1,4 @@
-"""`ttdjax sweep` runs the study that a TOML file describes."""
+"""The command `ttdjax sweep`, which runs the study that a TOML file describes."""
 
 import itertools
 from pathlib import Path
@@ -35,8 +35,8 @@ def sweep(
     """Compare the methods over a grid of systems that a TOML file describes.
 
     Args:
-        study: The file: methods, samples and seed, then the tables system and sweep.
-        allow_code: Let it run the Python files that it names.
+        study: The study file: the keys methods, samples and seed, then the tables system and sweep.
+        allow_code: Allow the study file to run the Python files that it names.
     """
     with run.prepared():
         from ttdjax.io.saved.study_file import read_study

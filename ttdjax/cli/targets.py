@@ -1,4 +1,4 @@
-"""These flags say where the beams go."""
+"""Flags that give the targets: directions, near-field points or ray-traced paths."""
 
 import dataclasses
 import math
@@ -30,7 +30,7 @@ class TargetFlags:
     """A near-field point x,y,z from the array's centre, such as 2m,1m,0m."""
 
     def build(self) -> Any:
-        """Return a batch of targets, since values may be listed with commas, or `None` if none."""
+        """Return the listed targets as a batch, or `None` if no flag gives a target."""
         at_most_one(aod=self.aod, psi=self.psi, point=self.point)
         if self.zenith is not None and self.aod is None:
             raise InputError("--zenith needs --aod.")
@@ -68,33 +68,36 @@ class PathFlags:
     paths: str | None = None
     """A path table, or a ray tracer's file or folder; 'example' is a street canyon at 140 GHz."""
     transmitter: Whole | None = None
-    """Where there are several: its number in the file, or else its index."""
+    """The transmitter to read, if there are several: its number in the file, or else its index."""
     time_step: Whole | None = None
-    """Where there are several (default the first)."""
+    """The time step to read, if there are several (default the first)."""
     ports: str | None = None
-    """RX,TX: the ports, or arrays of a node, where there are several."""
+    """RX,TX: the receive and transmit ports, or arrays of a node, to read if there are several."""
     column: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
-    """THEIRS=aod_azimuth_deg, or =ignore; a number from 1 serves as a name. Repeatable."""
+    """Meaning of a column, as in THEIRS=aod_azimuth_deg or THEIRS=ignore. THEIRS is the column's
+    header, or its number from 1. Repeatable."""
     phases: Literal["with_carrier", "without_carrier", "conjugate", "random"] | None = None
-    """Whether they have the term -2 pi f delay, lack it, or have its opposite; or draw them."""
+    """Whether the paths' phases include the term -2 pi f delay, lack it, or have its opposite;
+    random draws new phases."""
     delay_spread: str | None = None
-    """Scales the normalised delays of a CDL table, such as 30ns."""
+    """Delay spread that scales the normalised delays of a CDL table, such as 30ns."""
     cluster_spreads: str | None = None
-    """Of a CDL table's AOD, AOA, ZOD and ZOA (default the file's, or 5deg,11deg,3deg,3deg)."""
+    """Spreads of AOD, AOA, ZOD and ZOA within a cluster of a CDL table (default the file's, or
+    5deg,11deg,3deg,3deg)."""
     one_user: bool | None = None
-    """All rows of a table without users are the paths of one."""
+    """Read all rows of a table without a user column as the paths of one user."""
     receive_orientation: Signed = None
     """Yaw, pitch and roll of the receive array (default that of a traced array)."""
     azimuth: Literal["compass"] | None = None
     """The table's azimuths are bearings, clockwise from north."""
     angle_unit: str | None = None
-    """deg or rad, for columns whose header has no unit."""
+    """Unit of angles (deg or rad), for columns whose header has none."""
     delay_unit: str | None = None
-    """ns, s and so on, likewise."""
+    """Unit of delays (ns, s and so on), for columns whose header has none."""
     power_unit: str | None = None
-    """dB, dBW or dBm, likewise."""
+    """Unit of powers (dB, dBW or dBm), for columns whose header has none."""
     vertical: Literal["zenith", "elevation"] | None = None
-    """What a column such as aod_el holds."""
+    """Whether a column such as aod_el holds zenith or elevation angles."""
 
     def load(self, hardware: SystemFlags, seed: int) -> "tuple[tj.System, tj.io.Paths | None]":
         """Return the system at the file's carrier, and the paths if there are any."""
@@ -123,7 +126,7 @@ class PathFlags:
         for note in paths.notes:
             tell(f"Note: {note}")
         system = hardware.build(paths.carrier)
-        if hardware.orientation is not None:  # Even one of zeros overrules the source's.
+        if hardware.orientation is not None:  # Even all zeros override the orientation in the file.
             paths = dataclasses.replace(paths, orientation=None)
         if paths.carrier is None:
             default = format_quantity(float(system.carrier), "frequency")
@@ -149,7 +152,7 @@ def at_most_one(**flags: Any) -> None:
 
 
 def path_counts(paths: "tj.io.Paths | None") -> dict[str, int]:
-    """Return what was read, for the JSON and the saved results."""
+    """Count the paths and the users without a path, for the JSON and the saved results."""
     if paths is None:
         return {}
     return {"n_paths": len(paths.user), "n_users_without_path": paths.n_users_without_path}

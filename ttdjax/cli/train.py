@@ -1,4 +1,4 @@
-"""`ttdjax train` compares ways of finding a user with a few pilots."""
+"""The command `ttdjax train`, which compares ways of locating a user with a few pilots."""
 
 import itertools
 from typing import TYPE_CHECKING, Any, Literal
@@ -44,17 +44,20 @@ def train(
     """Compare the error, the gain and the rate after beam training, against SNR and pilots.
 
     Args:
-        pilots: By default swept (sectors, on any hardware) and exhaustive (one plain beam for each
-            beam's width). Also rainbow (needs a long range) and learned (at the middle SNR).
-        n_pilots: How many to send (default 4,8).
-        snr: In dB, of one sample under a perfect beam (default 0,5,10,15).
-        sector: The least and the most azimuth of the users (default -60deg,60deg).
-        distances: The least and the most, such as 1m,10m (default the far field).
-        estimator: polished (default), grid, or strongest (the published baseline).
-        magnitudes: The user reports no phases.
-        methods: What designs the beam toward the estimate (default centered).
+        pilots: Training schemes. By default swept (sectors, on any hardware) and exhaustive (one
+            plain beam for each beamwidth). Also rainbow (needs a long delay range) and learned
+            (optimised at the middle SNR).
+        n_pilots: Numbers of pilots to send (default 4,8).
+        snr: SNRs in dB, of one received sample under a perfect beam (default 0,5,10,15).
+        sector: The smallest and the largest azimuth of the users (default -60deg,60deg).
+        distances: The smallest and the largest distance of the users, such as 1m,10m (default the
+            far field).
+        estimator: How to locate the user: polished (default), grid, or strongest (the published
+            baseline).
+        magnitudes: The user reports only magnitudes, and no phases.
+        methods: Methods that design the beam toward the estimate (default centered).
         samples: How many users to draw (default 100).
-        seed: Of those draws, and of the noise (default 0).
+        seed: Seed of the users' positions and of the noise (default 0).
     """
     with run.prepared():
         from ttdjax.studies.training_curves import SCHEMES, Region, after_training

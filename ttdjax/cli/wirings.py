@@ -1,4 +1,4 @@
-"""This module finds wirings and losses by name, for flags and study files alike."""
+"""Wirings and losses by name, for both flags and study files."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ SETTINGS = ("wiring", "n_groups", "group_t_max", "device_db", "db_per_ns", "equa
 
 
 def named_wiring(name: str, settings: dict[str, Any], code: OwnCode) -> Any:
-    """Return the wiring of this name. `settings` may hold those of two layers."""
+    """Return the wiring of this name. `settings` may hold the options of `two_layer`."""
     from ttdjax.model.hardware.wiring import NAMED
 
     if names_code(name):

@@ -1,4 +1,4 @@
-"""The command line adds the beams and the upper bound to a study's results."""
+"""Beam patterns, convergence curves and the upper bound, which commands add to their results."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,7 @@ _where_known = at_either_precision(jax.jit(array_gain))
 def if_possible(
     what: str, addition: Callable[..., xr.Dataset], results: xr.Dataset, *arguments: object
 ) -> xr.Dataset:
-    """Return the results with an addition or, with a warning, without it: a run is never lost."""
+    """Apply `addition` to the results. If it is refused, warn and return the results unchanged."""
     try:
         return addition(results, *arguments)
     except InputError as error:
@@ -36,14 +36,14 @@ def if_possible(
 
 
 def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
-    """Add `beam`: the gain of the results' precoders as each target is turned in azimuth."""
+    """Add `beam`, the gain of each precoder in the results against azimuth around its target."""
     place = as_object(targets := as_target(targets))
     assert isinstance(place, Place)
     azimuths = np.asarray(place.bearing)
-    # A bare `psi` counts from broadside already.
+    # A plain `psi` is already measured from broadside.
     broadside = broadside_near(system.array, azimuths) if isinstance(targets, Place) else 0
     angles = azimuths - np.asarray(broadside)
-    # Wide enough for the squint of phase shifters alone, and for some sidelobes.
+    # The span covers the beam squint of an array without TTDs, and some sidelobes.
     aperture = max(system.array.extent(system.n_antennas, system.carrier), 1)
     reach = 0.6 * float(system.bandwidth / system.carrier) * abs(np.sin(angles)) + 4 / aperture
     halves = np.minimum(reach / np.maximum(abs(np.cos(angles)), reach**0.5), np.pi / 2)
@@ -69,7 +69,7 @@ def with_beams(results: xr.Dataset, system: System, targets: Any) -> xr.Dataset:
 def with_convergence(
     results: xr.Dataset, system: System, methods: dict[str, Any], targets: Any, goal: Any
 ) -> xr.Dataset:
-    """Add the variables of `convergence`, for the objective or else the mean gain."""
+    """Add the variables of `convergence` for the objective `goal`; `None` means the mean gain."""
     score = objectives.mean_gain if goal is None else goal
     is_known = score is objectives.mean_gain and "upper_bound" in results
     bound = results["upper_bound"].item() if is_known else True
@@ -79,9 +79,9 @@ def with_convergence(
 def with_upper_bound(
     results: xr.Dataset, system: System, targets: Any, progress: Progress
 ) -> xr.Dataset:
-    """Add `upper_bound`, its mean over the samples that count, and each method's share of it.
+    """Add `upper_bound`, averaged over the samples that did not fail, and each method's share.
 
-    The study's samples are `targets`, repeated in their order if it has more.
+    The study's samples are `targets`, repeated in order if there are more samples than targets.
     """
     if results["n_failed"].any() and "failed_sample" not in results.coords:
         raise InputError(

@@ -1,4 +1,4 @@
-"""`ttdjax size` asks this module what the sizing rules demand, and what a device achieves."""
+"""The hardware that the sizing rules require, and what a given device achieves (`ttdjax size`)."""
 
 import functools
 from typing import Any
@@ -26,7 +26,7 @@ _METHODS = {"closed_form": ClosedForm(), "centered": Centered()}
 def hardware_budget(
     system: System, psi_max: float, min_gain: float, backoff: float, n_chains: int, **powers: Any
 ) -> dict[str, Any]:
-    """Find the needs by Theorem 2 and exactly, and try the system's own TTDs over the scan."""
+    """Find the TTDs needed, by Theorem 2 and exactly, and test the system's TTDs over the scan."""
     max_antennas = sizing.max_antennas(system, psi_max, backoff=backoff)
     scan = np.linspace(-1, 1, _SCAN_POINTS) * psi_max * backoff
 
@@ -48,7 +48,8 @@ def hardware_budget(
         "worst_gain": reached,
         "sufficient": max(reached.values()) >= min_gain,
     }
-    # The worst subcarrier is no better than the mean. Both ends count, since a wiring has sides.
+    # A bound on the mean gain also bounds the worst subcarrier. Both ends of the scan are tested
+    # unless the wiring is parallel, because other wirings need not be symmetric.
     ends = scan[-1:] if network_of(system).is_parallel else scan[[0, -1]]
     bound = None if device["sufficient"] else float(bounds.mean_gain(system, ends).min())
     device |= {"upper_bound": bound, "impossible": bound is not None and bound < min_gain}

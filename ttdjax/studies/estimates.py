@@ -32,10 +32,11 @@ Estimate = Callable[[PRNGKeyArray, System, Any], TargetLike]
 class AngleError(eqx.Module):
     """An `estimate` for a study that adds a Gaussian error to the azimuth or the AoD.
 
-    Each user, and each end of each path, gets an error of its own. Gains and delays stay exact.
+    Each user, and each end of each path, gets an independent error. The gains and delays of the
+    paths stay exact.
 
     Args:
-        angle_std: The standard deviation, in radians.
+        angle_std: The standard deviation of the error, in radians: one number from 0 to pi / 2.
 
     Examples:
         >>> import numpy as np, ttdjax as tj

@@ -1,4 +1,4 @@
-"""A metric can say how its results are labelled and drawn."""
+"""Metrics with labels, which say how their results are named and drawn."""
 
 import re
 from collections.abc import Callable
@@ -10,18 +10,21 @@ import numpy as np
 from ttdjax.checks import Numbers, as_finite
 from ttdjax.errors import InputError
 
-# It takes a system, a precoder and a target of whatever kind the user studies.
+# A metric takes a system, a precoder and a target of whatever kind the user studies.
 MetricFunction = Callable[..., Any]
 
 
 class Metric(eqx.Module):
-    """This is a study's metric with labels. Without them, a plain function serves.
+    """A metric of a study, with labels for its results.
+
+    A metric that needs no labels can be a plain function.
 
     Args:
-        function: Of `(system, precoder, target)`, as any metric.
-        axis: For a vector, the name and the values of its dimension, such as `("snr_db", [0, 10])`.
-        units: Of its values.
-        log: Whether figures draw it on a logarithmic scale.
+        function: The metric, `(system, precoder, target) -> scalar or vector`, for one target.
+        axis: The name and the coordinate values of a vector metric's dimension, such as `("snr_db",
+            [0, 10])`. With `None`, the dimension is named `<metric>_index`.
+        units: The unit of the metric's values, for labels. `None` means no unit.
+        log: Whether figures draw the metric on a logarithmic scale.
     """
 
     function: MetricFunction
@@ -54,5 +57,5 @@ class Metric(eqx.Module):
 
 
 def is_plain_name(name: object) -> bool:
-    """Tell whether NetCDF and MATLAB take it, with any of the results' suffixes."""
+    """Tell whether NetCDF and MATLAB accept the name, even with a suffix such as `_ci`."""
     return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII))

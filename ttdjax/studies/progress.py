@@ -1,4 +1,4 @@
-"""This line of progress works in a terminal and in a notebook."""
+"""A progress line that works in a terminal and in a notebook."""
 
 import sys
 import time

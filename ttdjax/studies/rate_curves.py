@@ -1,4 +1,4 @@
-"""This is the study behind `ttdjax rate`."""
+"""The study behind `ttdjax rate`: the achievable rate against the SNR."""
 
 import functools
 from typing import Any, cast
@@ -39,7 +39,8 @@ def linear(snr_db: list[float]) -> np.ndarray:
 def channel_sampler(distance: float | None, **options: Any) -> Sampler:
     """Return a sampler of channels with unit mean power in free space at the carrier.
 
-    With `n_clusters` they are clustered, and with a `shape` they are that many users.
+    The option `n_clusters` gives clustered channels. The option `shape` gives a `MultiUser` with
+    that many users.
     """
 
     def unit_power_channel(key: PRNGKeyArray, system: System) -> Channel | MultiUser:
@@ -56,7 +57,7 @@ def channel_sampler(distance: float | None, **options: Any) -> Sampler:
 def in_groups(
     channels: AnyChannel, n_users: int, seed: int, n_chains: int | None = None
 ) -> MultiUser:
-    """Group the users in a random order, since a file's neighbours would share a beam."""
+    """Group the users in a random order, because neighbours in a file would share a beam."""
     (count,) = channels.batch_shape
     if count < as_count("n_users", n_users):
         raise InputError(f"n_users = {n_users} is more than the {count} users that have a path.")
@@ -73,12 +74,12 @@ def prepared(system: System, link: Any, sub_connected: bool, snr: float | None) 
 def draw_with_chains(
     sampler: Sampler, key: PRNGKeyArray, system: System, n_chains: int
 ) -> MultiUser:
-    """Draw several users from a sampler, and give them more RF chains."""
+    """Draw several users from a sampler, and serve them with `n_chains` RF chains."""
     return MultiUser(cast(MultiUser, sampler(key, system)).channels, n_chains)
 
 
 def draw_prepared(sampler: Sampler, key: PRNGKeyArray, system: System, **steps: Any) -> Any:
-    """Draw a link from a sampler, and prepare it."""
+    """Draw a link from a sampler, and pass it through `prepared`."""
     return prepared(system, sampler(key, system), **steps)
 
 
@@ -95,8 +96,8 @@ def rate_against_snr(
 ) -> xr.Dataset:
     """Run `monte_carlo` of the rate, with its fully digital bound and the energy efficiency.
 
-    With a `scheme`, the links have several users. `from_estimate` holds for the digital precoder.
-    `powers` are the keywords of `power_draw`.
+    If `scheme` is given, the links have several users. With `from_estimate`, the digital precoder
+    is also built from the estimate. `powers` holds the keyword arguments of `power_draw`.
     """
     snr = linear(snr_db)
 
@@ -134,7 +135,7 @@ def rate_against_snr(
             own, method = receiver if isinstance(receiver, tuple) else (receiver, method)
             watts[index] += _watts(own, method, n_chains, hearing)
     results["power"] = ("design", watts, {"long_name": "Power draw", "units": "W"})
-    # Hardware that draws nothing has no efficiency.
+    # The efficiency is undefined for hardware that draws no power.
     drawn = np.where(watts > 0, watts, np.nan)[:, None]
     efficiency = results["rate"].values * float(system.bandwidth) / drawn
     attributes = {"long_name": "Energy efficiency", "units": "bit/J"}
@@ -143,7 +144,7 @@ def rate_against_snr(
 
 
 def _watts(system: System, method: object, n_chains: int, powers: dict[str, Any]) -> float:
-    """An array of phase shifters alone has no TTDs to feed, unless it is charged their losses."""
+    """Return the power draw. A phase-only method pays for TTDs only if the system has losses."""
     if method is None or isinstance(method, FullyDigital):
         powers = powers | {"architecture": "digital"}
     elif isinstance(method, PhaseOnly | PhaseShiftersOnly) and system.losses is None:

@@ -14,12 +14,19 @@ from ttdjax.model.targets.base import AnyTarget, as_object, as_target, batch_sha
 
 Sampler = Callable[[PRNGKeyArray, System], Any]
 MOST_SAMPLES = 2**32 - 2**24
-# No sample has these indices, so the keys that come from them are none of the sampler's.
+# Streams of random numbers. No sample has these indices, so their keys differ from the sampler's.
 ERRORS, ESTIMATES, RECEIVE_ERRORS = 2**32 - 1, 2**32 - 2, 2**32 - 3
 
 
 def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
-    """Draw the `psi` of an AoD uniform on -90 to 90 degrees. This is the default sampler."""
+    """Draw `psi = sin(AoD)` for an AoD that is uniform from -90 to 90 degrees.
+
+    Studies use this sampler by default.
+
+    Args:
+        key: A JAX random key.
+        system: Not used. Every sampler takes this argument.
+    """
     # Drawn in float32, so that a seed means the same angles at either precision.
     return jnp.sin(jnp.pi * (jax.random.uniform(key, dtype=jnp.float32).astype(float) - 0.5))
 
@@ -27,7 +34,7 @@ def uniform_aod(key: PRNGKeyArray, system: System) -> Float[Array, ""]:
 def sample_key(
     seed: UInt32[Array, ""], index: UInt32[Array, ""], stream: int | None = None
 ) -> PRNGKeyArray:
-    """Return a sample's key: the sampler's, or that of another stream of random numbers."""
+    """Return a sample's random key: for the sampler, or for another `stream` of random numbers."""
     root = jax.random.key(seed, impl="threefry2x32")
     root = root if stream is None else jax.random.fold_in(root, jnp.uint32(stream))
     return jax.random.fold_in(root, index)

@@ -1,4 +1,4 @@
-"""These functions run Monte Carlo at one system, or at each of a grid."""
+"""Monte Carlo studies of one system, or of every point of a parameter grid."""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -48,39 +48,51 @@ def monte_carlo(
     quantiles: Numbers | None = None,
     keep_samples: bool = False,
 ) -> xr.Dataset:
-    """Compare methods on the same targets, in chunks, on all devices.
+    """Compare design methods on the same random or given targets.
+
+    One sample is one target: every method designs a precoder for it, and every metric scores each
+    precoder. The samples run in chunks, which are split over all devices.
 
     Args:
         system: The hardware and the band.
-        methods: Names and methods, as a dict. `(system, method)` gives a method
-            [hardware of its own](studies.md#a-system-for-each-method), on the same band.
-        n_samples: How many targets to draw; `None` is 1000.
-        sampler: A function `(key, system) -> target`; `None` is `uniform_aod`.
-        targets: A fixed batch, in place of `n_samples` and `sampler`.
-        metrics: Names and functions `(system, precoder, target) -> scalar or vector`. `None` is
-            the mean and the worst-subcarrier gain, with the gain's CDF and its course over angle.
-        seed: With a sample's index, all that its draw depends on.
-        rounding: As for `design`.
-        chunk_size: The most targets at once. It changes rounding errors, and through them a
-            refined design on coarse hardware by about 1e-3.
-        checkpoint: A `ttdjax.io.Checkpoint` to resume from and save to.
-        progress: `True` shows it; a function is called with the samples done and their total.
-        objective: Scored for every method beside the metrics, as the metric `objective`.
-        phase_std: Errors of the phase shifters, as for `perturb`. Each sample has its own, and all
-            methods get the same. A list is swept.
-        delay_std: Likewise, of the delay devices.
-        estimate: A function `(key, system, target) -> target` that gives what the methods see,
-            such as `AngleError`. Scores use the true target, and a metric with a parameter
-            `estimate` also gets this. A dict of names and estimates, or `None`s, is swept.
-        receiver: For channels, as for `design_both_ends`. Every rate in a metric then uses it.
-        quantiles: Shares from 0 to 1. They add each metric's `_quantile` and `_cdf`.
-        keep_samples: Whether to add each metric's values, as `<metric>_by_sample`.
+        methods: A dict from names to methods. The pair `(system, method)` gives a method [hardware
+            of its own](studies.md#a-system-for-each-method), on the same band.
+        n_samples: The number of targets to draw. `None` means 1000.
+        sampler: A function `(key, system) -> target` that draws one target. `None` means
+            `uniform_aod`.
+        targets: A fixed batch of targets, in place of `n_samples` and `sampler`.
+        metrics: A dict from names to functions `(system, precoder, target) -> scalar or vector`.
+            `None` gives the mean gain and the worst-subcarrier gain, and also the gain's CDF and
+            the mean gain against angle.
+        seed: The random seed. A sample's draw depends only on the seed and the sample's index.
+        rounding: How designs are rounded to the hardware's resolution, as for `design`.
+        chunk_size: The largest number of targets in one chunk. `None` chooses it automatically. The
+            size changes floating-point rounding errors, which can move the gain of a refined design
+            on coarse hardware by about 1e-3.
+        checkpoint: A `ttdjax.io.Checkpoint` to resume from and save to. `None` saves nothing.
+        progress: `True` prints a progress line. A function is called with the number of samples
+            done and the total number. `None` shows nothing.
+        objective: An objective to evaluate for every method, in addition to the metrics. The
+            results list it as the metric `objective`.
+        phase_std: The standard deviation of each phase shifter's error in radians, as for
+            `perturb`. Each sample draws its own errors, and all methods get the same ones. A list
+            of values is swept.
+        delay_std: The standard deviation of each delay device's error, in seconds. It is drawn and
+            swept in the same way as `phase_std`.
+        estimate: A function `(key, system, target) -> target`, such as `AngleError`. The methods
+            design for its result, and the scores use the true target. A metric with a parameter
+            `estimate` also gets the estimate. `None` means perfect knowledge. A dict from names to
+            estimates, or to `None`, is swept.
+        receiver: The receiver of channel targets, as for `design_both_ends`. Every rate in a metric
+            then uses this receiver. `None` leaves the receiver fully digital.
+        quantiles: Probabilities from 0 to 1. They add `<metric>_quantile` and `<metric>_cdf`.
+        keep_samples: Whether to add every sample's values, as `<metric>_by_sample`.
 
     Returns:
-        The dimension `design` runs over the methods (`method` is a keyword of `sel`).
-        For each metric its mean, and the variables `<metric>_ci`, `_std`, `_lowest`,
-        `_highest`, `_difference` and `_difference_ci`; also times and failures. Up to 12
-        given targets are also listed one by one.
+        An xarray Dataset whose dimension `design` runs over the methods (`method` is a keyword of
+        `sel`). The variable `<metric>` is the metric's mean over the samples. Its statistics are
+        `<metric>_ci`, `_std`, `_lowest`, `_highest`, `_difference` and `_difference_ci`. Times and
+        counts of failures are included. Up to 12 given targets are also listed one by one.
 
     Examples:
         >>> import ttdjax as tj
@@ -120,9 +132,10 @@ def sweep(
 ) -> xr.Dataset:
     """Run `monte_carlo` at every combination of the values in `over`, with the same draws.
 
-    `over` maps names to lists, as in `{"t_max": [200e-12, 320e-12]}`; each becomes a dimension of
-    the result. A name is that of [any number of the study](studies.md#what-a-sweep-takes).
-    Continuous values cause no new compilation. A sweep has at most 100,000 points.
+    `over` is a dict from names to lists of values, such as `{"t_max": [200e-12, 320e-12]}`. Each
+    name becomes a dimension of the result. You can sweep [any numeric setting of the
+    study](studies.md#what-a-sweep-takes). New values of a continuous setting need no new
+    compilation. A sweep has at most 100,000 points. The other arguments are those of `monte_carlo`.
     """
     scoring = Scoring(metrics, objective, quantiles, keep_samples)
     conditions = Conditions(rounding, phase_std, delay_std, estimate, receiver)
@@ -135,7 +148,7 @@ def sweep(
 def draw_targets(
     system: System, n_samples: int | None = None, *, sampler: Sampler | None = None, seed: int = 0
 ) -> AnyTarget:
-    """Return the batch that `monte_carlo` draws with the same arguments."""
+    """Return the batch of targets that `monte_carlo` draws with the same arguments."""
     source = (n_samples, sampler, None, seed)
     study = checked_study(system, {}, {"": ClosedForm()}, source, Scoring(), Conditions())
     assert study.sampler is not None

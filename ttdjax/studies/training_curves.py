@@ -1,4 +1,4 @@
-"""This is the study behind `ttdjax train`."""
+"""The study behind `ttdjax train`: the error, the gain and the rate after beam training."""
 
 import dataclasses
 import functools
@@ -38,7 +38,7 @@ _TITLES = {
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Users are uniform on the horizon, between two azimuths and, if near, two distances."""
+    """A sampler of users on the horizon, uniform in azimuth and, in the near field, in distance."""
 
     sector: list[float]
     distances: list[float] | None
@@ -51,7 +51,7 @@ class Region:
         return _points(azimuth, self.distances[0] + share * (self.distances[1] - self.distances[0]))
 
     def grid(self, system: System, per_beam: int) -> AnyTarget:
-        """Cover it with so many places to a beam's width, and as many, or two, to its depth."""
+        """Cover the region with `per_beam` points per beamwidth, and 2 or more per beam depth."""
         with jax.enable_x64(True):
             broadside, sector = map(np.asarray, from_broadside(system, self.sector))
         aperture, ends = system.array.extent(system.n_antennas, system.carrier), np.sin(sector)
@@ -61,7 +61,7 @@ class Region:
         if self.distances is None:
             return Direction(azimuths)
         nearness = 1 / np.array(self.distances)
-        # From one depth to the next, the phase at the array's edge changes by a turn.
+        # Over one beam depth, the phase at the array's edge changes by one turn.
         depths = np.ptp(nearness) * aperture**2 * SPEED_OF_LIGHT / float(system.carrier) / 8
         n_rings = math.ceil(max(per_beam, 2) * depths) + 1
         require_size("candidates", count * n_rings)

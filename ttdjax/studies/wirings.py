@@ -1,4 +1,4 @@
-"""For `ttdjax size`, this module compares the wirings, each with the ranges that a scan needs."""
+"""The comparison of wirings in `ttdjax size`, each with the delay ranges that a scan needs."""
 
 import functools
 import math
@@ -24,10 +24,10 @@ MOST_TTDS = 1024
 def wirings_compared(
     system: System, psi_max: float, min_gain: float, n_chains: int, **powers: Any
 ) -> dict[str, Any]:
-    """Compare them on a line with continuous values, at the scan's ends, where it is hardest.
+    """Compare the wirings on a linear array with continuous settings, at the ends of the scan.
 
-    A chain's ranges are those that reach the ideal delays. A serial one scans one side alone, and
-    a hybrid one cannot reach them.
+    The ends are the hardest angles. Each wiring gets the ranges that reach the ideal delays. A
+    serial wiring scans only one side of broadside, and a hybrid wiring cannot reach those delays.
     """
     count, wiring = system.n_ttd, system.wiring
     ideal = np.asarray(ideal_delays(system, psi_max)).mean(axis=1)
@@ -67,7 +67,7 @@ def wirings_compared(
 
 @functools.partial(compiled, effort=Effort.RUNS_ONCE)
 def _centered(system: System, psi: Float[ArrayLike, " end"]) -> tuple[Precoder, Array | None]:
-    """Return designs, whose delays need no more fitting, and what the losses leave of them."""
+    """Return centered designs, which need no more fitting, and their amplitudes after losses."""
     precoder = Centered().design_batch(system, as_target(psi)).precoder
     return precoder, amplitudes(system, precoder.delays)
 

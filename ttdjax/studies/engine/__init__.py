@@ -1,1 +1,1 @@
-"""The engine checks a study's settings, runs its programs on the devices, and keeps the totals."""
+"""The study engine, which checks the settings, runs programs on the devices and keeps totals."""

@@ -1,4 +1,4 @@
-"""A sweep finds a number by its name, among the fields and the parameters of a study's parts."""
+"""The look-up of a swept name among the fields and the parameters of a study's parts."""
 
 import dataclasses
 import functools
@@ -15,12 +15,12 @@ from ttdjax.subclassing import replaced
 
 Part = TypeVar("Part")
 
-# A study passes these itself.
+# A study passes these arguments itself, so they cannot be swept.
 _PASSED = ("key", "system", "precoder", "target", "estimate", "receiver")
 
 
 def with_argument(part: Part, name: str, value: object) -> Part:
-    """Set each field and parameter of that name, however deep. Return `part` itself if none is."""
+    """Set every field and parameter called `name`, at any depth. If none is, return `part`."""
     return _changed(part, lambda own: value if own == name else _KEPT)
 
 
@@ -32,7 +32,7 @@ def argument_names(part: object) -> list[str]:
 
 
 def requires(function: Callable[..., Any], name: str) -> bool:
-    """Tell whether it has a parameter of this name that has no default."""
+    """Tell whether the function has a parameter of this name without a default."""
     parameter = _parameters(function).get(name)
     return parameter is not None and parameter.default is parameter.empty
 
@@ -72,13 +72,13 @@ def _with_fields(module: Any, value_for: Callable[[str], object]) -> Any:
         module = replaced(module, **inner)
     if not own:
         return module
-    # Its own `__init__` checks the value, if that takes the fields.
+    # The module's `__init__` checks the value, provided that its parameters are the fields.
     takes_fields = fields.keys() == _parameters(type(module)).keys()
     return dataclasses.replace(module, **own) if takes_fields else replaced(module, **own)
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Return those that a keyword can set."""
+    """Return the function's parameters that can be set by keyword."""
     try:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):

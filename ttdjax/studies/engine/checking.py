@@ -1,4 +1,4 @@
-"""This module checks the arguments of `sweep`, and fills in their defaults."""
+"""Checks and defaults for the arguments of `sweep`."""
 
 import math
 from collections.abc import Mapping, Sized
@@ -26,7 +26,7 @@ _OF_QUANTILES = ("quantile", "quantile_error", "cdf", "level")
 
 
 class Scoring(NamedTuple):
-    """These unchecked arguments say what is reported."""
+    """The arguments that say what a study reports, before they are checked."""
 
     metrics: Any = None
     objective: Any = None
@@ -35,7 +35,7 @@ class Scoring(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    """These unchecked arguments say what the methods have to work with."""
+    """The arguments that set the conditions for the methods, before they are checked."""
 
     rounding: str = "compensated"
     phase_std: Any = 0.0

@@ -1,4 +1,4 @@
-"""One device does this with its share of a chunk. Unless asked, only totals leave it."""
+"""The work of one device on its part of a chunk. By default only totals leave the device."""
 
 import math
 from functools import partial
@@ -19,7 +19,7 @@ from ttdjax.studies.engine.sample import Ends, Flags, Settings, Targets
 from ttdjax.studies.engine.tally import ANGLE_BINS, GAIN_LEVELS, LEVEL_RATIO, LEVELS_ABOVE
 
 AXIS = "sample"
-# Integers add up to the same sum in any order, and a GPU scatters in no fixed one.
+# Sums use fixed point: a GPU scatters in no fixed order, and integer sums ignore the order.
 _FIXED_POINT = 2.0**36
 
 Count = UInt32[Array, ""]
@@ -28,7 +28,7 @@ Count = UInt32[Array, ""]
 def draw(
     program: Traced, system: System, seed: Count, start: Count, count: Count, size: int
 ) -> AnyTarget:
-    """This device's `size` targets. Those past the chunk's `count` repeat its last."""
+    """Draw this device's `size` targets. Those beyond the chunk's `count` repeat its last one."""
     indices = start + jnp.minimum(_places(size), count - 1)
     return map_batch(partial(program, system, seed), (indices, (size,)))
 
@@ -57,7 +57,7 @@ def score(
     settings: Settings,
     targets: Targets,
 ) -> dict[str, Any]:
-    """Return each sample's `values` for one method; for the gain, also what its figures need."""
+    """Return each sample's metric `values` for one method, and the data for the gain figures."""
     batch = batch_shape(targets.true)
 
     def one(*sample: Any) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -1,4 +1,4 @@
-"""This module turns tallies into a labelled Dataset."""
+"""The conversion of tallies (running totals) to a labelled xarray Dataset."""
 
 import json
 from typing import Any
@@ -77,7 +77,7 @@ def to_dataset(
 ) -> xr.Dataset:
     """Return the results of all points. The metrics named in `events` are booleans."""
     metrics = list(study.metrics or ("mean_gain", "min_gain"))
-    # A checkpoint may have been begun without it.
+    # A checkpoint may have been started without the objective.
     if study.objective is not None and all(
         found.get("values/objective/n") == found.get(f"values/{metrics[0]}/n") for found in tallies
     ):
@@ -151,7 +151,7 @@ def _variables(
     events: list[str],
     n_above: int,
 ) -> Variables:
-    """Return those of one point. `entries` names each metric's dimension, if it is a vector."""
+    """Return the variables of one sweep point. `entries` names each vector metric's dimension."""
     by_method = ("design",)
     variables: dict[str, Any] = {
         "design_time": (by_method, found["sum/design_time"] / n_done(found)),
@@ -211,7 +211,7 @@ def _widest(arrays: list[np.ndarray]) -> tuple[int, ...]:
 
 
 def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
-    """Stack a metric, and fill it up with NaN where it is shorter, as over `n_subcarriers`."""
+    """Stack a metric's arrays, padding short ones with NaN, as in a sweep over `n_subcarriers`."""
     widest = _widest(arrays)
     gaps = [[(0, n) for n in np.subtract(widest, a.shape)] for a in arrays]
     pad = lambda a, gap: np.pad(a, gap, constant_values=np.nan) if np.any(gap) else a  # noqa: E731
@@ -219,7 +219,7 @@ def _padded_stack(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _coordinate(values: list[Any]) -> list[Any]:
-    """Keep numbers, with 0 for continuous hardware, and give arrays by their description."""
+    """Return a swept coordinate: numbers, with 0 for continuous hardware, or else descriptions."""
     if all(isinstance(value, str) for value in values):
         return values
     if all(isinstance(value, Wiring) for value in values):

@@ -1,4 +1,4 @@
-"""This module shards the chunks of a study over all devices."""
+"""The sharding of a study's chunks over all devices."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from ttdjax.subclassing import replaced
 
 
 class _Scoring(NamedTuple):
-    """These are the stages of a chunk that follow the designs."""
+    """The stages of a chunk that follow the designs: scoring and totalling."""
 
     programs: Programs
     has_gains: bool
@@ -55,7 +55,7 @@ class _Scoring(NamedTuple):
 
 
 class Runner:
-    """This runs the chunks of a study, and compiles each program once for each set of shapes."""
+    """The runner of a study's chunks, which compiles each program once for each set of shapes."""
 
     def __init__(self, study: Study, devices: np.ndarray) -> None:
         self._study = study
@@ -63,7 +63,7 @@ class Runner:
         self._compiler = Compiler(self._mesh)
 
     def chunk_size(self, programs: Programs, wanted: int | None) -> int:
-        """Choose a multiple of the device count that takes seconds, and needs little padding."""
+        """Choose a multiple of the device count, so that a chunk takes seconds and pads little."""
         n_samples, n_devices = self._study.n_samples, self._mesh.size
         steps = [programs.draw, programs.estimate, *programs.designs.values()]
         for gains, metrics in programs.scorers:

@@ -1,4 +1,4 @@
-"""This module gives what a mean does not: quantiles, CDFs, samples and the odds of an event."""
+"""Statistics of a metric's distribution: quantiles, CDFs and the probability of an event."""
 
 import functools
 from typing import Any
@@ -13,17 +13,17 @@ from ttdjax.studies.engine.tally import Tally, moments, sketches
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 _N_LEVELS = 201
-# The tails of a CDF, where outage lies, also have levels at these shares.
+# A CDF has extra levels at these probabilities in both tails, where outage is read.
 _TAILS = np.geomspace(1e-6, 4e-3, 19)
-# This much lies beyond each end of a 95% interval.
+# The probability beyond each end of a 95% interval.
 _BEYOND = 0.025
 
 
 def levels_of(tallies: list[Tally], metric: str) -> np.ndarray:
-    """Choose where to give a metric's CDFs: at quantiles of all its values together."""
+    """Choose the levels of a metric's CDFs: quantiles of its values, pooled over the study."""
     every = [own for found in tallies for own in sketches(found, metric)]
     shares = np.concatenate([np.linspace(0, 1, _N_LEVELS), _TAILS, 1 - _TAILS])
-    # Sketches of a narrow range are finer than that of all, and their ends are kept as they are.
+    # A sketch of a narrow range is finer than the pooled sketch, so its extremes are kept exactly.
     ends = [min(x.values[0] for x in every), max(x.values[-1] for x in every)]
     pooled = functools.reduce(Sketch.merge, every).quantiles(shares)[0]
     return np.unique(np.append(np.clip(pooled, *ends), ends))
@@ -32,7 +32,7 @@ def levels_of(tallies: list[Tally], metric: str) -> np.ndarray:
 def quantile_variables(
     found: Tally, metric: str, dims: tuple[str, ...], shares: Any, levels: np.ndarray
 ) -> Variables:
-    """Return a metric's quantiles, the most that they are off by, and its CDF."""
+    """Return a metric's quantiles, bounds on their errors, and its CDF."""
     own, values = sketches(found, metric), moments(found, f"values/{metric}")
     shape = (*values.mean.shape, -1)
     pairs = zip(*(x.quantiles(np.array(shares)) for x in own), strict=True)
@@ -74,14 +74,15 @@ def _binomial_interval(share: Any, count: Any) -> tuple[np.ndarray, np.ndarray]:
 def _paired_half_width(differences: Moments) -> np.ndarray:
     """Return the longer side of the interval of `[design, baseline, ...]` differences of events.
 
-    Such a difference is the share of the samples that only the design wins, less the share that it
-    loses. Their exact intervals are combined by Zou and Donner's recovery of the variances.
+    The difference is the fraction of samples where only the design has the event, minus the
+    fraction where only the baseline has it. The exact intervals of these two fractions are combined
+    by Zou and Donner's recovery of the variances.
     """
     count, mean = differences.n, np.asarray(differences.mean)
     disagreeing = np.asarray(differences.squares) / count + mean**2
     shares = np.round(np.stack([disagreeing + mean, disagreeing - mean]) / 2 * count) / count
     low, high = _binomial_interval(shares, count)
-    # A sample cannot be both won and lost, so the two shares move against each other.
+    # No sample counts in both fractions, so they are negatively correlated.
     opposition = np.sqrt(shares.prod(axis=0) / np.maximum((1 - shares).prod(axis=0), 1e-300))
     up, down = high - shares, (shares - low)[::-1]
     longer = np.sqrt(up**2 + down**2 + 2 * opposition * up * down).max(axis=0)

@@ -1,4 +1,4 @@
-"""This is the loop over sweep points and chunks, with its checkpoints and its progress."""
+"""The loop over sweep points and chunks, with checkpoints and progress reports."""
 
 import contextlib
 import time
@@ -33,7 +33,7 @@ _SLOW_SECONDS = 30.0
 
 @runtime_checkable
 class Store(Protocol):
-    """A run keeps its tallies in a store, which is a `ttdjax.io.Checkpoint`."""
+    """The interface of `ttdjax.io.Checkpoint`, in which a run keeps its tallies."""
 
     def _claimed(self) -> contextlib.AbstractContextManager[None]: ...
     def _load(self, configuration: Configuration) -> tuple[Configuration, list[Tally]]: ...
@@ -41,7 +41,7 @@ class Store(Protocol):
 
 
 def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | None) -> xr.Dataset:
-    """Run a study, or what `store` has left of it."""
+    """Run a study, or resume it from the checkpoint `store`."""
     if store is not None and not isinstance(store, Store):
         raise InputError(f"checkpoint = {store!r} must be a ttdjax.io.Checkpoint(path).")
     wanted = None if chunk_size is None else as_count("chunk_size", chunk_size)
@@ -94,7 +94,7 @@ def run(study: Study, chunk_size: Any, store: Any, progress: Progress | bool | N
 
 
 def _require_room(study: Study, programs: list[Programs]) -> None:
-    """Refuse at once to keep more than the memory holds, with the copies that saving takes."""
+    """Refuse samples or sketches that exceed the memory limit, counting the copies for saving."""
     entries = (sum(x.shapes.size for x in own.metrics.values()) for own in programs)
     n_series = len(study.methods) * (sum(entries) + 2 * len(programs) * (not study.metrics))
     if study.keep_samples:

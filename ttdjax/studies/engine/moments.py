@@ -1,4 +1,4 @@
-"""These streaming statistics are in float64, and do not grow with the samples."""
+"""Streaming statistics in float64, whose memory does not grow with the number of samples."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 
 class Moments(NamedTuple):
-    """These are the count, mean, squared deviations and extremes of a stream of arrays."""
+    """The count, mean, sum of squared deviations and extremes of a stream of arrays."""
 
     n: np.ndarray | Array
     mean: np.ndarray | Array
@@ -17,7 +17,7 @@ class Moments(NamedTuple):
     highest: np.ndarray | Array
 
     def merge(self, other: "Moments") -> "Moments":
-        """Merge them by Chan's update, which never subtracts two large sums."""
+        """Merge two sets of moments by Chan's update, which never subtracts two large sums."""
         count = self.n + other.n
         step, share = other.mean - self.mean, other.n / count
         parts = (
@@ -31,10 +31,10 @@ class Moments(NamedTuple):
 
     @property
     def std(self) -> np.ndarray:
-        """This is the sample standard deviation; NaN for one sample, which has none."""
+        """The sample standard deviation, which is NaN for a single sample."""
         return np.asarray(np.sqrt(self.squares / (self.n - 1 if self.n > 1 else np.nan)))
 
     @property
     def confidence(self) -> np.ndarray:
-        """This is half the width of Student's 95% interval for the mean."""
+        """The half-width of Student's 95% confidence interval for the mean."""
         return np.asarray(stdtrit(max(self.n - 1, 1), 0.975) * self.std / np.sqrt(self.n))

@@ -1,4 +1,4 @@
-"""This module turns any setting into plain data, to record it."""
+"""The conversion of any setting to plain JSON data, for the record of a run."""
 
 import dataclasses
 import functools
@@ -16,7 +16,7 @@ from ttdjax.model.hardware.wiring import Parallel
 USERS = "user"
 
 _LONGEST_LISTED = 16
-# A new release of these may change their code without changing what a setting means.
+# A new release of these libraries may change their code without changing what a setting means.
 _KNOWN_BY_NAME = ("ttdjax", "optax", "jax", "jaxlib", "equinox", "numpy", "scipy")
 
 
@@ -46,7 +46,7 @@ def describe(value: Any, enclosing: tuple[int, ...] = ()) -> Any:
     state = {}
     if dataclasses.is_dataclass(value):
         # Empty fields and the usual wiring are not listed, so a later release can add one.
-        # Nor is one that changes no result, which says so by `compare=False`.
+        # A field marked `compare=False` changes no result, and is not listed either.
         names = [field.name for field in dataclasses.fields(value) if field.compare]
         fields = ((name, getattr(value, name)) for name in names)
         state = {name: item for name, item in fields if item is not None and not _is_usual(item)}

@@ -1,4 +1,4 @@
-"""This module keeps the processes of a run in step. With one process, it does nothing."""
+"""Synchronisation of the processes of a run. With one process, it does nothing."""
 
 import contextlib
 import zlib
@@ -13,7 +13,7 @@ from ttdjax.errors import InputError, LostProcessError
 
 @contextlib.contextmanager
 def communicating() -> Iterator[None]:
-    """Guard a body that only exchanges numbers, where a failure can only be a peer's."""
+    """Raise `LostProcessError` if the body, which must only exchange numbers, fails."""
     try:
         yield
     except (RuntimeError, ValueError) as error:
@@ -37,7 +37,7 @@ def agree(value: object) -> bool:
 
 @contextlib.contextmanager
 def together() -> Iterator[None]:
-    """If the body fails in one process it fails in all, and none is left waiting."""
+    """Raise in every process if the body fails in one, so that none is left waiting."""
     try:
         yield
     except Exception:

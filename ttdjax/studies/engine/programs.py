@@ -1,4 +1,4 @@
-"""A study's functions are traced for one sample when a run starts."""
+"""The tracing of a study's functions for one sample, at the start of a run."""
 
 import functools
 import operator
@@ -31,11 +31,13 @@ FEW = 12
 
 
 class Scorers(NamedTuple):
-    """The functions that take one method's settings, which are precoders or weights.
+    """The traced functions that score one method's settings, which are precoders or weights.
+
+    Both attributes take the systems, the settings and the targets.
 
     Attributes:
-        gains: Of the settings and the targets: the default metrics, and what their figures need.
-        metrics: Likewise, the user's, and the objective.
+        gains: Gives the default metrics, and the data for their figures.
+        metrics: The user's metrics and the objective, by name.
     """
 
     gains: Traced
@@ -43,17 +45,18 @@ class Scorers(NamedTuple):
 
 
 class Programs(NamedTuple):
-    """These are a study's functions, for systems of one structure. Each takes those first.
+    """A study's traced functions for systems of one structure. Each takes the systems first.
 
     Attributes:
-        draw: Of the seed and an index; `None` for fixed targets.
-        estimate: Of the seed, an index and a target; `None` where the methods see the truth.
-        designs: For each prepared method, of the targets and its `given` precoders.
-        given: For each method, those of its precoders that differ from sample to sample.
-        errors: For each method, of the seed, an index and its settings; `None` if it has none.
-        scorers: For each method. Those whose settings are of one kind share theirs.
-        shared: The names of the metrics that ignore the settings, and so are found once.
-        lists_targets: Whether the results list each target, since they are few and given.
+        draw: The sampler, which takes the seed and an index. `None` for fixed targets.
+        estimate: Takes the seed, an index and a target. `None` if the methods see the true target.
+        designs: One function for each prepared method. It takes the targets and `given` precoders.
+        given: For each method, its given precoders that differ from sample to sample.
+        errors: For each method, a function that adds hardware errors, or `None`. It takes the seed,
+            an index and the method's settings.
+        scorers: One for each method. Methods whose settings are of the same kind share them.
+        shared: The names of the metrics that ignore the settings, and so are computed only once.
+        lists_targets: Whether the results list each target, as they do for a few given targets.
     """
 
     draw: Traced | None
@@ -67,7 +70,7 @@ class Programs(NamedTuple):
 
     @property
     def metrics(self) -> dict[str, Traced]:
-        """The first method's, whose results have the shapes of every method's."""
+        """The first method's metrics. Their output shapes are the same for every method."""
         return self.scorers[0].metrics
 
     def fingerprints(self) -> dict[str, Fingerprint]:
@@ -81,7 +84,7 @@ class Programs(NamedTuple):
 
 
 class _Functions(NamedTuple):
-    """These are the prepared functions of one point of a sweep."""
+    """The prepared functions of one point of a sweep."""
 
     sampler: Sampler | None
     estimate: Estimate | None
@@ -112,12 +115,12 @@ def ends_of(point: Study) -> Ends:
 
 
 def ends_by_method(point: Study) -> list[Ends]:
-    """Return the systems that each method has there."""
+    """Return each method's systems at one point of a sweep."""
     return [Ends(system, point.receiving_system) for system in point.by_method]
 
 
 def distinct(programs: list[Programs]) -> list[Programs]:
-    """List once the programs that several systems share."""
+    """List the programs without duplicates, since several systems may share them."""
     return list({id(own): own for own in programs}.values())
 
 
@@ -139,7 +142,7 @@ def _prepared(point: Study, seconds: np.ndarray) -> _Functions:
 
 
 class _Tracer:
-    """This traces a function, unless it has just done so for arguments of the same kind."""
+    """A tracer that reuses its latest trace for the same function and kind of arguments."""
 
     def __init__(self) -> None:
         self._latest: dict[object, tuple[PyTree, Traced]] = {}

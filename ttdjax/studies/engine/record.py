@@ -1,4 +1,4 @@
-"""A run writes down its settings, so that we can tell whether a saved one is the same run."""
+"""The record of a run's settings, which tells whether a checkpoint belongs to the same run."""
 
 import dataclasses
 import functools
@@ -61,14 +61,14 @@ def configuration_of(study: Study, programs: list[Programs]) -> Configuration:
 
 
 def _devices_of(system: System) -> list[np.ndarray]:
-    """Return what a wiring's code says of the hardware. Its fields alone would not show an edit."""
+    """Return the wiring's passes and ranges. Its fields would not show an edit of its code."""
     circuit = circuit_of(system)
     ranges = circuit.ranges(system.wiring, system.n_ttd, system.t_max)
     return [*([] if circuit.passes is None else [circuit.passes]), np.asarray(ranges, np.float32)]
 
 
 def _environment() -> str:
-    """Return a digest of all that shapes a trace, besides the study itself."""
+    """Return a digest of everything outside the study that affects a trace."""
     # The gain's constants show a CPU that rounds differently.
     system = System(n_antennas=2, n_ttd=1, n_subcarriers=1)
     gain = trace("The gain", array_gain, system, Precoder(np.zeros((1, 2)), [0.0]), 0.0)
@@ -99,7 +99,7 @@ def settings_of(configuration: Configuration) -> Configuration:
 
 
 def resumed(saved: Configuration, now: Configuration) -> Configuration:
-    """Return the configuration to go on with. It lists as `unverified` what may have changed."""
+    """Return the configuration to resume with. `unverified` lists what may have changed."""
     before, after = settings_of(saved), settings_of(now)
     _refuse([key for key in after if before[key] != after[key]])
     if saved.get("devices", now["devices"]) != now["devices"]:
@@ -160,7 +160,7 @@ def _as_released(described: Any) -> Any:
 
 
 def _may_have_changed(described: Any) -> bool:
-    """Tell whether it may have changed since a checkpoint of version 1, which has no traces."""
+    """Tell whether a function may differ from a version 1 checkpoint, which has no traces."""
     if isinstance(described, dict):
         marked = described.get("by") == USERS or described.get("type") in ("Refine", "Precoder")
         return marked or _may_have_changed(list(described.values()))
@@ -168,7 +168,7 @@ def _may_have_changed(described: Any) -> bool:
 
 
 def _without_code(described: Any) -> Any:
-    """Make users' functions alike. Version 1 gave each the digest of its source."""
+    """Replace each user function by one marker. Version 1 stored a digest of its source."""
     if isinstance(described, list):
         return list(map(_without_code, described))
     if not isinstance(described, dict):

@@ -1,4 +1,4 @@
-"""This is what happens to one sample of a study: its design, its errors and its scores."""
+"""The steps for one sample of a study: the design, the hardware errors and the scores."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,21 +30,21 @@ Flags = dict[str, Bool[Array, "*sample"]]
 
 
 class Ends(NamedTuple):
-    """These are the systems of a study. Without a receiver, a channel has its own digital line."""
+    """The transmitter and the receiver. With `None`, a channel keeps its own digital receiver."""
 
     system: System
     receiver: System | None
 
 
 class Settings(NamedTuple):
-    """This is what a method sets both ends to."""
+    """The precoder and the combiner that a method designs for the two ends."""
 
     precoder: Precoder
     combiner: Precoder | None
 
 
 class Targets(NamedTuple):
-    """Scores use the true target, and the methods see the estimate if there is one."""
+    """The true target, which the scores use, and any estimate, which the methods see instead."""
 
     true: AnyTarget
     estimate: AnyTarget | None
@@ -62,7 +62,7 @@ def is_given(node: object) -> bool:
 def design(
     rest: PyTree, rounding: str, ends: Ends, targets: Targets, given: PyTree
 ) -> tuple[Settings, Flags]:
-    """Design by a method or a `BothEnds`. `given` holds this sample's own precoders in it."""
+    """Design with a method or a `BothEnds`, split into this sample's `given` and the `rest`."""
     method, (system, receiver) = eqx.combine(given, rest, is_leaf=is_given), ends
     if receiver is None:
         sent, heard = fitted(system, method.design_batch(system, targets.seen), rounding), None

@@ -1,7 +1,8 @@
-"""A sketch counts a stream of numbers in bounded memory, for their quantiles and their CDF.
+"""Sketches: histograms of a stream of numbers in bounded memory, for quantiles and CDFs.
 
-It holds each distinct value with its count. Once there are too many, all lose as many of their last
-bits as it takes. What is left depends on the values alone, and not on their order or their chunks.
+A sketch holds each distinct value with its count. When there are too many values, all of them lose
+as many low bits as necessary. The result depends only on the values, and not on their order or on
+how they were split into chunks.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ _MANTISSA = 52
 
 
 class Sketch(NamedTuple):
-    """The `keys` ascend. They are the signed bits of float64 values, less `dropped` ones."""
+    """A histogram whose sorted `keys` are signed float64 bits, without `dropped` low bits."""
 
     keys: Int[np.ndarray, " bin"]
     counts: Int[np.ndarray, " bin"]
@@ -22,7 +23,7 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, values: Float[np.ndarray, " sample"]) -> "Sketch":
-        """Count the finite ones of these values."""
+        """Return the sketch of the finite values."""
         values = values[np.isfinite(values)].astype(np.float64)
         bits = abs(values).view(np.int64)
         return _fitted(*np.unique(np.where(values < 0, ~bits, bits), return_counts=True), 0)
@@ -36,13 +37,13 @@ class Sketch(NamedTuple):
 
     @property
     def values(self) -> Float[np.ndarray, " bin"]:
-        """Each bin stands for its middle, but that of zero for zero."""
+        """The value of each bin: its midpoint, or zero for the bin that holds zero."""
         bits = np.where(self.keys < 0, ~self.keys, self.keys) << self.dropped
         middles = np.where(bits, bits + (1 << self.dropped >> 1), 0).view(np.float64)
         return np.where(self.keys < 0, -middles, middles)
 
     def quantiles(self, shares: Float[np.ndarray, " share"]) -> tuple[np.ndarray, np.ndarray]:
-        """Return them as `numpy.quantile` defines them, and the most that each can be off by."""
+        """Return the quantiles as `numpy.quantile` defines them, and a bound on each error."""
         ends = np.cumsum(self.counts)
         ranks = shares * (ends[-1] - 1)
         below, above = (
@@ -71,7 +72,7 @@ def unpacked(rows: Int[np.ndarray, "4 bin"]) -> list[Sketch]:
 
 
 def _fitted(keys: Int[np.ndarray, " _"], counts: Int[np.ndarray, " _"], dropped: int) -> Sketch:
-    """Join equal keys, after dropping the fewest bits that leave few enough."""
+    """Drop the fewest bits that leave at most `MOST_BINS` distinct keys, and merge equal keys."""
     # Two neighbours stay apart until the highest bit in which they differ is dropped.
     differences = (keys[1:] ^ keys[:-1]).view(np.uint64)
     more = 0

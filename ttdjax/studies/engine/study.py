@@ -1,4 +1,4 @@
-"""A study holds everything that decides the result of a run."""
+"""The `Study`, which holds everything that determines the result of a run."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ _FUNCTIONS = ("methods", "sampler", "metrics", "objective", "estimate")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """These are the checked arguments of `sweep`. Exactly one of `sampler` and `targets` is set."""
+    """The checked arguments of `sweep`. Exactly one of `sampler` and `targets` is set."""
 
     system: System
     over: dict[str, list[Any]]
@@ -48,7 +48,7 @@ class Study:
     receiver: Receiving | None
     quantiles: tuple[float, ...] | None
     keep_samples: bool
-    # Of the methods that come with a system of their own.
+    # By name, for the methods that come with a system of their own.
     systems: dict[str, System] | None
 
     @property
@@ -62,21 +62,21 @@ class Study:
 
     @functools.cached_property
     def highest_gain(self) -> float:
-        """The end of the even steps of the gain's histogram, at every point of the sweep."""
+        """The gain up to which the histogram has equal steps, common to all sweep points."""
         is_real = any(x in self.over or getattr(own, x) for x in PARTS for own in self.by_method)
         systems = {id(own): own for point in self.points for own in point.by_method}.values()
         return max(map(highest_gain, systems)) if is_real and not self.metrics else 1.0
 
     @functools.cached_property
     def points(self) -> list["Study"]:
-        """These are the studies at each point of the sweep; the last axis runs fastest."""
+        """The study at each point of the sweep. The last axis varies fastest."""
         own = self._hardware_names()
         arguments = [name for name in self.over if name not in (*own, *ERRORS, "estimate")]
         for name in arguments:
             known = [*own, *ERRORS, *argument_names([getattr(self, x) for x in _FUNCTIONS])]
             require_choice("swept name", name, dict.fromkeys(known))
 
-        # Points that differ in their hardware alone share these, and so their traces.
+        # Points that differ only in their hardware share the functions, and so their traces.
         @functools.cache
         def functions(*indices: int) -> dict[str, Any]:
             parts = {name: getattr(self, name) for name in _FUNCTIONS}
@@ -122,7 +122,7 @@ class Study:
 
 
 def errors_of(phase_std: object, delay_std: object) -> tuple[float, float] | None:
-    """Return the checked deviations, or `None` for perfect hardware."""
+    """Return the checked standard deviations, or `None` for perfect hardware."""
     phase_std, delay_std = map(float, checked_errors(phase_std, delay_std))
     return (phase_std, delay_std) if phase_std or delay_std else None
 
@@ -140,7 +140,7 @@ def system_at(system: System, point: dict[str, Any]) -> System:
 
 
 def _following(own: System, usual: System, swept: System) -> System:
-    """Return a method's own system with the swept fields that it shares with the study's."""
+    """Apply the sweep to a method's own system, in the fields where it equals the study's."""
 
     def is_usual(system: System, name: str) -> bool:
         return describe(getattr(system, name)) == describe(getattr(usual, name))

@@ -1,4 +1,4 @@
-"""A tally is what a run has found so far at one point of a sweep. A checkpoint lists them."""
+"""Tallies: the running totals of one sweep point. A checkpoint holds a list of them."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,15 @@ LEVELS_ABOVE, LEVEL_RATIO = 1000, 1.01
 ANGLE_BINS = 90
 MOST_LISTED_FAILURES = 100_000
 
-# Flat names keep it storable: "done", "sum/<name>", "values/<metric>/<moment>", and so on.
+# Flat keys make a tally easy to store: "done", "sum/<name>", "values/<metric>/<moment>" and so on.
 Tally = dict[str, np.ndarray]
 
 
 class Totals(NamedTuple):
-    """This is what the devices found in one chunk. Its statistics start with the method.
+    """The totals of one chunk over all devices. The first axis of a statistic is the method.
 
-    `values` holds each metric's `[method, sample, ...]` if they are needed, NaN where failed.
+    `values` holds each metric's `[method, sample, ...]` array, with NaN for failed samples. It is
+    empty unless quantiles or the samples themselves were requested.
     """
 
     size: int
@@ -51,7 +52,7 @@ def moments(tally: Tally, name: str) -> Moments:
 
 
 def sketches(tally: Tally, metric: str) -> list[Sketch]:
-    """List a metric's sketch for each method and, in that, for each entry of a vector."""
+    """List a metric's sketches: by method, and within a method by the entries of a vector."""
     return unpacked(tally[f"sketch/{metric}"]) if f"sketch/{metric}" in tally else []
 
 
