@@ -1,4 +1,4 @@
-"""This module reads named arrays from `.npz` and any MATLAB files. It never loads a pickle."""
+"""Named arrays in NumPy, HDF5 and MATLAB files of any version. No pickle is ever loaded."""
 
 import math
 import struct
@@ -20,7 +20,7 @@ _MATRIX, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 
 
 
 class Grid(list):
-    """These are the items of a MATLAB cell with several rows and columns, column by column."""
+    """The items of a MATLAB cell with several rows and columns, listed column by column."""
 
     n_rows: int = 1
 
@@ -52,12 +52,12 @@ def container_of(path: Path) -> str:
     if b"\x89HDF" in (head[:4], head[512:516]):
         return "hdf5"
     is_matlab = head[124:128] in (b"\0\1IM", b"\1\0MI")
-    # Version 4 has no mark.
+    # A MATLAB version 4 file has no signature, so its suffix decides.
     return "mat" if is_matlab or (path.suffix.lower() == ".mat" and b"\0" in head) else "text"
 
 
 def require_unpackable(size: int) -> None:
-    """Refuse a small file that would fill the memory."""
+    """Refuse a file whose unpacked `size` in bytes exceeds the limit, to protect the memory."""
     if size > LARGEST_UNPACKED:
         raise InputError(
             f"It unpacks to more than the limit of {LARGEST_UNPACKED / 1e9:g} GB. Split it."
@@ -71,7 +71,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
     if container == "npy":
-        # Mapped first, so that a header cannot ask for more than the file holds.
+        # Memory-map first, so that a header cannot claim more data than the file holds.
         return {"array": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
     if container == "hdf5":
         with h5py.File(path) as file:
@@ -151,7 +151,7 @@ def _check_matrix(parts: list[tuple[int, memoryview]], order: str) -> None:
 
 
 class _Hdf5:
-    """This reads MATLAB 7.3, which keeps its arrays transposed and its cells as references."""
+    """A reader of MATLAB 7.3 files, which store arrays transposed and cells as references."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file, self._unpacked = file, 0

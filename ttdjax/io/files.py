@@ -1,4 +1,4 @@
-"""This module writes atomically, and turns a failure to read or write into a message."""
+"""Atomic writes, file locks, and error messages for failed reads and writes."""
 
 import contextlib
 import csv
@@ -21,7 +21,7 @@ _DRAFT = re.compile(r"\.+([^.]+)(?:\.[0-9a-f]{8}\.draft)+(\.\w+)")
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
-    """Fail now, before any long computation, where a write would fail later. Leave no trace."""
+    """Fail before a long computation if `path` could not be written. Leave no file behind."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
     if os.path.lexists(path) and not overwrite:
@@ -34,7 +34,7 @@ def check_writable(path: Path, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def writing(path: Location, overwrite: bool) -> Iterator[Path]:
-    """Yield a draft to write to, which takes the place of `path` only once it is whole."""
+    """Yield a temporary file (a draft), which replaces `path` only once it is complete."""
     path = Path(path)
     check_writable(path, overwrite)
     with _draft_of(path) as draft:
@@ -48,7 +48,7 @@ def writing(path: Location, overwrite: bool) -> Iterator[Path]:
 
 
 def _place_new(draft: Path, path: Path) -> None:
-    """A link, unlike a move, fails if another program has taken the name in the meantime."""
+    """Name the draft by a hard link, which fails if another program has just created `path`."""
     try:
         path.hardlink_to(draft)
     except OSError:  # Also where the file system has no links.
@@ -58,7 +58,7 @@ def _place_new(draft: Path, path: Path) -> None:
 
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[None]:
-    """Keep other runs from `path`. The operating system holds the lock, so it dies with us."""
+    """Lock `path` against other runs. The operating system unlocks it if this process dies."""
     check_writable(path, overwrite=True)
     with _in_folder(path.parent), _locked(path):
         yield
@@ -70,7 +70,7 @@ def _locked(path: Path) -> Iterator[None]:
     lock = filelock.FileLock(marker, blocking=False, fallback_to_soft=False)
     try:
         lock.acquire()
-        if not marker.exists():  # It was removed by a run that ended just now.
+        if not marker.exists():  # A run that has just ended removed the lock file.
             lock.release()
             lock.acquire()
     except filelock.Timeout:
@@ -82,7 +82,7 @@ def _locked(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        with contextlib.suppress(OSError):  # A marker that stays locks nothing.
+        with contextlib.suppress(OSError):  # A leftover lock file blocks no later run.
             marker.unlink()
         lock.release()
 
@@ -95,7 +95,7 @@ def _draft_of(path: Path) -> Iterator[Path]:
             try:
                 yield draft
             finally:
-                with contextlib.suppress(OSError):  # It is gone once it has its name.
+                with contextlib.suppress(OSError):  # The draft is gone if it was renamed.
                     draft.unlink()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -104,27 +104,30 @@ def _draft_of(path: Path) -> Iterator[Path]:
 
 
 def drafted_name(path: Path) -> str | None:
-    """Return the name that `path` was to get, if it is a draft that a killed process left."""
+    """Return the intended name of `path` if it is a draft left by a killed process, else `None`."""
     match = _DRAFT.fullmatch(path.name)
     return match and match[1] + match[2]
 
 
 @contextlib.contextmanager
 def _in_folder(folder: Path) -> Iterator[None]:
-    """Make the folder, and remove again the parts of it that are new and have stayed empty."""
+    """Create the folder. On exit, remove the newly created folders that are still empty."""
     new = list(itertools.takewhile(lambda x: not os.path.lexists(x), (folder, *folder.parents)))
     try:
         folder.mkdir(parents=True, exist_ok=True)
         yield
     finally:
-        with contextlib.suppress(OSError):  # That is how a folder says that it holds something.
+        with contextlib.suppress(OSError):  # rmdir fails on a folder that is not empty.
             for part in new:
                 part.rmdir()
 
 
 @contextlib.contextmanager
 def reading(path: Location, what: str, mend: str = "Check or save it again") -> Iterator[Path]:
-    """Put the file's name on whatever goes wrong while it is read as `what`."""
+    """Turn any error while reading `path` into an `InputError` that names the file.
+
+    `what` names the expected content, and `mend` is the advice that ends the message.
+    """
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the name of the {what}.")
@@ -134,7 +137,7 @@ def reading(path: Location, what: str, mend: str = "Check or save it again") -> 
 
 @contextlib.contextmanager
 def explaining(name: str, what: str, mend: str) -> Iterator[None]:
-    """Do as `reading` does, for anything with a name."""
+    """Turn any error into an `InputError` that starts with `name`, also for an object in memory."""
     try:
         yield
     except InputError as error:

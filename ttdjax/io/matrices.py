@@ -1,4 +1,4 @@
-"""The reader of channel matrices, whose axes the user names."""
+"""The reader of channel matrices. The user names the axes of the stored array."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from ttdjax.io.arrays import container_of, read_arrays
 from ttdjax.io.files import Location, reading
 from ttdjax.model.channels.matrix_channel import MatrixChannel
 
-# So many complex numbers take 2.1 GB.
+# This many complex numbers take 2.1 GB.
 MOST_ENTRIES = 2**27
 
 _BATCH = ("batch", "channel", "sample", "packet", "time", "receiver", "transmitter")
@@ -23,16 +23,16 @@ _AXES = ("subcarrier", "tap", "receive", "transmit", "user", "part", *_BATCH)
 _ONCE = ("subcarrier", "tap", "user", "part")
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 NORMALIZATIONS = ("each", "together", "none")
-# A subcarrier seems to be null if its mean power is this far below the median subcarrier's.
+# A subcarrier looks null if its mean power is below this fraction of the median subcarrier's.
 _FAINT = 0.01
-# An axis seems to hold taps if a tenth of it has this share of the power.
+# An axis probably holds taps if a tenth of its entries has this share of the power.
 _CONCENTRATED = 0.9
 
 Band = Complex[np.ndarray, "*batch subcarrier receive transmit"]
 
 
 class MatrixFile(NamedTuple):
-    """The channels of a file, what the user should know of them, and whether users have an axis."""
+    """The channels of a file, notes to show with them, and whether the file has a `user` axis."""
 
     channels: MatrixChannel
     notes: list[str]
@@ -52,25 +52,32 @@ def read_matrices(
 ) -> MatrixChannel:
     """Read channel matrices from a `.mat`, `.npy`, `.npz` or HDF5 file.
 
-    The result has the file's batch axes in their order, and then its users, so that `MultiUser`
-    takes it. The [file formats](file-formats.md#channel-matrices) give examples and the limits.
+    The batch axes of the result are the file's batch axes in their order, followed by the `user`
+    axis if there is one. `MultiUser` expects the users on that last batch axis.
+    [File formats](file-formats.md#channel-matrices) gives examples and the size limits.
 
     Args:
-        path: The file.
-        axes: The name of each axis, such as `"user transmit subcarrier"`. It needs `transmit`, and
-            `subcarrier` or `tap`. The others are `receive`, `user`, `part` (real and imaginary)
-            and `batch`. Several `transmit` or `receive` axes are joined in their order.
-        variable: The array's name, such as `"data.H"` in a struct or group; or two names, for its
-            real and imaginary parts. `None` takes the file's only such array.
-        fft_order: Whether the subcarriers start at the carrier, with the lower half last.
-        n_subcarriers: For taps, which are `1 / B` apart, the length of their FFT; `None` is the
-            number of taps.
-        null_subcarriers: Those that carry no signal, counted from 0 in the file's order. They are
-            set to zero, as are subcarriers that hold only NaN.
-        normalize: `"each"` (or `True`) gives each channel and user a mean power of 1. `"together"`
-            gives that to the whole file, and keeps the differences in path loss. `"none"` (or
-            `False`) keeps the values. So does `None`, with a warning if their power is far from 1.
-        n_chains: As for `MatrixChannel`.
+        path: The file to read.
+        axes: The name of each axis of the stored array, such as `"user transmit subcarrier"`. The
+            names must include `transmit`, and either `subcarrier` or `tap`. The other names are
+            `receive`, `user`, `part` (real and imaginary part) and `batch`. Several `transmit` or
+            `receive` axes are merged in their order. `None` raises an error that shows the array's
+            shape.
+        variable: The name of the array, such as `"H"`, or `"data.H"` inside a struct or group. Give
+            two names if the real and imaginary parts are separate arrays. `None` takes the file's
+            only array with at least two axes, or a pair such as `H_real` and `H_imag`.
+        fft_order: Whether the subcarriers are stored in FFT order: they start at the carrier, and
+            the lower half of the band comes last.
+        n_subcarriers: The length of the FFT that converts a `tap` axis to subcarriers. The taps
+            must be `1 / B` apart, for the bandwidth `B`. `None` uses the number of taps.
+        null_subcarriers: The indices of the subcarriers that carry no signal, counted from 0 in the
+            file's order. They are set to zero. Subcarriers that hold only NaN are set to zero too,
+            even if this argument is `None`.
+        normalize: How to scale the matrices. `"each"` (or `True`) scales each channel of each user
+            to a mean power of 1. `"together"` scales the whole file to a mean power of 1, which
+            keeps the differences in path loss. `"none"` (or `False`) keeps the values. `None` also
+            keeps the values, but warns if their mean power is far from 1.
+        n_chains: The number of RF chains. `None` means one for each receive antenna.
     """
     options = variable, fft_order, n_subcarriers, null_subcarriers, normalize, n_chains
     found = read_matrix_file(path, axes, *options)
@@ -89,7 +96,7 @@ def read_matrix_file(
     normalize: str | bool | None,
     n_chains: int | None,
 ) -> MatrixFile:
-    """Do as `read_matrices` does, and return the notes in place of warnings."""
+    """Read the file like `read_matrices`, but return the notes instead of issuing warnings."""
     normalize = ("none", "each")[normalize] if isinstance(normalize, bool) else normalize
     if normalize is not None:
         require_choice("normalize", normalize, NORMALIZATIONS)
@@ -122,7 +129,7 @@ _REAL = (
 
 
 def _numeric(node: object, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """List the arrays of numbers by dotted names. A cell of like arrays gains a first axis."""
+    """Yield the numeric arrays by dotted name. A cell of arrays of one shape gains a first axis."""
     if isinstance(node, dict):
         for key, item in node.items():
             yield from _numeric(item, f"{name}.{key}" if name else key)
@@ -153,7 +160,8 @@ def _chosen(arrays: dict[str, np.ndarray], variable: str | Sequence[str] | None)
     else:
         names = variable.split(",") if isinstance(variable, str) else list(variable)
         names = [str(name).strip().strip("/").replace("/", ".") for name in names]
-        if len(names) == 1 and names[0] not in arrays:  # It may be a record of the two parts.
+        # The name may be a struct that holds the real and imaginary parts.
+        if len(names) == 1 and names[0] not in arrays:
             inner = [name for name in arrays if name.rpartition(".")[0] == names[0]]
             names = (len(inner) == 2 and (_as_parts(*inner) or _as_parts(*inner[::-1]))) or names
     for name in names:
@@ -172,7 +180,7 @@ def _chosen(arrays: dict[str, np.ndarray], variable: str | Sequence[str] | None)
 
 
 def _as_parts(first: str, second: str) -> list[str]:
-    """Return two names if they differ only as those of a real and an imaginary part do."""
+    """Return both names if they name a real and an imaginary part, and else an empty list."""
     ours, theirs = first.lower(), second.lower()
     renamed = (
         ours[: x.start()] + imaginary + ours[x.end() :]
@@ -196,7 +204,7 @@ def _axis_names(
     )
     for name in names:
         require_choice("axis", name, _AXES)
-    # MATLAB drops the last axes if they have the size 1.
+    # MATLAB drops trailing axes of size 1.
     if len(names) < len(shape) or (len(names) > len(shape) and not is_matlab):
         raise InputError(f"Its shape is {shape}, but {len(names)} axes are named. {mend}")
     if "transmit" not in names or ("subcarrier" in names) == ("tap" in names):
@@ -274,7 +282,7 @@ def _require_finite(values: Band) -> None:
 
 
 def _doubts(values: Band, fft_order: bool) -> list[str]:
-    """Say where the power across the band suggests that the file was described wrongly."""
+    """Return notes if the power across the band suggests a wrong axis name or option."""
     powers = _powers(values).reshape(-1, count := values.shape[-3])
     powers = (powers / np.maximum(powers.max(axis=1, keepdims=True), 1e-300)).mean(axis=0)
     used = np.sort(powers[powers > 0])[::-1]
@@ -290,7 +298,7 @@ def _doubts(values: Band, fft_order: bool) -> list[str]:
             "The guard band seems to lie in the middle, as in an FFT's order. If so, give "
             "fft_order=True (--fft-order)."
         )
-    # One matrix of few antennas can fade that deeply by itself.
+    # A single matrix with few antennas can fade by 20 dB without being null.
     if (faint := is_weak & (powers > 0)).any() and values.size // count >= 16:
         notes.append(
             f"{_listed(faint)} are 20 dB weaker than the rest. If they hold only noise, list them "

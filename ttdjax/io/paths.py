@@ -1,4 +1,4 @@
-"""One reader takes ray-traced paths in any format."""
+"""The reader of ray-traced paths, which recognises the format and checks the values."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -29,9 +29,9 @@ from ttdjax.model.channels.traced_arrays import with_receivers
 from ttdjax.model.channels.traced_paths import Paths, check_carrier, collect_paths
 
 EXAMPLE_PATHS = Path(__file__).parent.parent / "data" / "paths.csv"
-"""This is a street canyon traced at 140 GHz with Sionna RT, as a path table."""
+"""The file of an example path table: a street canyon traced at 140 GHz with Sionna RT."""
 
-# The first that claims a source reads it.
+# The first reader whose `claims` returns True reads the source, so the order matters.
 _TRACERS: tuple[Tracer, ...] = (
     *(deepmimo, deepmimo_v3, sionna, nist_qd, insite),
     *(nyusim, matlab_rays, cdl, path_table),
@@ -61,32 +61,47 @@ def read_paths(
     one_user: bool = False,
     receive_orientation: ArrayLike | Sequence[float] | None = None,
 ) -> Paths:
-    """Read the paths of a table or a ray tracer, told by its content.
+    """Read propagation paths from a table or from the output of a ray tracer.
 
-    Nothing is guessed: where a source leaves something open, the error or `Paths.notes` names the
-    option that settles it. [File formats](file-formats.md#paths) lists the sources.
+    The format is recognised from the content. If the source does not state something that is
+    needed, such as a unit, the reader does not guess: an error or an entry in `Paths.notes` names
+    the argument to give. [File formats](file-formats.md#paths) lists the supported sources.
 
     Args:
         source: A file, a folder, Sionna's `Paths`, DeepMIMO's `Dataset`, or a dict of arrays.
-        carrier: In Hz, for a source that has none. It picks one where the source has several.
-        transmitter: Where there are several: its number in the source, or else its index.
-        angle_unit: `"deg"` or `"rad"`, for columns whose header has none.
-        delay_unit: Such as `"ns"` or `"s"`.
-        power_unit: `"dB"`, `"dBW"` or `"dBm"`.
-        vertical: `"zenith"` or `"elevation"`, for a column such as `aod_el` that could be either.
-        columns: Our name, with its unit, or `"ignore"`, for some headers or column numbers from 1.
-        time_step: Where there are several; the default is the first.
-        ports: The receiver's and the transmitter's, where there are several.
-        phases: `"with_carrier"` if they have the term `-2 pi f_c delay`, `"without_carrier"` if
-            they lack it, `"conjugate"` if they have its opposite; or `"random"`, to draw them.
-        transmit_power: In W, where the source gives received powers alone.
-        delay_spread: In seconds, for the normalised delays of a CDL table.
-        cluster_spreads: Of a CDL table's AOD, AOA, ZOD and ZOA within a cluster, in radians.
-        seed: Of the rays that are drawn for a CDL table.
-        azimuth: `"compass"` for a table of bearings, which run clockwise from north (+y).
-        one_user: All rows of a table without users are the paths of one.
-        receive_orientation: Yaw, pitch and roll of the receive array in radians: one set, or a row
-            for each user of the source. The default is what the source shows, or else unturned.
+        carrier: The carrier frequency in Hz, for a source that states none. If a table has several
+            carriers, it selects one. `None` uses the source's own carrier.
+        transmitter: The transmitter to read: its number in the source, or its index from 0 if the
+            source does not number them. `None` is an error if there are several.
+        angle_unit: `"deg"` or `"rad"`, for angle columns whose header states no unit.
+        delay_unit: A unit such as `"ns"` or `"s"`, for a delay column whose header states none.
+        power_unit: `"dB"`, `"dBW"` or `"dBm"`, for power columns whose header states no unit.
+        vertical: `"zenith"` or `"elevation"`: the meaning of an ambiguous column such as `aod_el`.
+        columns: The meaning of a table's columns, such as `{"Winkel": "aod_azimuth_deg"}`. A key is
+            a header or a column number from 1. A value is a column name of ttdjax with its unit, or
+            `"ignore"`. `None` recognises every column by its header.
+        time_step: The time step to read, if the source has several. `None` takes the first.
+        ports: The pair `(receive port, transmit port)` to read, if the source has several: Sionna's
+            ports, NIST Q-D's arrays or DeepMIMO v3's polarisations. With `None`, the reader
+            chooses.
+        phases: The phase convention of the source. `"with_carrier"` means that the phases include
+            the term `-2 pi f_c delay`, `"without_carrier"` that they lack it, and `"conjugate"`
+            that they include it with the opposite sign. `"random"` draws new phases. `None` uses
+            the format's convention if it is known, and otherwise leaves the phases out with a note.
+        transmit_power: The transmit power in W, for a source that gives only received powers.
+            `None` assumes 1 W, or 0 dBm for Wireless InSite.
+        delay_spread: The delay spread in seconds, which scales the normalised delays of a 3GPP
+            clustered delay line (CDL) table. With `None`, such a table gives paths without delays.
+        cluster_spreads: The four angular spreads within a CDL cluster, in radians: AOD, AOA, ZOD
+            and ZOA. `None` takes the spreads from the file, or else those of CDL-A.
+        seed: The seed of the random rays that are drawn for a CDL table.
+        azimuth: `"compass"` if a table's azimuths are bearings, which run clockwise from north
+            (+y). With `None`, they run counterclockwise from +x.
+        one_user: Whether all rows of a table without a user column are the paths of one user.
+            Otherwise each row is a user.
+        receive_orientation: The yaw, pitch and roll of the receive array in radians: three angles
+            for all users, or a row of three for each user of the source. `None` takes the
+            orientation that the source shows, or else leaves the array unrotated.
 
     Examples:
         >>> import ttdjax as tj
@@ -119,7 +134,7 @@ def read_paths(
     named = (
         reading(given.path, "paths") if given.path else explaining(name, "paths", "Load it whole")
     )
-    # A damaged number may be anything. What is not finite is refused by name afterwards.
+    # A damaged number may overflow. Values that are not finite get their own error later.
     with named, np.errstate(all="ignore"):
         rays = _tracer_of(given).read(given)
         if receive_orientation is not None:
@@ -214,7 +229,7 @@ def _as_ports(ports: Any) -> tuple[int, int]:
 
 
 def as_columns(columns: Any) -> dict[str, str]:
-    """Return the argument `columns` of a reader as text, where no meaning is `"ignore"`."""
+    """Return a reader's argument `columns` as strings. An empty meaning becomes `"ignore"`."""
     if not isinstance(columns, Mapping):
         raise InputError(f"columns = {columns!r} must be a dict like {{'their name': 'aod_deg'}}.")
     return {str(theirs): str(ours or "ignore") for theirs, ours in columns.items()}

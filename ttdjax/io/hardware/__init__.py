@@ -1,1 +1,1 @@
-"""These modules read the files that describe real antennas and devices."""
+"""Readers of the files that describe real antennas and devices."""

@@ -43,7 +43,7 @@ _MEASURED = re.compile(r"(?i)(?<![a-z])(measured|meas(?![a-z])|actual)")
 
 
 def device_table(content: Content, columns: Mapping[str, str]) -> tuple[ColumnTable, list[str]]:
-    """Return the known columns of a device's table, and the headers of the others."""
+    """Return the known columns of a device's table, and the headers of the unused columns."""
     mapped = set(map(squeezed, columns)) - {""}
     sheet = sheet_of(content, lambda x: squeezed(x) in mapped or _field_of(x) is not None)
     if sheet is None:
@@ -53,7 +53,7 @@ def device_table(content: Content, columns: Mapping[str, str]) -> tuple[ColumnTa
         )
     given = renamed(sheet.names, columns)
     ours = {at: _respelled(name) for at, name in enumerate(sheet.names) if _field_of(name)} | given
-    # Of the columns for one field, the user's choice comes first, and then a measured one.
+    # If several columns give one field, prefer the user's choice, and then a measured column.
     ranks = {at: (at in given, bool(_MEASURED.search(sheet.names[at]))) for at in ours}
     fields = {at: _field_of(name) for at, name in ours.items()}
     outranked = [

@@ -26,7 +26,7 @@ from ttdjax.io.tables.text import read_text
 from ttdjax.model.hardware.device import Device
 from ttdjax.model.hardware.measurements import require_table_size
 
-# Each of these columns is read in place of some others.
+# If a table has the column named by a key, the columns in its set are not used.
 _PREFERRED = {"real": {"gain", "loss", "phase", "delay"}, "gain": {"loss"}, "phase": {"delay"}}
 _MOST_BITS = 16
 _NUMBER = r"\d+(?:[.,]\d+)?"
@@ -38,15 +38,19 @@ def read_device(
     columns: Mapping[str, str] | None = None,
     impedance: float | None = 50.0,
 ) -> Device:
-    """Read a phase shifter or a TTD, in [any of these layouts](real-hardware.md#devices-in-files).
+    """Read the response of a phase shifter or a TTD at each of its codes (settings).
+
+    [Devices in files](real-hardware.md#devices-in-files) lists the supported layouts.
 
     Args:
-        source: A table with a row for each code or bit; or Touchstone files, one for each state,
-            as a folder or a list. Codes follow the numbers in their names.
-        columns: Our name, with its unit, or `"ignore"`, for some headers of a table or for its
-            column numbers from 1, as in `{"Phi": "phase_deg"}`.
-        impedance: Of the lines on either side, in ohms. Touchstone files are converted to it from
-            their reference impedances. `None` keeps them as they are.
+        source: A table with a row for each code or bit, or a folder or list of Touchstone files
+            with one file for each state. The files get their codes in the order of the numbers in
+            their names.
+        columns: The meaning of a table's columns, such as `{"Phi": "phase_deg"}`. A key is a header
+            or a column number from 1. A value is a column name of ttdjax with its unit, or
+            `"ignore"`. `None` recognises every column by its header.
+        impedance: The impedance of the lines on both sides of the device, in ohms. Touchstone data
+            are converted to it from the file's reference impedances. `None` converts nothing.
     """
     columns, impedance = {} if columns is None else as_columns(columns), as_impedance(impedance)
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
@@ -81,7 +85,8 @@ def _of_states(paths: list[Path], impedance: float | None) -> Device:
     numbered = {x: numbers for x in paths if (numbers := _numbers_in(x.stem))}
     if others := [x.name for x in paths if x not in numbered]:
         if not numbered:
-            _transmission(paths[0], impedance)  # A new name would not mend a fault in the file.
+            # Report a fault in the file first, since renaming would not fix it.
+            _transmission(paths[0], impedance)
             raise InputError(f"{others[0]} has no number in its name to tell its state. Rename it.")
         warn(f"Left out {', '.join(others)}: no number in the name tells a state.")
     if len(set(numbered.values())) < len(numbered):
@@ -114,7 +119,7 @@ def _transmission(path: Path, impedance: float | None) -> tuple[np.ndarray, np.n
 
 
 def _numbers_in(name: str) -> tuple[float, ...]:
-    """A minus counts as a sign only at the start, or after a V for volts."""
+    """Return the numbers in a file name. A minus is a sign only at the start or after V or `_`."""
     found = re.findall(rf"((?:^|(?<=[vV_]))-)?({_NUMBER})", name)
     return tuple(float(sign + digits.replace(",", ".")) for sign, digits in found)
 
@@ -151,7 +156,7 @@ def _of_table(table: ColumnTable, unused: list[str]) -> Device:
 
 
 def _report(table: ColumnTable, unknown: list[str]) -> None:
-    """Warn of the columns that are unknown, or that give way to another, and of skipped lines."""
+    """Warn of unknown columns, of columns that another column replaces, and of skipped lines."""
     has = table.headers.keys()
     passed_over = {x for field in has & _PREFERRED.keys() for x in has & _PREFERRED[field]}
     if unused := unknown + [table.headers[field].text for field in sorted(passed_over)]:
@@ -184,7 +189,7 @@ def _response(table: ColumnTable) -> np.ndarray:
 
 
 def _loss(table: ColumnTable) -> np.ndarray:
-    """Return the loss in dB. Data sheets often give all of it the negative sign of S21."""
+    """Return the loss in dB. Data sheets often list losses with the negative sign of S21."""
     loss, name = column(table, "loss", "loss_db"), table.headers["loss"].text
     if loss.min() >= 0:
         return loss
@@ -199,7 +204,7 @@ def _loss(table: ColumnTable) -> np.ndarray:
 
 
 def _of_bits(bits: np.ndarray, axis: int, join: np.ufunc) -> np.ndarray:
-    """Return each code's value from those of its bits, lowest first."""
+    """Combine the values of the bits, least significant first, into the value of each code."""
     if (count := bits.shape[axis]) > _MOST_BITS:
         raise InputError(f"It has {count} bits, and the limit is {_MOST_BITS}. Are they codes?")
     require_table_size(bits.size // count * 2**count)
@@ -214,7 +219,7 @@ def _data(text: str) -> list:
 
 
 def _of_matrices(paths: list[Path]) -> Device:
-    """Read files with no header: Hz, and then seconds or dB for each bit."""
+    """Read files with no header: a column in Hz, then a column of seconds or dB for each bit."""
     found = {}
     for path in paths:
         with reading(path, "device table") as file:

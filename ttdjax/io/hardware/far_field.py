@@ -1,4 +1,4 @@
-"""A far field is what a pattern's file holds, before a polarisation and a boresight are chosen."""
+"""The far field as a pattern file holds it, before a polarisation and a boresight are chosen."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,19 @@ import numpy as np
 from ttdjax.errors import InputError, warn
 from ttdjax.io.hardware.grids import on_grid, require_whole
 
-# A peak of this many volts at 1 m, from 1 W, is a gain of 1: sqrt(eta / 2 pi).
+# The peak voltage at 1 m of an antenna with gain 1 that is fed 1 W: sqrt(eta / 2 pi).
 VOLTS_OF_ISOTROPIC = 7.7433
 DIPOLE_DBI = 2.15
 _MOST_HOLES = 0.1
 
 
 class FarField(NamedTuple):
-    """Fields whose squares are gains, with angles in degrees.
+    """A far field on a grid of angles in degrees. The squared magnitude of the field is the gain.
 
     Attributes:
-        parts: `[phi, theta, frequency]` for "theta" and "phi", or for "total" alone.
-        theta: `None` for one cut around the horizon.
-        boresight: The axis that the format itself makes the antenna look along, if any.
+        parts: The field `[phi, theta, frequency]` under the keys "theta" and "phi", or "total".
+        theta: The zenith angles, or `None` for a single cut around the horizon.
+        boresight: The axis that the antenna faces, if the file format defines it.
         is_volts: Whether the file gave volts without their power, so that 1 W was assumed.
         is_from_cuts: Whether most of the sphere is only interpolated between two cuts.
         rated_band: The lowest and highest frequency in Hz that a data sheet names.
@@ -38,13 +38,13 @@ class FarField(NamedTuple):
 def shared_out(
     total: np.ndarray, along_theta: np.ndarray, along_phi: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Scale two polarisations, which may be in any unit, so that together they have `total`."""
+    """Scale two polarisations, given in any unit, so that their joint magnitude is `total`."""
     size = np.maximum(np.hypot(abs(along_theta), abs(along_phi)), 1e-300)
     return {"theta": total * (along_theta / size), "phi": total * (along_phi / size)}
 
 
 def warn_not_realized(kind: str) -> None:
-    """Say that a `"gain"` or a `"directivity"` stands in for the realised gain."""
+    """Warn that a `"gain"` or a `"directivity"` is used as the realised gain."""
     lacking = "the mismatch" if kind == "gain" else "the mismatch and the antenna's own loss"
     warn(f"The pattern's {kind} is taken for the realised gain, although it leaves out {lacking}.")
 
@@ -52,8 +52,8 @@ def warn_not_realized(kind: str) -> None:
 def of_rows(
     parts: dict[str, np.ndarray], phi: np.ndarray, theta: np.ndarray, frequencies: np.ndarray | None
 ) -> FarField:
-    """Put rows on a grid. A negative theta lies on the other side, where both unit vectors flip."""
-    if np.ptp(theta) >= 360:  # The end of a whole turn repeats its start, but for noise.
+    """Put rows on a grid. A negative theta lies at phi + 180, where both unit vectors flip."""
+    if np.ptp(theta) >= 360:  # The end of a full turn repeats its start, apart from noise.
         kept = theta < theta.min() + 360
         parts, band = {name: x[kept] for name, x in parts.items()}, frequencies
         return of_rows(parts, phi[kept], theta[kept], None if band is None else band[kept])

@@ -1,4 +1,4 @@
-"""These helpers read blocks of plain numbers, and put a table's rows on a grid."""
+"""Helpers that read blocks of plain numbers, and that put a table's rows on a grid."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from ttdjax.io.tables.numbers import NumberParser, is_number
 from ttdjax.io.tables.table import ColumnTable
 from ttdjax.model.hardware.measurements import require_table_size
 
-# This is a line's number, and its cells.
+# A line's number and its cells.
 Line = tuple[int, list[str]]
 
 
@@ -46,12 +46,12 @@ def matrix_of(lines: Iterable[Line], width: int | None = None) -> np.ndarray:
 
 
 def starts_with_number(line: Line) -> bool:
-    """Tell whether it is a row of data."""
+    """Tell whether a line starts with a number, and so is a row of data."""
     return is_number(line[1][0])
 
 
 def column(table: ColumnTable, field: str, example: str | None = None) -> np.ndarray:
-    """Return a finite column in SI. With an `example` of a header, it must state its unit."""
+    """Return a finite column in SI. If an `example` header is given, require a stated unit."""
     header, values = table.headers[field], table.columns[field]
     if example is not None and header.unit is None:
         raise InputError(f"The column {header.text!r} has no known unit. Name it like {example}.")
@@ -74,7 +74,7 @@ def on_grid(values: np.ndarray, **axes: np.ndarray) -> tuple[np.ndarray, list[np
 
 
 def require_whole(grid: np.ndarray, **points: np.ndarray) -> None:
-    """Name the first place that has no value."""
+    """Raise an error that names the first grid point without a value."""
     if len(lacking := np.argwhere(np.isnan(grid))):
         pairs = zip(points.items(), lacking[0], strict=True)
         where = ", ".join(f"{name} {own[index]:g}" for (name, own), index in pairs)

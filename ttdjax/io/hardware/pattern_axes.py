@@ -11,14 +11,15 @@ from ttdjax.io.tables.text import read_text
 
 _CIRCULAR = {"rhcp": 1j, "lhcp": -1j}
 _POLARIZATIONS = ("theta", "phi", "x", "y", *_CIRCULAR, "total")
-# An antenna looks along an axis if its power's centre lies this far toward it, and little aside.
+# An antenna faces an axis if the mean direction of its power has at least the component _DIRECTED
+# along that axis, and at most _ASIDE times as much along another axis.
 _DIRECTED, _ASIDE = 0.2, 0.6
-# A slanted linear field has half its power in every polarisation, and must not pass for circular.
+# A slanted linear field has half its power in each polarisation, and must not count as circular.
 _CLEARLY_STRONGER = 1.2
 
 
 def choose_boresight(field: FarField, file: Path, given: str | None) -> str:
-    """Return the `given` boresight, or else the axis that the antenna looks along."""
+    """Return the `given` boresight, or else the axis that the antenna faces."""
     if given == "z" and _is_in_row_along_y(file):
         warn(
             "The export's row lies along the pattern's y, which boresight 'z' makes the array's z. "
@@ -44,7 +45,7 @@ def choose_boresight(field: FarField, file: Path, given: str | None) -> str:
 
 
 def _axis_of_cut(field: FarField) -> str:
-    """A turntable that runs from 0 to 180 degrees has the antenna's front in the middle."""
+    """Return the axis that a cut faces. A turntable from 0 to 180 degrees faces 90, which is y."""
     x, y, _ = _center(field)
     return "y" if field.phi[0] >= 0 and 150 <= field.phi[-1] <= 181 and y > abs(x) else "x"
 
@@ -72,7 +73,7 @@ def _center(field: FarField) -> np.ndarray:
     phi, theta = np.deg2rad(np.meshgrid(field.phi, zeniths, indexing="ij"))
     vectors = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
     center = (vectors * power).sum(axis=(1, 2)) / max(power.sum(), 1e-300)
-    # A ground lifts the centre of any antenna's power, also of one that sends nothing upward.
+    # A ground plane tilts the mean direction upward, even if the antenna sends nothing straight up.
     gains = (abs(total) ** 2).sum(axis=-1).max(axis=0)
     is_weak_above = gains[zeniths <= 5].max(initial=0) < gains.max() / 10
     if center[2] > 0 and is_weak_above and zeniths[gains.argmax()] > 45:
@@ -115,7 +116,7 @@ def component(field: FarField, name: str, boresight: str = "x") -> np.ndarray:
     turn = np.deg2rad(field.phi - 90 * (name == "y"))[:, None, None]
     if name not in _CIRCULAR:
         return along_theta * np.cos(turn) - along_phi * np.sin(turn)
-    # Theta and phi turn about the pole, which would wind the phase around a boresight there.
+    # Theta and phi rotate about the pole, which would wind the phase around a boresight there.
     unwound = np.exp(_CIRCULAR[name] * turn) if boresight.startswith("z") else 1
     return (along_theta + _CIRCULAR[name] * along_phi) * unwound / 2**0.5
 

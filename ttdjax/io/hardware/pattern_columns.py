@@ -22,16 +22,19 @@ from ttdjax.io.tables.table import Cells, ColumnTable, Sheet
 from ttdjax.units import UNITS, parse_quantity
 
 ANGLES = ("azimuth", "zenith", "elevation")
-# The columns that can give the size of a field. The first that a table has is taken.
+# The columns that can give the magnitude of a field, in order of preference.
 SIZES = ("gain", "ieee_gain", "directivity", "field", "level", "real")
-# These units are no plain factors, so a header holds its unit's place in the list, from 1.
+# These units are not plain factors, so `Header.unit` holds the unit's index in this list, from 1.
 _LEVELS = ("dBi", "dB", "dBd", "dBm", "lin", "linear", "volt", "millivolt")
 _LEVEL = {name: float(place) for place, name in enumerate(_LEVELS, 1)}
 _VOLTS = {name: x for name, x in _LEVEL.items() if name.endswith("volt")}
 
 
 def _polarized(name: str, letter: str) -> Schema:
-    """The letters V and H count only in complex fields. Beside a gain they may name two cuts."""
+    """Return one polarisation's columns. V and H count only in complex parts.
+
+    In the header of a gain, V and H may instead name a vertical and a horizontal cut.
+    """
 
     def names(*words: str) -> tuple[str, ...]:
         return tuple(f"{name} {word}" for word in words)
@@ -55,7 +58,7 @@ _SCHEMA: Schema = {
     "gain": Field(
         ("gain", "realized gain total? abs?", "realised gain total? abs?", "grlz abs?"), _LEVEL
     ),
-    # The solvers' plain gain is for the power that the port accepts, and so has no mismatch.
+    # A solver's plain gain refers to the power that the port accepts, so it excludes the mismatch.
     "ieee_gain": Field(("ieee gain", "gain total abs?", "gain abs"), _LEVEL),
     "directivity": Field(("directivity total? abs?", "dir total abs?", "dir abs"), _LEVEL),
     "field": Field(
@@ -68,7 +71,7 @@ _SCHEMA: Schema = {
     **_polarized("theta", "v"),
     **_polarized("phi", "h"),
 }
-# Solvers' spellings, and ours. Empty brackets mean a plain ratio, and HFSS's rE is the field.
+# Pairs of a solver's spelling and ours. Empty brackets mean a linear ratio; HFSS's rE is the field.
 _RESPELLINGS = (
     (r"\s+-\s.*='.*", ""),
     (r"(?i)^\s*el(?![a-z])", "elevation"),
@@ -85,7 +88,7 @@ _SWEPT = {"freq": ("frequency", "Hz"), "phi": ("angle", "rad"), "theta": ("angle
 
 
 def pattern_columns(content: Content, columns: Mapping[str, str]) -> tuple[ColumnTable | None, str]:
-    """Return the known columns, if they hold an angle and a size, and a list of the others."""
+    """Return the known columns (`None` without an angle and a magnitude), and unused headers."""
     given = set(map(squeezed, columns))
     sheet = sheet_of(content, lambda x: squeezed(_stem(x)) in given or bool(_recognized(x)))
     if sheet is None:

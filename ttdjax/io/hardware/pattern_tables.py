@@ -27,7 +27,7 @@ _VOLTS = {"volt": 1.0, "millivolt": 1e-3}
 
 
 def read_pattern_table(content: Content, columns: Mapping[str, str]) -> FarField:
-    """Read rows of angles and gains or, failing that, a matrix with frequencies across."""
+    """Read a table of angles and gains, or else a matrix with a column for each frequency."""
     table, unused = pattern_columns(content, columns)
     if table is not None:
         found = _of_table(_without_blank_rows(table))
@@ -46,7 +46,7 @@ def read_pattern_table(content: Content, columns: Mapping[str, str]) -> FarField
 
 
 def _size(table: ColumnTable, prefix: str) -> str | None:
-    """Return the column that gives the size of the whole field, or of one polarisation."""
+    """Return the column that gives the magnitude of the total field, or of one polarisation."""
     if {f"{prefix}real", f"{prefix}imaginary"} <= table.headers.keys():
         return f"{prefix}real"
     return next((prefix + name for name in SIZES if prefix + name in table.headers), None)
@@ -74,17 +74,17 @@ def _of_table(table: ColumnTable) -> FarField:
     theta = angles.get("zenith", 90 - angles.get("elevation", 0 * angles["azimuth"]))
     band = None
     if "frequency" in has:
-        is_hertz = table.columns["frequency"].min() >= 1e7  # No other unit gives such numbers.
+        is_hertz = table.columns["frequency"].min() >= 1e7  # Such large numbers must be Hz.
         band = column(table, "frequency", None if is_hertz else "frequency_ghz")
     parts, scale = _parts(table)
     found = of_rows(parts, angles["azimuth"], theta.round(6), band)
-    # An elevation counts from a horizon, on which the antenna looks ahead.
+    # A table of elevations implies that the antenna faces +x, on the horizon.
     boresight = "x" if "elevation" in has and found.theta is not None else None
     return found._replace(boresight=boresight, is_volts=level_unit(scale) in _VOLTS)
 
 
 def _degrees(table: ColumnTable) -> dict[str, np.ndarray]:
-    """Angles without a unit are in degrees, if as radians they would exceed a turn."""
+    """Return the angles in degrees. Angles without a unit are accepted only if some exceed 7."""
     names = [name for name in ANGLES if name in table.headers]
     bare = {name: column(table, name) for name in names if table.headers[name].unit is None}
     is_degrees = any(abs(x).max() > 7 for x in bare.values())
@@ -143,7 +143,7 @@ def _amplitudes(table: ColumnTable, name: str) -> np.ndarray:
         unit = "dBi"
     table.require(name, values < np.inf, "cannot stand here. Give a number")
     if unit.startswith("dB"):
-        # Checkpoints hold a digest of the table, which the rounding of this sum must not change.
+        # Keep the + 1 - 1: checkpoints hold a digest of the table, which depends on its rounding.
         return 10 ** ((values + (1 + DIPOLE_DBI * (unit == "dBd")) - 1) / 20)
     table.require(name, values > -np.inf, "cannot stand here. Give a finite number")
     if unit in _VOLTS:
@@ -155,7 +155,10 @@ def _amplitudes(table: ColumnTable, name: str) -> np.ndarray:
 
 
 def _is_in_decibels(header: Header, values: np.ndarray) -> bool:
-    """A magnitude is never negative. A field can be, but its side lobes are small."""
+    """Tell whether a column without a unit is in dB, from its negative values.
+
+    A linear magnitude is never negative. A linear field can be, but only in its small side lobes.
+    """
     if not (lowest := values.min()) < 0:
         return False
     is_decibels = "mag" in squeezed(header.text) or -lowest > max(3, values.max() / 2)
@@ -169,7 +172,7 @@ def _is_in_decibels(header: Header, values: np.ndarray) -> bool:
 
 
 def _of_matrix(text: str) -> FarField | None:
-    """Read dB under a row of frequencies, with an angle in degrees at the start of each row."""
+    """Read gains in dB below a row of frequencies. Each row starts with its angle in degrees."""
     lines = lines_of(text)
     data = [line for line in lines if starts_with_number(line) and len(line[1]) > 1]
     if len(data) < 3:
@@ -195,7 +198,7 @@ def _of_matrix(text: str) -> FarField | None:
 
 
 def _has_corner_cell(lines: list[Line], count: int) -> bool:
-    """Tell whether the first row holds rising frequencies, after a number that is no angle."""
+    """Tell whether the first row holds rising frequencies, after a number that is not an angle."""
     if any(len(cells) != count + 1 or not all(map(is_number, cells)) for _, cells in lines):
         return False
     number = lambda cell: float(matrix_of([(lines[0][0], [cell.replace(",", ".")])])[0, 0])  # noqa: E731

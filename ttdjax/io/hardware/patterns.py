@@ -30,21 +30,26 @@ def read_pattern(
     columns: Mapping[str, str] | None = None,
     power: float | None = None,
 ) -> Table:
-    """Read a pattern in [any of these formats](real-hardware.md#patterns-in-files).
+    """Read an antenna pattern from a solver's export, a data sheet or a measured table.
 
-    Whatever it has to assume, it says in a warning.
+    [Patterns in files](real-hardware.md#patterns-in-files) lists the supported formats. A warning
+    reports each assumption that the reader has to make.
 
     Args:
-        path: One file; or one for each antenna in order, for embedded patterns.
-        polarization: Of a file with two: `"theta"`, `"phi"`, Ludwig's third `"x"` or `"y"` about
-            +z, the circular `"rhcp"` or `"lhcp"`, or the magnitude `"total"`. `None` takes the
-            strongest.
-        boresight: As for `patterns.Table`. `None` takes the axis that the antenna looks along.
-        origin: As for `patterns.Table`. Embedded patterns need it.
-        columns: What the columns of a table mean, such as `{"pan": "azimuth_deg"}`. A number from
-            1, such as `"2"`, serves as a column's name, and `"ignore"` leaves a column out.
+        path: One file for a pattern that all antennas share. For embedded patterns, which give each
+            antenna its own pattern within the array, a list of files in antenna order.
+        polarization: The component to take from a file with two polarisations: `"theta"`, `"phi"`,
+            `"x"` or `"y"` (Ludwig's third definition, about +z), the circular `"rhcp"` or `"lhcp"`,
+            or the magnitude `"total"`. `None` takes the strongest component.
+        boresight: The axis of the file that becomes the array's +x: `"x"`, `"y"`, `"z"` or
+            `"z_row_y"`, as for `patterns.Table`. `None` takes the axis that the antenna faces.
+        origin: The phase reference of embedded patterns: each `"element"`, the `"first"` antenna or
+            the array's `"center"`, as for `patterns.Table`. It is required for a list of files.
+        columns: The meaning of a table's columns, such as `{"pan": "azimuth_deg"}`. A key is a
+            header or a column number from 1, such as `"2"`. The value `"ignore"` leaves a column
+            out. `None` recognises every column by its header.
         power: The incident power in watts, for a file that gives its fields in volts, as an HFSS
-            `.ffd` does. `None` takes 1 W. The 1 V of an HFSS terminal design is 0.01 W.
+            `.ffd` does. `None` takes 1 W. An HFSS terminal design is driven with 1 V, or 0.01 W.
     """
     if boresight is not None:
         require_choice("boresight", boresight, BORESIGHTS)
@@ -136,7 +141,7 @@ def _question_scale(field: FarField, power: float | None) -> None:
         else "Check that its values are gains in dBi, and not relative levels."
     )
     efficiency, share = _efficiency(field)
-    is_known = share > 0.45  # The half above a ground is enough.
+    is_known = share > 0.45  # The hemisphere above a ground plane is enough.
     if efficiency > _MOST_EFFICIENCY or (is_known and efficiency < _LEAST_EFFICIENCY):
         warn(f"The pattern radiates {efficiency:.3g} times the power that it is given. {mend}")
     elif field.is_volts and power is None and not is_known:
@@ -144,7 +149,7 @@ def _question_scale(field: FarField, power: float | None) -> None:
 
 
 def _efficiency(field: FarField) -> tuple[float, float]:
-    """Return the efficiency at the best frequency, and the share of the sphere that is known."""
+    """Return the highest efficiency over the band, and the share of the sphere that is known."""
     if field.theta is None or field.is_from_cuts:
         return 0, 0
 

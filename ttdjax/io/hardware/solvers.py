@@ -1,4 +1,4 @@
-"""The far fields of HFSS, CST, FEKO, NEC and MSI Planet."""
+"""Readers of the far-field formats of HFSS, CST, FEKO, NEC and MSI Planet."""
 
 import re
 
@@ -16,14 +16,14 @@ from ttdjax.io.hardware.far_field import (
 from ttdjax.io.hardware.grids import lines_of, matrix_of, starts_with_number
 from ttdjax.units import UNITS, unit_factor
 
-# CST's powers, and what a gain is called that is for each of them.
+# CST's reference powers, and the kind of gain that each gives. None is the realised gain.
 _POWERS = {"stimulated": None, "accepted": "gain", "radiated": "directivity"}
 # A cut whose least loss in dB is below this passes through the peak.
 _AT_PEAK = 0.05
 
 
 def read_ffd(text: str) -> FarField:
-    """Read HFSS's volts, as if for 1 W: two lines of angles, then rows with phi fastest."""
+    """Read HFSS's `.ffd`, assuming 1 W: two lines of angles, then rows of volts, phi fastest."""
     lines = lines_of(text)
     data = list(filter(starts_with_number, lines))
     theta, phi = (np.linspace(x[0], x[1], int(x[2])) for x in matrix_of(data[:2], 3))
@@ -38,12 +38,12 @@ def read_ffd(text: str) -> FarField:
 
 
 def read_ffs(text: str) -> FarField:
-    """Read CST's volts at 1 m, for the power that it states as stimulated."""
+    """Read CST's `.ffs`: volts at 1 m, scaled by the stimulated power that the file states."""
     blocks: dict[str, list] = {}
     own: list = []
     for line in lines_of(text):
         if line[1][0].startswith("//"):
-            # Version 3 lists the powers and the frequency under one title, and older ones apart.
+            # Version 3 lists the powers and the frequency under one title, older ones separately.
             title = "".join(line[1]).lower().replace("-", "")
             kinds = rf"[zx]axis|samples(?=.*theta)|re\(e(?=_?theta)|{'|'.join(_POWERS)}|frequency"
             own = blocks.setdefault(" ".join(re.findall(kinds, title)), [])
@@ -70,7 +70,7 @@ def read_ffs(text: str) -> FarField:
 
 
 def read_ffe(text: str) -> FarField:
-    """Read FEKO's total gain or directivity in dBi, shared out as the two fields are."""
+    """Read FEKO's `.ffe`: two polarisations, scaled to the total gain or directivity in dBi."""
     header = re.search(r'(?im)^#\s*"Theta"\s+"Phi"\s+"Re\(Etheta\)".*', text)
     names = re.findall(r'"([^"]*)"', header[0].lower()) if header else []
     totals = [x for x in names if re.fullmatch(r"(.*gain|directivity) ?\(total\)", x)]
@@ -98,7 +98,7 @@ def read_ffe(text: str) -> FarField:
 
 
 def read_nec(text: str) -> FarField:
-    """Read the total gain under RADIATION PATTERNS, shared out as the two fields are."""
+    """Read NEC's RADIATION PATTERNS tables: two polarisations, scaled to the total gain."""
     rows, band, frequency, is_inside = [], [], None, False
     for number, cells in lines_of(text):
         line = " ".join(cells).upper()
@@ -109,7 +109,8 @@ def read_nec(text: str) -> FarField:
         ):
             is_inside = "RADIATION PATTERNS" in line
         elif is_inside and len(cells) in (11, 12) and starts_with_number((number, cells)):
-            rows.append((number, [*cells[:2], cells[4], *cells[-4:]]))  # A null names no sense.
+            # Count from the end, because the row of a null has no polarisation sense.
+            rows.append((number, [*cells[:2], cells[4], *cells[-4:]]))
             band.append(frequency)
     theta, phi, total, *fields = matrix_of(rows).T
     sizes, phases = np.array(fields[::2]), np.exp(1j * np.deg2rad(fields[1::2]))
@@ -120,7 +121,7 @@ def read_nec(text: str) -> FarField:
 
 
 def read_planet(text: str) -> FarField:
-    """Read two cuts of losses below the peak, and add them. Both count clockwise from ahead."""
+    """Read MSI Planet's two cuts, and add their losses. Angles run clockwise from boresight."""
     gain = re.search(r"(?im)^\W*GAIN[\s;,]+([-+\d.,]+)[\s;,]*(dB[id])?", text)
     if gain is None:
         raise InputError("It has no line like 'GAIN 15.0 dBd'. Add one.")
@@ -144,7 +145,7 @@ def read_planet(text: str) -> FarField:
             _require_rows(cut, int(stated[1]))
     phi, theta = np.arange(-180.0, 180), np.arange(181.0)
     losses = [np.interp(x, *cut.T, period=360) for x, cut in ((-phi, across), (theta - 90, down))]
-    # Both cuts hold the loss straight ahead, unless each of them was taken through the peak.
+    # Both cuts include the loss at boresight, unless each cut was taken through the peak.
     is_through_peak = max(across[:, 1].min(), down[:, 1].min()) < _AT_PEAK
     shared = 0 if is_through_peak else min(losses[0][phi == 0][0], losses[1][theta == 90][0])
     least, most = min(0, *across[:, 1], *down[:, 1]), max(*across[:, 1], *down[:, 1])

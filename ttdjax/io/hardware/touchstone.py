@@ -1,4 +1,4 @@
-"""S-parameters from Touchstone files, which scikit-rf parses, at one reference impedance."""
+"""S-parameters from Touchstone files, parsed by scikit-rf and converted to one impedance."""
 
 import io
 import re
@@ -14,15 +14,15 @@ from ttdjax.io.files import Location, reading
 from ttdjax.io.tables.text import read_text
 from ttdjax.model.antennas.coupling import Coupling
 
-# A pair of ports in `[Mixed-Mode Order]`, such as D2,3. Every other comma is a decimal one.
+# A pair of ports in `[Mixed-Mode Order]`, such as D2,3. All other commas are decimal marks.
 _PAIR_OR_COMMA = re.compile(r"(?i)(\b[dc]\d+,\d+)|,")
-# The impedance of a single-ended, a differential and a common mode, over that of one line.
+# The impedance of a single-ended, a differential and a common mode, relative to that of one line.
 _MODES = {"S": 1.0, "D": 2.0, "C": 0.5}
 _HOW_TO_KEEP = "give impedance=None in Python, which keeps the numbers as they are"
 
 
 def is_touchstone(path: Path) -> bool:
-    """Tell whether its name ends like `.s2p` or `.ts`."""
+    """Tell whether the file's suffix is like `.s2p` or `.ts`."""
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
@@ -63,7 +63,7 @@ def read_scattering(path: Path, impedance: float | None) -> tuple[np.ndarray, np
 
 def _parsed(path: Path) -> Any:
     try:
-        # Its `Network` would first try to load the file as a pickle.
+        # scikit-rf's `Network` would first try to load the file as a pickle.
         from skrf.io.touchstone import Touchstone  # pyright: ignore[reportMissingImports]
     except ImportError:
         raise InputError("Touchstone files need scikit-rf. Run 'pip install scikit-rf'.") from None
@@ -76,9 +76,9 @@ def _parsed(path: Path) -> Any:
         raise InputError("It states no units. Add its option line, such as '# GHz S MA R 50'.")
     stream = io.StringIO(_PAIR_OR_COMMA.sub(lambda x: x[1] or ".", text))
     stream.name = path.name.lower()
-    with warnings.catch_warnings(action="ignore"):  # What matters in them is checked afterwards.
+    with warnings.catch_warnings(action="ignore"):  # The faults that matter are checked afterwards.
         parsed = Touchstone(stream)
-    # scikit-rf undoes the normalisation of every kind as it would that of impedances.
+    # scikit-rf denormalises Y, G and H parameters as if they were impedances, which is wrong.
     kind = str(parsed.parameter).upper()
     if parsed.version == "1.0" and kind in "YGH" and parsed.resistance != 1:
         raise InputError(f"It holds normalised {kind}-parameters. Export S-parameters instead.")
@@ -88,7 +88,7 @@ def _parsed(path: Path) -> Any:
 def _renormalized(
     matrices: np.ndarray, own: np.ndarray, wanted: np.ndarray, waves: Any
 ) -> np.ndarray:
-    """Convert from the ports' `own` impedances, which are `[frequency, port]`, to the `wanted`."""
+    """Convert S-parameters from the impedances `own`, `[frequency, port]`, to `wanted`."""
     from skrf.network import renormalize_s  # pyright: ignore[reportMissingImports]
 
     if np.allclose(own, wanted):
@@ -116,11 +116,13 @@ def read_coupling(
     """Read an array's S-parameters from a Touchstone file. The `touchstone` extra is needed.
 
     Args:
-        path: A file with a port for each antenna, in order.
-        feed: As for `Coupling`.
-        realized: As for `Coupling`: set it if the system's pattern is a realised one.
-        impedance: Of the sources that drive the antennas, in ohms. The S-parameters are converted
-            to it from the file's reference impedances. `None` keeps them as they are.
+        path: A Touchstone file with one port for each antenna, in antenna order.
+        feed: `"current"` for antennas whose currents radiate, such as dipoles, or `"voltage"` for
+            slots and patches. See `Coupling`.
+        realized: Whether the system's pattern is the realised pattern of an isolated element, which
+            already includes the element's mismatch loss. See `Coupling`.
+        impedance: The impedance of the sources that drive the antennas, in ohms. The S-parameters
+            are converted to it from the file's reference impedances. `None` converts nothing.
     """
     impedance = as_impedance(impedance)
     with reading(path, "Touchstone file") as file:

@@ -1,1 +1,1 @@
-"""These are our own formats. Each has a version, and opens in every later release."""
+"""The file formats of ttdjax itself. Each has a version, and opens in every later release."""

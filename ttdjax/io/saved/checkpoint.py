@@ -1,4 +1,4 @@
-"""A checkpoint holds the state of an unfinished run."""
+"""Checkpoints, which hold the state of an unfinished run."""
 
 import contextlib
 import json
@@ -19,13 +19,13 @@ _DAMAGED = "If it is yours, move it. Else it is damaged. Delete it to start the 
 
 
 class Checkpoint:
-    """This is a file that `monte_carlo` and `sweep` save to as they go, and resume from.
+    """A file in which `monte_carlo` and `sweep` save their progress, and from which they resume.
 
-    It is also saved on Ctrl-C and on SIGTERM. One run at a time may use it.
+    Progress is also saved on Ctrl-C and on SIGTERM. Only one run at a time may use the file.
 
     Args:
-        path: An `.npz` file.
-        interval: The least seconds between two saves.
+        path: The `.npz` file. If it exists, the run resumes from it.
+        interval: The shortest time between two periodic saves, in seconds.
     """
 
     def __init__(self, path: Location, interval: float = 5.0) -> None:
@@ -77,7 +77,7 @@ class Checkpoint:
             with writing(self._path, overwrite=True) as draft:
                 write_arrays(draft, arrays | record)
         except InputError as error:
-            # Stopping would lose the very work that could not be saved.
+            # Keep running, because stopping would lose the work that could not be saved.
             if not self._has_warned:
                 self._has_warned = True
                 message = f"{error} The run goes on, but could resume only from its last save."

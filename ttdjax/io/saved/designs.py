@@ -1,4 +1,4 @@
-"""This module saves designs for MATLAB or for the hardware, and loads them."""
+"""Saving of designs for MATLAB or for the hardware, and loading of saved designs."""
 
 import itertools
 import json
@@ -101,8 +101,14 @@ def save_design(
 ) -> None:
     """Write a design as `.csv` (a row for each antenna), `.mat` or `.npz`.
 
-    A batch runs over targets, and then over any chains. `psi` labels the targets of a beam table.
-    `Weights` go into a `.mat` or `.npz` file.
+    Args:
+        path: The file to write. Its suffix selects the [format](file-formats.md#designs).
+        system: The system that the design was made for.
+        precoder: One design or a batch. The first batch axis runs over targets, and a second one
+            over RF chains. `Weights` can be saved only as `.mat` or `.npz`.
+        overwrite: Whether to replace an existing file.
+        psi: The target of each design along the first batch axis, to label a beam table. `None`
+            saves no targets.
     """
     suffix = require_suffix(Path(path), SUFFIXES)
     if isinstance(precoder, Weights):
@@ -131,7 +137,7 @@ def save_design(
 
 
 def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return a row for each antenna. Any devices are listed beside those, from the top."""
+    """Return CSV columns with a row for each antenna. Any device columns also start at the top."""
 
     def indexed(shape: tuple[int, ...], *last: str) -> dict[str, np.ndarray]:
         names = (*("target", "chain")[: len(shape) - len(last)], *last)
@@ -151,12 +157,12 @@ def _columns(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def load_design(path: Location) -> AnyPrecoder:
-    """Read what `save_design` wrote, or [designs made elsewhere](file-formats.md#designs)."""
+    """Read a file from `save_design`, or [designs made elsewhere](file-formats.md#designs)."""
     return load_stated(path).precoder
 
 
 class StatedDesign(NamedTuple):
-    """This holds the precoders of a file, and the targets and the system that it states, if any."""
+    """The precoders of a file, with the targets and the system that the file states, if any."""
 
     precoder: AnyPrecoder
     targets: dict[str, np.ndarray]
@@ -164,12 +170,12 @@ class StatedDesign(NamedTuple):
 
 
 def load_stated(path: Location) -> StatedDesign:
-    """Read designs together with what they were made for."""
+    """Read designs together with the targets and the system that they were made for."""
     with reading(path, "design") as file:
         arrays, stated, system = read_design(file, FORMAT_VERSION)
         precoder = Weights(*arrays) if len(arrays) == 1 else Precoder(*arrays)
     count = math.prod(precoder.batch_shape)
-    # A variable of another size is something else of that name.
+    # A variable whose size differs from the batch is not a target, despite its name.
     stated = {
         name: x.reshape(precoder.batch_shape) for name, x in stated.items() if x.size == count
     }

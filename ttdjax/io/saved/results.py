@@ -1,4 +1,4 @@
-"""Results of studies are kept as NetCDF, and exported as CSV or for MATLAB."""
+"""Results of studies: saved as NetCDF, or exported as CSV or for MATLAB."""
 
 import io
 import re
@@ -47,7 +47,7 @@ def load_results(path: Location) -> xr.Dataset:
 
 
 def _rows(results: xr.Dataset, axes: list[Any]) -> Iterator[list[Any]]:
-    """Return a row for each value, with the coordinates that it has, even those picked by `sel`."""
+    """Yield a row for each value with its coordinates, including scalar ones left by `sel`."""
     for name, value in results.attrs.items():
         yield [name, *[""] * len(axes), value]
     for name, variable in results.data_vars.items():

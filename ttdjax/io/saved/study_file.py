@@ -1,4 +1,4 @@
-"""This module reads the TOML file that describes a sweep."""
+"""The reader of study files, which describe a sweep in TOML."""
 
 import tomllib
 from typing import Any
@@ -10,7 +10,7 @@ from ttdjax.units import ERROR_KINDS, parse_count, parse_quantity
 
 FORMAT_VERSION = 4
 
-# A kind of quantity, or the type of a plain value.
+# Each key maps to a kind of quantity, or to the type of a plain value.
 _SYSTEM: dict[str, Any] = {
     "n_antennas": int,
     "n_ttd": int,
@@ -89,7 +89,7 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        # A word processor may have curled the quotes.
+        # A word processor may have replaced the straight quotes by curly ones.
         return tomllib.loads(text.translate(_TYPOGRAPHY))
 
 

@@ -15,7 +15,13 @@ SUFFIXES = (".csv", ".mat", ".npz")
 
 
 def save_targets(path: Location, targets: TargetLike, *, overwrite: bool = False) -> None:
-    """Write `psi`, directions, points or channels as `.csv`, `.mat` or `.npz`, in their order."""
+    """Write targets in their order as [`.csv`, `.mat` or `.npz`](file-formats.md#targets).
+
+    Args:
+        path: The file to write. Its suffix selects the format.
+        targets: Values of `psi`, directions, points or channels. Batch axes are flattened.
+        overwrite: Whether to replace an existing file.
+    """
     suffix = require_suffix(Path(path), SUFFIXES)
     batch = as_object(unwrapped(as_target(targets))[0])
     if not (count := int(np.prod(shape := batch.batch_shape))):

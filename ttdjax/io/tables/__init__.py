@@ -1,1 +1,1 @@
-"""This package reads columns of numbers under their headers, from text, a workbook or variables."""
+"""Readers of numeric columns and their headers, from text, workbooks or array variables."""

@@ -1,4 +1,4 @@
-"""This module reads a table from text, with any of the usual separators."""
+"""Tables in text files, with any of the usual separators."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ _LONGEST_HEADER = 100_000
 
 
 def sheet_of_text(text: str, knows: Knows) -> Sheet | None:
-    """Return the table in it, if any line near the top names a known column."""
+    """Return the table in `text`, or `None` if no line near the top names a known column."""
     stream = io.StringIO(text)
     head = list(itertools.islice(stream, HEADER_WITHIN))
     found = [
@@ -34,7 +34,7 @@ def sheet_of_text(text: str, knows: Knows) -> Sheet | None:
 
 
 def _with_spaces_inside(names: Row, header: str, below: list[str]) -> Row:
-    """Split the header only at runs of spaces, if it then has as many names as a row has cells."""
+    """Split the header only at runs of spaces, if that gives one name for each cell of a row."""
     width = next((len(line.split()) for line in below if line.strip()), 0)
     wide = re.split(r" {2,}", header.lstrip("#% ").strip())
     return wide if len(wide) == width < len(names) else names

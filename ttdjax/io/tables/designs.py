@@ -1,4 +1,4 @@
-"""This module reads any program's designs: arrays, or a table with a row for each antenna."""
+"""Designs saved by any program, as arrays or as a table with a row for each antenna."""
 
 import json
 from pathlib import Path
@@ -27,12 +27,13 @@ _OF_THE_TARGET = ("psi", "azimuth", "zenith")
 
 
 class DesignFile(NamedTuple):
-    """The designs in a file, and what they were made for.
+    """The designs in a file, and the targets and system that they were made for.
 
     Attributes:
-        arrays: Phases in radians and delays in seconds, or else complex weights alone.
-        targets: Those of `psi`, `azimuth` and `zenith` that it states, in radians.
-        system: The description of the system that it states.
+        arrays: Phases in radians and delays in seconds, or else one array of complex weights.
+        targets: `psi`, `azimuth` and `zenith`, as far as the file states them. Angles are in
+            radians.
+        system: The description of the system, or `None` if the file has none.
     """
 
     arrays: tuple[np.ndarray, ...]
@@ -41,7 +42,7 @@ class DesignFile(NamedTuple):
 
 
 def read_design(path: Path, newest_version: int) -> DesignFile:
-    """Read the designs in a file, and what it says that they were made for."""
+    """Read the designs in a file, with any targets and system that the file states."""
     content, system = content_of(path), None
     if isinstance(content, dict):
         variables = flattened(content)
@@ -61,7 +62,7 @@ def read_design(path: Path, newest_version: int) -> DesignFile:
     table = read_table(path, _SCHEMA, content)
     if missing := [x for x in ("ttd", "element", "phase", "delay") if x not in table.columns]:
         raise InputError(f"It has no column {missing[0]}. Use ttd, element, phase_rad and delay_s.")
-    # A list of devices beside the antennas may be the longer one.
+    # The device columns may be longer than the antenna columns, which then end in blank rows.
     blank = np.all(np.isnan(list(table.columns.values())), axis=0)
     table = table._replace(
         columns={name: x[: len(x) - np.argmin(blank[::-1])] for name, x in table.columns.items()}
@@ -74,7 +75,7 @@ def read_design(path: Path, newest_version: int) -> DesignFile:
 
 
 def _stated(headers: dict[str, Header]) -> dict[str, float]:
-    """Return the unit of each column that states the targets. An angle needs one."""
+    """Return the unit of each column that states the targets. Skip angles without a unit."""
     units = {x: 1.0 if x == "psi" else headers[x].unit for x in _OF_THE_TARGET if x in headers}
     return {name: unit for name, unit in units.items() if unit}
 

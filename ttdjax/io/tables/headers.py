@@ -1,4 +1,4 @@
-"""Columns and their units are recognised by the words of their headers, in any order."""
+"""Recognition of columns and their units from the words of a header, in any order."""
 
 import difflib
 import functools
@@ -33,12 +33,13 @@ _SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in w
 
 
 class Field(NamedTuple):
-    """This is a column that a reader understands.
+    """A column that a reader understands.
 
     Attributes:
-        names: The words of each of its headers, in lower case. Those with a `?` may be left out.
-        units: What each unit that may go with the name stands for.
-        is_label: Whether it holds text. Several such columns may give one field together.
+        names: The accepted headers, each as words in lower case. A word that ends in `?` is
+            optional.
+        units: The value of each unit that the header may state, usually its factor to SI.
+        is_label: Whether the column holds text. Several label columns may together give one field.
     """
 
     names: tuple[str, ...]
@@ -50,7 +51,7 @@ Schema = dict[str, Field]
 
 
 class Header(NamedTuple):
-    """A recognised header has a field, a text, a column from 0, and the value of its unit."""
+    """A header: its field, its text, its column's position from 0, and the value of its unit."""
 
     field: str
     text: str
@@ -82,7 +83,7 @@ def _words_for(name: str) -> dict[str, set[str]]:
 
 
 def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
-    """Return the unit, or `""`, if `text` consists of the words of `name` and that."""
+    """Return the unit in `text` (`""` for none), or `None` if its other words are not `name`."""
     words = _words_for(name)
     if not text.startswith(tuple(words)):
         return None
@@ -103,7 +104,7 @@ def _unit_beside(text: str, name: str, units: dict[str, float]) -> str | None:
 
 
 def renamed(names: Sequence[str], columns: Mapping[str, str]) -> dict[int, str]:
-    """Return what `columns` calls each position. A key is a header, or else a number from 1."""
+    """Map column positions to their meanings in `columns`, keyed by header or number from 1."""
     found = {}
     for theirs, ours in columns.items():
         positions = [i for i, name in enumerate(names) if name.strip() == theirs.strip()]
@@ -118,7 +119,10 @@ def renamed(names: Sequence[str], columns: Mapping[str, str]) -> dict[int, str]:
 def match_headers(
     schema: Schema, names: Sequence[str], ours: Mapping[int, str]
 ) -> tuple[list[Header], list[Header]]:
-    """Return the known headers and the others, whose field is empty. `ours` renames positions."""
+    """Return the known headers, and the unknown ones with an empty `field`.
+
+    `ours` maps a column's position to a name that is matched in place of its header.
+    """
     known: list[Header] = []
     others = []
     for position, text in enumerate(map(str.strip, names)):
@@ -162,5 +166,5 @@ def _plain_names(schema: Schema) -> list[str]:
 
 
 def squeezed(text: str) -> str:
-    """Put it in lower case, and drop its separators."""
+    """Return `text` in lower case and without separators, for comparing headers."""
     return re.sub(r"[\W_]", "", text.replace("°", "deg").replace("º", "deg").casefold())

@@ -1,4 +1,4 @@
-"""This module reads a table with a row for each user, and columns such as `aod_1` for its paths."""
+"""Tables with a row for each user, and numbered columns such as `aod_1` for the user's paths."""
 
 import re
 from collections.abc import Collection
@@ -9,14 +9,14 @@ from ttdjax.errors import InputError
 from ttdjax.io.tables.headers import Header
 from ttdjax.io.tables.table import Cells, Sheet
 
-# For each name without its number, the position of the column that has each number.
+# A family is the columns whose headers differ only by a number: {stem: {number: position}}.
 Families = dict[str, dict[int, int]]
 
 _NUMBER = re.compile(r"(?i)(?:(?:path|ray|mpc)[\s_]*)?[(\[]?(\d+)[)\]]?")
 
 
 def stem_of(name: str) -> str:
-    """Return a header without its number: `aod_2_deg` and `path2 aod (deg)` are both an AoD."""
+    """Return a header without its number, such as `aod_deg` for `aod_2_deg` or `path2_aod_deg`."""
     return re.sub(r"([\s_.])[\s_.]+", r"\1", _NUMBER.sub("", name, count=1)).strip(" _.")
 
 
@@ -30,7 +30,7 @@ def families_of(names: list[str]) -> Families:
 
 
 def stacked(sheet: Sheet, families: Families) -> Sheet:
-    """Give each number a row of its own. A family's first column stands for it, under its stem."""
+    """Stack each family into one column, named by its stem, so that each number has its own row."""
     (first, numbers), *others = ((stem, sorted(members)) for stem, members in families.items())
     for stem, own in others:
         if own != numbers:

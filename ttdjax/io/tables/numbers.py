@@ -1,4 +1,4 @@
-"""This module parses numbers as spreadsheets and MATLAB write them."""
+"""Parsing of numbers as spreadsheets and MATLAB write them."""
 
 import re
 from collections.abc import Callable
@@ -13,14 +13,14 @@ _MAYBE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 
 
 class NumberParser:
-    """This parses the cells of one file, and holds it to one decimal mark."""
+    """A parser of one file's cells, which requires the same decimal mark throughout the file."""
 
     def __init__(self) -> None:
         self._first_with: dict[str, str] = {}
         self._comma_is_decimal = False
 
     def parse(self, cells: list[str], place: Callable[[int], str]) -> np.ndarray:
-        """Return the cells as float64, NaN where blank. `place` says where an index lies."""
+        """Return the cells as float64, NaN where blank. `place(i)` locates cell `i` for errors."""
         joined = "\0".join(cells)
         for mark in ".,":
             if mark in joined and mark not in self._first_with:

@@ -1,4 +1,4 @@
-"""This module finds the header and the columns in rows of text cells."""
+"""The search for the header and the columns in rows of text cells."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ from ttdjax.io.tables.numbers import NumberParser, is_number
 from ttdjax.io.tables.table import Cells, Sheet
 
 HEADER_WITHIN = 200
-# So few that a block is freed before it wakes the garbage collector, which would triple the time.
+# Small blocks are freed before they trigger the garbage collector, which would triple the time.
 _BLOCK_ROWS = 150
 _SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
 # A line of its own between two users' rows, such as `<ue>`, `User 2` or `-----`.
@@ -25,7 +25,7 @@ Knows = Callable[[str], bool]
 
 
 class Heading(NamedTuple):
-    """This is a row that may be the header. The largest is chosen."""
+    """A candidate for the header row. Candidates compare as tuples, and the largest is chosen."""
 
     n_known: int
     has_numbers_below: bool
@@ -38,9 +38,10 @@ class Heading(NamedTuple):
 
 
 def best_heading(head: list[Row], knows: Knows) -> Heading | None:
-    """Return the row that names the most known columns; titles above it name fewer.
+    """Return the row that names the most known columns, and so skip any title lines.
 
-    Failing that, the columns go by their numbers, if those are known, from the first row of data.
+    If no row names a known column, but `knows` accepts a column number, name the columns by their
+    numbers from 1 and start at the first row of data.
     """
     filled = [(line, row) for line, row in enumerate(head, 1) if "".join(row).strip()]
     filled = [(line, row) for line, row in filled if not _is_divider(row)]
@@ -96,7 +97,7 @@ def sheet_of_rows(names: Row, rows: Iterable[tuple[int, Row]], *notes: str) -> S
 
 
 def _is_divider(row: Row) -> bool:
-    """Tell whether a row only parts two blocks. It may be padded, or split at a space."""
+    """Tell whether a row only separates two blocks. The row may be padded, or split at a space."""
     return bool(_DIVIDER.fullmatch(" ".join(row).strip()))
 
 

@@ -1,4 +1,4 @@
-"""This module finds the table in a file of any kind."""
+"""The search for a table in a text file, a workbook or a file of arrays."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,7 +20,7 @@ Content = str | Mapping[str, Any] | Path
 
 
 def content_of(path: Path) -> Content:
-    """Return a file's text or variables. A workbook stays a path, and is read as it is needed."""
+    """Return a file's text or variables. For a workbook, return the path, which is read later."""
     container = container_of(path)
     if container == "xlsx":
         return path

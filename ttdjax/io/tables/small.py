@@ -1,4 +1,4 @@
-"""This module reads tables of absorption and of antenna positions."""
+"""Readers of absorption tables and of antenna positions."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +18,7 @@ _ABSORPTION: Schema = {
     "frequency": Field(("frequency", "freq", "f"), UNITS["frequency"]),
     "attenuation": Field(("attenuation", "absorption", "gamma"), {"dbperkm": 1.0, "dbkm": 1.0}),
 }
-# The names of x, y and z, and whether such a table is in metres where it gives no unit.
+# For each frame: the headers of x, y and z, and whether a missing unit means metres.
 _FRAMES = (
     ([(f"{axis} position? pos?",) for axis in "xyz"], False),
     ([("e", "east", "easting"), ("n", "north", "northing"), ("u", "up", "height")], True),
@@ -27,7 +27,12 @@ _FRAMES = (
 
 
 def read_absorption(path: Location) -> AbsorptionTable:
-    """Read the columns `frequency_ghz` (or another unit) and `attenuation_db_per_km`."""
+    """Read a table of attenuation against frequency.
+
+    Args:
+        path: A table with the columns `frequency_ghz` and `attenuation_db_per_km`. The frequency
+            column may state another unit.
+    """
     with reading(path, "absorption table") as file:
         table = read_table(file, _ABSORPTION)
         return AbsorptionTable(
@@ -38,15 +43,18 @@ def read_absorption(path: Location) -> AbsorptionTable:
 def read_positions(
     path: Location, *, unit: str | None = None, boresight: str | None = None
 ) -> np.ndarray:
-    """Read `[n_antennas, 3]` positions in metres, in float64, from columns `x_m`, `y_m` and `z_m`.
+    """Read antenna positions from a table, as a float64 array `[n_antennas, 3]` in metres.
 
-    East, north and up serve too, as do Earth-centred coordinates and HFSS's list of elements.
+    The table has the columns `x_m`, `y_m` and `z_m`. East, north and up coordinates, Earth-centred
+    coordinates and HFSS's list of elements are also accepted.
 
     Args:
-        path: A table of any kind.
-        unit: Such as `"mm"`, for columns whose header has none.
-        boresight: For positions in the frame of a solver's patterns, that pattern's `boresight`.
-            The positions are then turned into the array's frame, as the pattern is.
+        path: A table in a text, Excel, `.mat` or `.npz` file.
+        unit: A unit such as `"mm"`, for columns whose header states none. With `None`, `x`, `y` and
+            `z` need a unit in the header, and the other forms default to metres.
+        boresight: The `boresight` of a solver's pattern, if the positions are in the frame of that
+            pattern. The positions are then rotated into the array's frame, as the pattern is.
+            `None` leaves them unrotated.
     """
     if boresight is not None:
         require_choice("boresight", boresight, BORESIGHTS)

@@ -1,4 +1,4 @@
-"""These classes hold a table before and after its columns are read."""
+"""Containers for a table before and after its columns are read."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from ttdjax.io.tables.headers import Header, Schema
 
 
 class Cells(NamedTuple):
-    """These are some columns by position. Blank numbers are NaN.
+    """The columns that have been read, keyed by position. Blank numbers are NaN.
 
     Attributes:
-        place: Where the cell of a row and a column is, in the user's terms.
-        groups: Each row's user, where the layout itself says so.
+        place: A function of a row and a header that describes the cell's location for a message.
+        groups: The user of each row, if the table's layout groups the rows, and otherwise `None`.
     """
 
     columns: dict[int, np.ndarray]
@@ -24,14 +24,14 @@ class Cells(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """This holds the headers, and a function that reads columns as numbers or as labels."""
+    """An unread table: its headers, and a function that reads columns as numbers or as labels."""
 
     names: list[str]
     read: Callable[[Collection[Header], Collection[Header]], Cells]
 
 
 class ColumnTable(NamedTuple):
-    """This holds the recognised columns by field."""
+    """The recognised columns of a table, keyed by field."""
 
     headers: dict[str, Header]
     columns: dict[str, np.ndarray]
@@ -39,7 +39,7 @@ class ColumnTable(NamedTuple):
 
     @classmethod
     def of(cls, sheet: Sheet, schema: Schema, known: list[Header], *more: Header) -> "ColumnTable":
-        """Read the `known` columns. Those of `more` are read as labels, into `cells` alone."""
+        """Read the `known` columns. Read the `more` columns as labels, into `cells` only."""
         labels = [header for header in known if schema[header.field].is_label]
         cells = sheet.read([x for x in known if x not in labels], [*labels, *more])
         if not any(map(len, cells.columns.values())):
@@ -48,7 +48,7 @@ class ColumnTable(NamedTuple):
         return cls(headers, {key: cells.columns[x.position] for key, x in headers.items()}, cells)
 
     def require(self, field: str, holds: np.ndarray, problem: str) -> None:
-        """Name the first cell of a column where `holds` is false."""
+        """Raise an error that names the first cell of a column where `holds` is false."""
         if not holds.all():
             row = int(np.argmin(holds))
             value = self.columns[field][row].item()

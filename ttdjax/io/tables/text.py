@@ -1,4 +1,4 @@
-"""This module reads text as people save it."""
+"""Text files in the common encodings and with any line ends."""
 
 import codecs
 from pathlib import Path
@@ -7,7 +7,7 @@ from ttdjax.errors import InputError
 
 LARGEST_FILE = 500_000_000
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
+# UTF-32 comes first, because its little-endian byte order mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -1,4 +1,4 @@
-"""This module reads a table from MATLAB or `.npz` files: vectors, matrices, cells or structs."""
+"""Tables in MATLAB or `.npz` files, stored as vectors, matrices, cells or structs."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -13,7 +13,7 @@ from ttdjax.io.tables.table import Cells, Sheet
 
 
 def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """List the variables and their structs' fields. Those of an array of structs are lists."""
+    """Return the variables with structs replaced by their fields. A struct array gives lists."""
     variables = {}
     for name, value in arrays.items():
         if isinstance(value, list) and (records := _records(value)):
@@ -30,7 +30,7 @@ def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _records(items: list[Any]) -> list[dict[str, Any]]:
-    """Return the items if they are structs or empty. A grid's are links `[from, to]`."""
+    """Return the items if all are structs or empty. A `Grid` holds links, as `[from, to]`."""
     structs = [item for item in items if isinstance(item, dict)]
     if not structs or len(structs) < sum(not _is_empty(item) for item in items):
         return []
@@ -48,7 +48,7 @@ def _is_empty(item: Any) -> bool:
 
 
 def channel_matrix_in(variables: Mapping[str, Any]) -> str | None:
-    """Say so if a variable looks like a channel matrix, in which no path can be read."""
+    """Return an error message if a variable looks like a channel matrix, which holds no paths."""
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.kind == "c" and value.ndim > 1:
             return (
@@ -59,12 +59,12 @@ def channel_matrix_in(variables: Mapping[str, Any]) -> str | None:
 
 
 def sheet_of_variables(variables: Mapping[str, Any]) -> Sheet:
-    """Make a sheet, where a matrix has a row for each user and a list has an item for each."""
+    """Make a sheet from variables. Each row of a matrix, or item of a list, is one user."""
 
     def read(numbers: Collection[Header], labels: Collection[Header]) -> Cells:
         parts = {}
         for header in (*numbers, *labels):
-            # An unknown variable is only looked at, and may be anything, such as a position.
+            # An unknown variable may have any shape or type, so its errors are ignored.
             with contextlib.suppress(*() if header.field else (InputError,)):
                 parts[header] = _values(header.text, variables[header.text], header in labels)
         known = (part for part in parts.items() if part[0].field)
@@ -110,7 +110,7 @@ def numbered_columns(matrix: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _values(name: str, value: Any, is_label: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the entries one after another, and how many of them each row holds."""
+    """Return the entries as a flat array, and the number of entries in each row."""
     if isinstance(value, list):
         items = [np.ravel(item) for item in value]
         values = np.concatenate([item for item in items if len(item)] or [np.empty(0)])

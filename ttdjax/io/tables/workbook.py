@@ -1,4 +1,4 @@
-"""This module reads a table from an `.xlsx` workbook."""
+"""Tables in `.xlsx` workbooks."""
 
 import io
 import itertools
@@ -15,11 +15,11 @@ _MOST_ROWS = 2**20
 
 
 def sheet_of_workbook(path: Path, knows: Knows) -> Sheet | None:
-    """Return the first of the sheets that name the most known columns."""
+    """Return the sheet that names the most known columns. In a tie, return the first."""
     import openpyxl
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of styles and extensions, which hold no numbers.
+        warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, not of data.
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     tables = [
         (heading, sheet)
@@ -38,7 +38,7 @@ def sheet_of_workbook(path: Path, knows: Knows) -> Sheet | None:
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some writers record the wrong ones.
+    sheet.reset_dimensions()  # Some programs record wrong dimensions.
     for index, row in enumerate(sheet.iter_rows(values_only=True)):
         if index == _MOST_ROWS:
             raise InputError("It has more rows than a workbook can. Save it again.")

@@ -1,1 +1,1 @@
-"""Each source of paths has a file here. `ttdjax/io/paths.py` lists them."""
+"""Readers of paths, with one module for each source. `ttdjax/io/paths.py` lists them."""

@@ -1,4 +1,4 @@
-"""This module draws one link from a clustered delay line, as in section 7.7.1 of 3GPP TR 38.901."""
+"""One link drawn from a clustered delay line (CDL), as in section 7.7.1 of 3GPP TR 38.901."""
 
 import re
 
@@ -12,7 +12,7 @@ OPTIONS = (*path_table.OPTIONS, "delay_spread", "cluster_spreads")
 
 _DELAYS = ("normalizeddelay", "normaliseddelay", "delaynormali")
 _NAMES = {"cluster": "ignore"} | dict.fromkeys(_DELAYS, "delay_s")
-# In the order of the spreads.
+# In the same order as `cluster_spreads`.
 _ANGLES = ("aod_azimuth", "aoa_azimuth", "aod_zenith", "aoa_zenith")
 _SPREADS_OF_CDL_A = (5, 11, 3, 3)
 # Table 7.5-3: the rays' offsets for a spread of 1.

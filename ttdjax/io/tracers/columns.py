@@ -1,4 +1,4 @@
-"""These are the columns of a path table, and those that may not be passed over in silence."""
+"""The columns of a path table, and the unknown headers that must not be ignored silently."""
 
 import re
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from collections.abc import Collection
 from ttdjax.io.tables.headers import Field, Schema
 from ttdjax.units import UNITS
 
-# What to add for dB relative to a transmitter of 1 W.
+# The offset that converts each unit to dB relative to a transmit power of 1 W.
 DECIBELS = {"dB": 0.0, "dBW": 0.0, "dBm": -30.0}
 
 
@@ -48,7 +48,7 @@ SCHEMA: Schema = {
 }
 STRENGTHS = ("power", "path_loss", "linear_power", "amplitude", "gain_real")
 
-# Of a header in lower case with spaces between its words. The first that matches counts.
+# Patterns for a header in lower case with spaces between its words. The first match counts.
 _LOOKS = {
     "": r"spread|dist|speed|veloc|doppler|noise|\bn?los\b|\b(n|num|count)\b.*\b(path|ray)",
     "angle": r"[aze]o ?[ad]\b|[az]o[ad]|\bdo[ad]\b|azim|elev|zenith|angle|theta|\b(phi|az|el|zen)\b"
@@ -64,7 +64,7 @@ _LOOKS = {
 
 
 def looks_like(header: str, known: Collection[str]) -> str | None:
-    """Return what an unknown column might say that the `known` fields do not."""
+    """Return the kind of data that an unknown column may hold, unless `known` already covers it."""
     words = re.sub(r"[^a-z°]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
     kind = next((kind for kind, pattern in _LOOKS.items() if re.search(pattern, words)), "")
     settled = {

@@ -1,4 +1,4 @@
-"""This module reads a DeepMIMO v4 folder, or what `deepmimo.load` returns, without `deepmimo`."""
+"""The reader of a DeepMIMO v4 folder or a result of `deepmimo.load`. It needs no `deepmimo`."""
 
 import json
 import re
@@ -41,7 +41,7 @@ class _Convention(NamedTuple):
     arrives_forward: bool = False
 
 
-# By a word in the tracer's name, as DeepMIMO 4.0.5 converts each.
+# Each tracer's conventions as DeepMIMO 4.0.5 converts them, keyed by a word in the tracer's name.
 _CONVENTIONS = {
     "sionna": _Convention("zenith", "without_carrier"),
     "insite": _Convention("zenith", "with_carrier"),
@@ -52,7 +52,7 @@ _CONVENTIONS = {
 
 
 class _Link(NamedTuple):
-    """This is one transmitter, as its set and its index there, and one set of receivers."""
+    """One transmitter, given as (set, index in the set), and one set of receivers."""
 
     transmitter: tuple[int, int]
     to_station: bool
@@ -106,11 +106,11 @@ def _from_folder(source: Source, notes: list[str]) -> tuple[Mapping[str, Any], l
         parameters = json.loads(read_text(file))
         tracing, sets = parameters["rt_params"], parameters.get("txrx_sets", {}).values()
         stations = {own["id"] for own in sets if own.get("is_tx")}
-    # A scenario that moves has a folder for each time step.
+    # A dynamic scenario has a folder for each time step.
     is_scene = any(folder.glob("power_t*"))
     scenes = [folder] if is_scene else sorted({x.parent for x in folder.glob("*/power_t*")})
     scene = (scenes or [folder])[choose(source, "time_step", range(len(scenes) or 1), notes)]
-    # By stem, so that a set saved in both formats counts once.
+    # Keyed by stem, so that a set saved in both formats counts once.
     found = {x.stem: match for x in sorted(scene.iterdir()) if (match := _POWER.fullmatch(x.name))}
     return tracing, [
         _Link(
@@ -146,7 +146,7 @@ def _from_dataset(source: Source, notes: list[str]) -> tuple[Mapping[str, Any], 
 
 
 def _members(given: Any) -> list[Any] | None:
-    """List the members of a `MacroDataset`, which would pass any other attribute on to them."""
+    """List the members of a `MacroDataset`. It forwards unknown attributes, so use `__dict__`."""
     return getattr(given, "__dict__", {}).get("datasets")
 
 

@@ -1,4 +1,4 @@
-"""This module reads a DeepMIMO v3 folder: `params.mat`, and files like `BS1_UE_0-100.mat`."""
+"""The reader of a DeepMIMO v3 folder: `params.mat`, and files like `BS1_UE_0-100.mat`."""
 
 import re
 from pathlib import Path
@@ -60,7 +60,7 @@ def read(source: Source) -> Rays:
 
 
 def _files(source: Source, folder: Path, notes: list[str]) -> list[Path]:
-    """List the files. A moving scenario has a folder or a prefix like `scene_0` for each step."""
+    """List one time step's files. Each step has a folder or a prefix such as `scene_0`."""
     steps: dict[int, list[Path]] = {}
     for path in (*folder.glob("*.mat"), *folder.glob("scene_*/*.mat")):
         if _USERS.search(path.name):

@@ -1,4 +1,4 @@
-"""This module reads Wireless InSite's `*.paths.*.p2m`, from one transmitter to many receivers."""
+"""The reader of Wireless InSite's `*.paths.*.p2m`, from one transmitter to many receivers."""
 
 import io
 import re

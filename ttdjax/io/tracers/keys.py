@@ -1,4 +1,4 @@
-"""This module finds the user, transmitter and time step of each row of a path table."""
+"""The user, transmitter and time step of each row of a path table."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ _NO_LABEL = ("", "NaN", "nan", "n/a", "N/A", "#N/A")
 
 
 class Key(NamedTuple):
-    """This holds sorted labels, and each row's index into them."""
+    """The sorted distinct labels of a column, and each row's index into them."""
 
     labels: np.ndarray
     index: np.ndarray
 
 
 def key_of(table: ColumnTable, headers: Sequence[Header], notes: list[str]) -> Key:
-    """Combine some columns. The first gives the labels if the others add nothing."""
+    """Combine columns into one key. Keep the first's labels unless the others split its groups."""
     keys = []
     for header in headers:
         column = table.cells.columns[header.position]
@@ -45,9 +45,10 @@ def key_of(table: ColumnTable, headers: Sequence[Header], notes: list[str]) -> K
 def refuse_hidden_keys(
     table: ColumnTable, doubtful: dict[Header, str], rows: np.ndarray, user: Key | None
 ) -> None:
-    """Stop where a column that is passed over would group the chosen `rows` differently."""
+    """Raise an error if an unused column would group the chosen `rows` differently."""
     for header, kind in doubtful.items():
-        if header.position not in table.cells.columns:  # It has no entry for each path.
+        # The variable does not have one entry for each path.
+        if header.position not in table.cells.columns:
             continue
         index = _key(table.cells.columns[header.position][rows]).index
         count = index.max() + 1
@@ -63,7 +64,7 @@ def refuse_hidden_keys(
 
 
 def question(header: Header, kind: str, example: str) -> str:
-    """Ask what a column means."""
+    """Return an error message that asks what a column means."""
     compass = " Bearings also need --azimuth compass." if "bearing" in header.text.lower() else ""
     return (
         f"Column {header.text!r} may give the {kind.replace('_', ' ')}, and would change the "
@@ -73,7 +74,7 @@ def question(header: Header, kind: str, example: str) -> str:
 
 
 def _lookalikes(header: Header, labels: np.ndarray) -> list[str]:
-    """Return a note on the first two labels that may be one, spelled in two ways."""
+    """Return a note on the first two labels that may be two spellings of the same label."""
     seen: dict[str, str] = {}
     for label in labels.tolist() if labels.dtype.kind == "U" else ():
         folded = "".join(unicodedata.normalize("NFKC", label).casefold().split())
@@ -92,11 +93,12 @@ def _key(column: np.ndarray) -> Key:
         text = np.char.replace(labels, ",", ".") if labels.dtype.kind == "U" else labels
         numbers = text.astype(float)
     except ValueError:
-        # An accent may be stored as one character or as two. That is the same text.
+        # Unicode stores an accented letter as one character or as two. Treat both as equal.
         composed = [unicodedata.normalize("NFC", label) for label in labels.tolist()]
         labels, merged = np.unique(composed, return_inverse=True)
         return Key(labels, merged[index])
-    # As numbers, 1 and 1.0 are one user and 10 follows 9; long IDs would lose digits.
+    # As numbers, 1 and 1.0 are one user and 10 sorts after 9. Long IDs stay text, to keep all their
+    # digits.
     if not np.all(abs(numbers) < 2**53):
         return Key(labels, index)
     labels, merged = np.unique(numbers, return_inverse=True)

@@ -1,4 +1,4 @@
-"""This module reads MATLAB's `comm.Ray` objects, written as a table or saved as structs."""
+"""The reader of MATLAB's `comm.Ray` objects, written as a table or saved as structs."""
 
 import numpy as np
 

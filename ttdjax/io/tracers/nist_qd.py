@@ -1,4 +1,4 @@
-"""This module reads NIST's quasi-deterministic channels: `qdOutput.json`, or the files for ns-3."""
+"""The reader of NIST's quasi-deterministic (Q-D) channels: `qdOutput.json`, or files for ns-3."""
 
 import json
 import re
@@ -24,9 +24,9 @@ _ANGLES = {
     "aoa_azimuth": "AOAAZ",
 }
 _KEYS = ("Delay", "Gain", "Phase", *_ANGLES.values())
-# The rows of a time step in text.
+# The order of the rows of one time step in a text file.
 _ROWS = ("Delay", "Gain", "Phase", "AODEL", "AODAZ", "AOAEL", "AOAAZ")
-# The sensing output spells its keys otherwise.
+# Q-D's sensing output spells its keys differently.
 _SPELLINGS = {squeezed(key): key for key in (*_KEYS, "TX", "RX", "PAA_TX", "PAA_RX")}
 _LINK_FILE = re.compile(r"(?i)Tx(\d+)Rx(\d+)")
 # Empty time steps, a count of paths, and a row of delays in seconds.
@@ -118,7 +118,7 @@ def _link_of_text(text: str, name: str) -> dict[str, Any]:
 
 
 def _objects(text: str) -> list[dict[str, Any]]:
-    """Parse the objects: one a line as written, or indented or listed as an editor leaves them."""
+    """Parse the JSON objects: one on each line as Q-D writes them, or indented, or in a list."""
     decoder, at, found = json.JSONDecoder(), 0, []
     while (at := _BETWEEN.match(text, at).end()) < len(text):  # pyright: ignore[reportOptionalMemberAccess]
         value, at = decoder.raw_decode(text, at)

@@ -1,4 +1,7 @@
-"""This module reads NYUSIM's `DirPDPInfo`, text or matrix. Its phases are random: any serve."""
+"""The reader of NYUSIM's `DirPDPInfo`, as text or a matrix.
+
+NYUSIM's phases are random, so their convention does not matter.
+"""
 
 import dataclasses
 
@@ -37,15 +40,16 @@ def read(source: Source) -> Rays:
         sheet = sheet_of_variables(dict(zip(_MATRIX, matrix.T, strict=True)))
     elif not source.has_columns("azimuth") and not source.columns:
         raise InputError("NYUSIM's OmniPDPInfo has no angles. Give its DirPDPInfo.")
-    # Its frequency is in GHz, unless the header says otherwise.
+    # NYUSIM's frequency is in GHz, unless the header says otherwise.
     is_bare = source.sheet is not None and "frequency" in map(squeezed, source.sheet.names)
     names = _NAMES | ({"frequency": "carrier_ghz"} if is_bare else {})
     table, rows, user, notes = path_table.load(source, names, sheet)
     if user is not None:
-        # Run numbers repeat in joined files, so a user is a stretch of rows.
+        # Run numbers repeat in concatenated files, so a user is a block of consecutive rows.
         stretch = np.cumsum(np.diff(user.index, prepend=-1) != 0) - 1
         user = Key(np.arange(stretch[-1] + 1), stretch)
-    if "power" in table.columns:  # NaN is below the threshold, whatever else the row has.
+    # A NaN power marks a path below the threshold, whatever else its row holds.
+    if "power" in table.columns:
         power = np.nan_to_num(table.columns["power"], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
         table = table._replace(columns=table.columns | {"power": power})
     sent = 10 ** (sent_dbm(source, _USUAL_DBM, notes) / 10 - 3)

@@ -1,4 +1,4 @@
-"""This module reads a table with a row for each path. Each tool's differs only in its names."""
+"""The reader of a table with a row for each path. Tools differ only in their column names."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,14 +21,14 @@ OPTIONS = ("transmitter", "time_step", "columns", "transmit_power", "vertical", 
 OPTIONS += ("azimuth", "one_user")
 
 _OF_THE_LINK = ("user", "transmitter", "time_step", "carrier", "transmit_power")
-# The indices of a cell of links.
+# The row and column of a MATLAB cell of links give the transmitter and the user.
 _LINKS = {"cellrow": "transmitter", "cellcolumn": "user"}
 _DEPARTURES = ("aod_azimuth", "psi")
 _EXAMPLES = {"angle": "aod_elevation_deg", "power": "power_db"}
 
 
 class PathTable(NamedTuple):
-    """This holds a table, its chosen rows and their users. Without those, each row is a user."""
+    """A table, a mask of its chosen rows, and their users. If `user` is `None`, each row is one."""
 
     table: ColumnTable
     rows: np.ndarray
@@ -50,7 +50,7 @@ def load(
     sheet: Sheet | None = None,
     is_one_link: bool = False,
 ) -> PathTable:
-    """Read the table. `names` gives ours for a tool's headers, by how those begin once squeezed."""
+    """Read the table. `names` maps the start of a tool's squeezed header to our column name."""
     sheet = sheet or source.sheet
     assert sheet is not None
     columns = source.columns or {}
@@ -111,7 +111,10 @@ def load(
 def _with_a_row_for_each_path(
     sheet: Sheet, columns: Mapping[str, str]
 ) -> tuple[Sheet, Mapping[str, str]]:
-    """Stack numbered columns if the departures are such. `columns` may name any of a family."""
+    """Stack the numbered columns if the departure angles are among them.
+
+    `columns` may name a family of numbered columns by its stem or by any of its members.
+    """
     given = {squeezed(theirs): ours for theirs, ours in columns.items()}
     families, meanings, fields = {}, {}, set()
     for stem, members in families_of(sheet.names).items():
@@ -160,13 +163,14 @@ def rays_of(source: Source, loaded: PathTable) -> Rays:
 
 
 def _real_rows(table: ColumnTable, rows: np.ndarray) -> np.ndarray:
-    """A row of blanks or NaN, or of no power, says that there is no path. Half a row is damage."""
+    """Flag the rows that hold a path. Skip blank rows and zero power; refuse half-filled rows."""
     values = {name: x for name, x in table.columns.items() if name not in _OF_THE_LINK}
     real = rows & ~np.all([np.isnan(x) for x in values.values()], axis=0)
     nothing = {"power": -np.inf, "path_loss": np.inf, "linear_power": 0, "amplitude": 0}
     for name in values.keys() & nothing.keys():
         real &= values[name] != nothing[name]
-    if table.cells.groups is not None and values.keys() & STRENGTHS:  # Padded with zeros, or both.
+    # Grouped tables may be padded with zeros, or with zeros and NaN.
+    if table.cells.groups is not None and values.keys() & STRENGTHS:
         real &= np.any([np.nan_to_num(x) != 0 for x in values.values()], axis=0)
     for name, column in values.items():
         problem = "stands in a path. Fill it in, or blank the whole path"
@@ -187,7 +191,7 @@ def _in_si(table: ColumnTable, name: str, real: np.ndarray, source: Source) -> n
             f"Column {header.text!r} has no unit. Add it to the header, or give {option(kind)}: "
             f"one of {', '.join(known)}."
         )
-    # A phase may be in other units than the angles, so there its header simply wins.
+    # The phase may have another unit than the angles, so its header wins without an error.
     if (
         header.unit is not None
         and header.unit != unit
@@ -275,7 +279,7 @@ def _zenith(
 
 
 def _carriers(table: ColumnTable) -> np.ndarray:
-    """Return each row's carrier in Hz. One of 1e7 or more can be in no other unit."""
+    """Return each row's carrier in Hz. Values of 1e7 or more need no unit: they must be Hz."""
     header, values = table.headers["carrier"], table.columns["carrier"]
     if header.unit is None and np.any(values < 1e7):
         raise InputError(

@@ -1,4 +1,4 @@
-"""This module reads a Sionna RT `Paths` object of any version, or its arrays, without `sionna`."""
+"""The reader of a Sionna RT `Paths` object of any version, or its arrays. It needs no `sionna`."""
 
 from typing import Any
 
@@ -55,7 +55,7 @@ def read(source: Source) -> Rays:
             f"a is taken for Paths.a. If it is from cir(), give {option('phases', 'with_carrier')}."
         )
     phases = source.phases or ("with_carrier" if is_cir else "without_carrier")
-    # Antennas are compared without the carrier's term, which turns with the slightest step.
+    # Remove the carrier's term to compare antennas: a tiny change of delay rotates it a lot.
     if phases == "with_carrier" and carrier:
         a = a * np.exp(2j * np.pi * np.where(a != 0, carrier * fields["delay"] % 1, 0))
         phases = None
@@ -80,7 +80,7 @@ def _with_stated_orientations(
     n_users: int,
     notes: list[str],
 ) -> TracedArrays:
-    """Let what the source states overrule what its phases show. `transmitter` is one of a count."""
+    """Replace the inferred orientations by any stated ones. `transmitter` is (index, count)."""
     if (stated := _stated(source, "tx_orientation", "transmitters", transmitter[1])) is not None:
         shown = shown._replace(orientation=stated[transmitter[0]])
     if (stated := _stated(source, "rx_orientation", "receivers", n_users)) is not None:
@@ -121,7 +121,7 @@ def _get(source: Source, name: str) -> Any:
 
 
 def _coefficients(given: Any, tau: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return `a` with a last axis over time, and whether its shape says that it is from `cir()`."""
+    """Return `a` with a last axis over time, and whether its shape shows a result of `cir()`."""
     a = np.asarray([np.asarray(x) for x in given] if isinstance(given, tuple | list) else given)
     if a.dtype.kind not in "fciu":
         raise InputError(f"a holds {a.dtype}. It must hold complex numbers, as {_LAYOUT}.")
@@ -133,12 +133,12 @@ def _coefficients(given: Any, tau: np.ndarray) -> tuple[np.ndarray, bool]:
         return a, True
     if a.ndim > 6:
         raise InputError(f"a has shape {a.shape}. It must be {_LAYOUT}, perhaps with time steps.")
-    # MATLAB drops the last axes where they are 1 long.
+    # MATLAB drops trailing axes of size 1.
     return a.reshape(a.shape + (1,) * (6 - a.ndim)), False
 
 
 def _like(a: np.ndarray, name: str, values: np.ndarray) -> np.ndarray:
-    """Give the values antenna axes, which are 1 long for a synthetic array."""
+    """Reshape `values` to the axes of `a`. For a synthetic array, the antenna axes have size 1."""
     for shape in (a.shape, (len(a), 1, a.shape[2], 1, a.shape[4])):
         if [n for n in values.shape if n != 1] == [n for n in shape if n != 1]:
             return values.reshape(shape)

@@ -1,7 +1,8 @@
-"""This module turns Sionna's paths between many ports into those between two arrays' centres.
+"""Conversion of Sionna's paths between many ports into paths between the two array centres.
 
-A port is an antenna in one polarisation: all antennas in the first, and then all in the second.
-Sionna's arrays are grids about their centre, so antennas `i` and `n - 1 - i` lie opposite.
+A port is an antenna in one polarisation. Sionna lists all antennas in the first polarisation, and
+then all in the second. Its arrays are grids about their centre, so antennas `i` and `n - 1 - i` lie
+opposite each other.
 """
 
 from typing import NamedTuple
@@ -15,19 +16,19 @@ from ttdjax.io.tracers.sionna_grids import Grid, grid_of, is_usual_line, orienta
 from ttdjax.io.tracers.source import option
 from ttdjax.model.channels.traced_arrays import TracedArrays, unit_vectors
 
-# Each `[user, rx port, tx port, path]`; or, at the end, `[user, path]`.
+# Each array is `[user, rx port, tx port, path]`, or `[user, path]` for a single link.
 Fields = dict[str, np.ndarray]
 Index = tuple[np.ndarray, ...]
-# Some users, and the grid that their paths show.
+# Pairs of a slice of users and the grid that was fitted to their paths.
 Grids = list[tuple[slice, Grid]]
 
 _ENDS = {1: "aoa", 2: "aod"}
-# Two antennas see the same path if its directions and relative delay differ by less.
+# Two antennas see the same path if its directions and relative delay differ by less than this.
 _SAME_PATH = 0.1
 
 
 class _Phases(NamedTuple):
-    """These are the antennas' turns at one end, on the `[user, path]` that are `real`."""
+    """The antennas' phases at one end, in turns, on the `[user, path]` entries in `real`."""
 
     turns: Float[np.ndarray, "antenna path"]
     directions: Float[np.ndarray, "path 3"]
@@ -42,7 +43,10 @@ def between_centers(
     can_move: bool,
     carrier: float | None,
 ) -> tuple[Fields, TracedArrays]:
-    """Return the fields, with `amplitude`, `rank` and if possible `a`; and the traced arrays."""
+    """Return the fields between the array centres, and the traced arrays.
+
+    The fields gain `amplitude` and `rank`, and also `a` if the phases can be determined.
+    """
     counts, is_synthetic = a.shape[1:3], fields["delay"].shape[1:3] == (1, 1)
     if ports and not all(port < count for port, count in zip(ports, counts, strict=True)):
         raise InputError(f"ports = {ports} is beyond its {counts[0]} rx and {counts[1]} tx ports.")
@@ -116,14 +120,14 @@ def _shown_by(
 
 
 def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) -> int:
-    """Count half of the ports, if the second half is the same antennas in another polarisation."""
+    """Count the antennas: half the ports if the second half is a second polarisation, else all."""
     count = a.shape[axis]
     if count % 2:
         return count
     if not is_synthetic:
         first, second = np.split(fields["delay"], 2, axis)
         return count // 2 if np.array_equal(first, second) else count
-    # Moving an antenna turns only its phase, and by the direction.
+    # Moving an antenna changes only its phase, by an amount that the direction determines.
     first, second = np.split(abs(a), 2, axis)
     if not np.allclose(first, second, rtol=1e-3, atol=0):
         return count // 2
@@ -131,7 +135,7 @@ def _n_antennas(a: np.ndarray, fields: Fields, axis: int, is_synthetic: bool) ->
     seen = _synthetic_phases(a, link, axis)
     if not seen.real.any() or grid_of(seen.turns, seen.directions):
         return count
-    # Two polarisations may differ by a sign alone, which one user's few paths fit by chance.
+    # Two polarisations may differ only in sign, and a grid can fit that by chance on few paths.
     by_sign = np.allclose(*np.split(a**2, 2, axis), rtol=1e-3, atol=0)
     return count // 2 if by_sign or _grids(seen, axis, is_exact=True) is None else count
 
@@ -146,7 +150,7 @@ def _synthetic_phases(a: np.ndarray, link: Fields, axis: int) -> _Phases:
 
 
 def _explicit_phases(own: Fields, axis: int, carrier: float | None) -> _Phases:
-    """Take them from the delays of the paths that every antenna sees."""
+    """Compute the antennas' phases from the delays of the paths that every antenna sees."""
     links = [
         {name: np.moveaxis(values, axis, 0)[antenna, :, 0] for name, values in own.items()}
         for antenna in range(own["a"].shape[axis] if carrier else 1)
@@ -162,7 +166,7 @@ def _explicit_phases(own: Fields, axis: int, carrier: float | None) -> _Phases:
 
 
 def _grids(seen: _Phases, axis: int, is_exact: bool) -> Grids | None:
-    """Fit one grid to all users or, since each may be turned its own way, one to each receiver."""
+    """Fit one grid to all users, or one grid to each receiver if their orientations may differ."""
     if len(seen.turns) == 1 or not seen.real.any():
         return []
     shared = grid_of(seen.turns, seen.directions, is_exact)
@@ -187,7 +191,7 @@ def _turns_to_center(seen: _Phases, grids: Grids | None) -> np.ndarray | None:
 
 
 def _matched(first: Fields, second: Fields) -> tuple[Index, Index]:
-    """Find the same paths as two pairs of antennas see them. Each has its own order of paths."""
+    """Match the paths of two antenna pairs, each of which lists its paths in its own order."""
 
     def places(link: Fields) -> np.ndarray:
         real = link["rank"] > 0

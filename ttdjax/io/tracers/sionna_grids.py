@@ -1,4 +1,4 @@
-"""This module infers a traced array's grid and orientation from its antennas' phases.
+"""Inference of a traced array's grid and orientation from the phases of its antennas.
 
 Sionna numbers a grid's antennas down each column, and its columns along the array's own y axis.
 """
@@ -17,13 +17,13 @@ Directions = Float[np.ndarray, "path 3"]
 Turns = Float[np.ndarray, " path"]
 
 _TOLERATED_TURNS = 0.01
-# In wavelengths. Where the paths cannot show the spacing, it is taken for the usual one.
+# In wavelengths. If the paths cannot reveal the spacing, the usual spacing is assumed.
 _USUAL_SPACING, _LEAST_SPACING, _MOST_SPACING = 0.5, 0.05, 2
 _X, _Y, _Z = np.eye(3)
 
 
 class Grid(NamedTuple):
-    """This gives an even grid by the unwrapped turns between neighbours, on each path."""
+    """A uniform grid, given by the unwrapped phase between neighbours on each path, in turns."""
 
     n_rows: int
     n_columns: int
@@ -33,19 +33,19 @@ class Grid(NamedTuple):
 
     @property
     def to_center(self) -> Turns:
-        """This is the phase from the first antenna to the centre."""
+        """The phase from the first antenna to the centre, in turns."""
         return ((self.n_rows - 1) * self.down + (self.n_columns - 1) * self.across) / 2
 
     @property
     def positions(self) -> Float[np.ndarray, "antenna 3"]:
-        """These are the places in wavelengths that give these phases."""
+        """The antenna positions, in wavelengths, that produce the grid's phases."""
         steps = np.linalg.lstsq(self.directions, np.stack([self.down, self.across], 1), 1e-3)[0]
         column, row = np.divmod(np.arange(self.n_rows * self.n_columns), self.n_rows)
         return np.stack([row, column], axis=1) @ steps.T
 
     @property
     def is_certain(self) -> bool:
-        """This rules out a chance fit, as to few paths or to arrays that all face their path."""
+        """Whether a chance fit is ruled out, as with few paths or arrays that face their path."""
         spacing = np.linalg.norm(self.positions[-1] - self.positions[-1 - self.n_rows])
         is_usual = abs(spacing - _USUAL_SPACING) < _TOLERATED_TURNS
         return bool(is_usual or (len(self.directions) > 5 and spacing > _LEAST_SPACING))
@@ -54,10 +54,10 @@ class Grid(NamedTuple):
 def grid_of(
     turns: Float[np.ndarray, "antenna path"], directions: Directions, is_exact: bool = True
 ) -> Grid | None:
-    """Fit a grid to each antenna's phase.
+    """Fit a grid to the antennas' phases, or return `None` if no grid fits.
 
-    A synthetic array's phases are exact, but wrapped. Antennas that were traced one by one have
-    whole delays, but see a curved wave.
+    A synthetic array (`is_exact`) has exact but wrapped phases. Antennas that were traced one by
+    one have unwrapped delays, but see a curved wavefront.
     """
     count, steps = len(turns), wrap(np.diff(turns, axis=0))
     tolerance = _TOLERATED_TURNS * (1 if is_exact else 5)
@@ -86,9 +86,9 @@ def grid_of(
 
 
 def orientation_of(grid: Grid) -> Vector | None:
-    """Return a yaw, pitch and roll that give these phases, or `None` for a single column.
+    """Return a yaw, pitch and roll that give the grid's phases, or `None` for a single column.
 
-    Few paths leave a choice. A level array is preferred then, and the one that is turned least.
+    With few paths, several orientations fit. A level array with the least rotation is preferred.
     """
     across = _step_in_plane(grid.across, grid.directions, _Y, _X)
     if across is None:
@@ -107,18 +107,18 @@ def orientation_of(grid: Grid) -> Vector | None:
         up = _step_in_plane(-grid.down, grid.directions, z_axis, np.cross(y_axis, z_axis))
         z_axis = z_axis if up is None or np.linalg.norm(up) < _LEAST_SPACING else _unit(up)
     frame = Rotation.from_matrix(np.stack([np.cross(y_axis, z_axis), y_axis, z_axis], axis=1))
-    with warnings.catch_warnings(action="ignore"):  # Facing up or down, yaw and roll are one.
+    with warnings.catch_warnings(action="ignore"):  # Facing up or down, yaw and roll coincide.
         return np.zeros(3) if frame.magnitude() < 1e-3 else frame.as_euler("ZYX")
 
 
 def is_usual_line(grid: Grid, orientation: Vector) -> bool:
-    """Tell whether a half-wavelength line that is turned like this has the grid's phases."""
+    """Tell whether a half-wavelength line with this `orientation` has the grid's phases."""
     step = Rotation.from_euler("ZYX", orientation).apply(_USUAL_SPACING * _Y)
     return grid.n_rows == 1 and _fits(step, grid.across, grid.directions)
 
 
 def wrap(turns: np.ndarray) -> np.ndarray:
-    """Reduce to half a turn each way."""
+    """Wrap phases in turns to the range from -0.5 to 0.5."""
     return turns - np.round(turns)
 
 

@@ -1,4 +1,4 @@
-"""These classes hold what every reader of paths gets, and what it returns."""
+"""The input (`Source`) and the output (`Rays`) of every reader of paths, and shared helpers."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ from ttdjax.model.channels.traced_arrays import TracedArrays
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Source:
-    """This is a file, folder or object, with the options of `read_paths`. It is opened once."""
+    """A file, folder or object, with the options of `read_paths`. A file is read only once."""
 
     given: Any
     carrier: float | None
@@ -73,23 +73,23 @@ class Source:
         return sheet_of(content, knows)
 
     def has_columns(self, *starts: str) -> bool:
-        """Tell whether it is a table with headers that begin, once squeezed, with each of these."""
+        """Tell whether the source is a table in which each of `starts` begins a squeezed header."""
         names = list(map(squeezed, self.sheet.names)) if self.sheet else []
         return all(any(name.startswith(start) for name in names) for start in starts)
 
 
 class Rays(NamedTuple):
-    """These are the paths of one transmitter at one time, as their source has them.
+    """The paths of one transmitter at one time step, with the phase convention of their source.
 
     Attributes:
-        labels: Of all users, also those without a path.
+        labels: The labels of all users, including the users without a path.
         user: For each path, its user's index in `labels`.
-        fields: For each path, in SI: `aod_azimuth` or `psi`, and any of `aod_zenith`,
-            `aoa_azimuth`, `aoa_zenith`, `amplitude`, `phase` and `delay`. A `rank` takes the
-            amplitude's place in finding the strongest.
-        phases: One of `PHASES` if the source's convention is known. Else `doubt` says why not.
-            `"drawn"` phases are random already.
-        arrays: What the source shows of the arrays that were traced.
+        fields: One value for each path, in SI: `aod_azimuth` or `psi`, and any of `aod_zenith`,
+            `aoa_azimuth`, `aoa_zenith`, `amplitude`, `phase` and `delay`. An optional `rank` is
+            used in place of the amplitude to find the strongest path.
+        phases: The source's convention, named as in `read_paths`, or `"drawn"` for phases that are
+            already random. `None` means that the convention is unknown, and `doubt` says why.
+        arrays: What the source reveals about the arrays that were traced.
     """
 
     labels: np.ndarray
@@ -103,7 +103,7 @@ class Rays(NamedTuple):
 
 
 class Tracer(Protocol):
-    """A tracer is a module of this package. It heeds its `OPTIONS`, the carrier and the phases."""
+    """The interface of a reader module. It accepts its `OPTIONS`, the carrier and the phases."""
 
     @property
     def NAME(self) -> str: ...
@@ -117,15 +117,15 @@ class Tracer(Protocol):
 
 
 def option(name: str, value: object = "") -> str:
-    """Say how to give an option, for a message."""
+    """Return an option's flag and Python argument, for use in a message."""
     return f"--{name.replace('_', '-')} {value}".strip() + f" ({name}= in Python)"
 
 
 def choose(source: Source, name: str, labels: Sequence[Any], notes: list[str]) -> int:
     """Return the position of the `transmitter` or `time_step` that the source's option names.
 
-    Whole numbers name themselves, and other labels go by their position. Time steps default to the
-    first; among transmitters there is no safe default.
+    Integer labels are selected by their value, and other labels by their position. The default time
+    step is the first. Among several transmitters there is no safe default.
     """
     wanted, what = getattr(source, name), name.replace("_", " ")
     if not len(labels):
@@ -151,19 +151,19 @@ def choose(source: Source, name: str, labels: Sequence[Any], notes: list[str]) -
 def from_matrices(
     fields: dict[str, np.ndarray], real: np.ndarray, *notes: str, **others: Any
 ) -> Rays:
-    """Make rays from `[user, path]` matrices, and from flags on the entries that are paths."""
+    """Make `Rays` from `[user, path]` matrices. `real` flags the entries that are paths."""
     kept = {name: values[real] for name, values in fields.items()}
     return Rays(np.arange(len(real)), np.nonzero(real)[0], kept, notes=notes, **others)
 
 
 def amplitude_of(decibels: np.ndarray) -> np.ndarray:
-    """Convert decibels. An absurd value becomes infinite, and is refused later."""
+    """Convert decibels to amplitudes. A huge value becomes infinite, and is refused later."""
     with np.errstate(over="ignore"):
         return 10 ** (decibels / 20)
 
 
 def sent_dbm(source: Source, usual: float, notes: list[str]) -> float:
-    """Return the power sent, where the source has only received powers."""
+    """Return the transmit power in dBm: the option if it is given, or else `usual` with a note."""
     if source.transmit_power is not None:
         return 10 * np.log10(source.transmit_power) + 30
     notes.append(
@@ -174,7 +174,7 @@ def sent_dbm(source: Source, usual: float, notes: list[str]) -> float:
 
 
 def as_carrier(value: Any) -> float:
-    """Return the frequency that was meant: float32 turns 140 GHz into 140000002048 Hz."""
+    """Return the carrier in Hz, and undo float32 rounding, which makes 140 GHz 140000002048 Hz."""
     frequency = float(np.asarray(value).item())
     if not 1e7 <= frequency <= 1e15:
         raise InputError(f"Its carrier of {frequency:g} Hz is not plausible. Save it in Hz.")
