@@ -17,7 +17,6 @@ from benchmarks import (
     matrices,
     own_objective,
     real_hardware,
-    rounds,
     scale,
     signal_model,
     squint,
@@ -47,7 +46,6 @@ if __name__ == "__main__":
     designs.codebook()
     own_objective.beside_the_built_in()
     own_objective.over_the_range()
-    rounds.on_a_card()
     links.beside_numpy()
     links.against_paths()
     matrices.from_a_file()

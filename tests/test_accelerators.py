@@ -7,7 +7,6 @@ import re
 import sys
 from types import SimpleNamespace
 
-import equinox as eqx
 import jax
 import jax.extend.backend
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ import numpy as np
 import pytest
 
 import ttdjax as tj
-from benchmarks import rounds as benchmark
 from tests.cases import METHODS, SMALL
-from ttdjax._runtime import memory
+from ttdjax._runtime import cache, compiling, memory, tables
+from ttdjax._runtime.jaxprs import nested
 
 WIDE = tj.System(n_subcarriers=3300)
 
@@ -119,32 +118,76 @@ def test_large_matrices_reach_cusolver_in_bounded_stacks(backend):
     assert stacks and all(int(size) <= 2048 for size in stacks)
 
 
+def loops_in(function, *arguments):
+    """The names of all loops and branches in a trace, with the count of each loop that has one."""
+
+    def walk(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name in ("scan", "while", "cond"):
+                yield equation.primitive.name, equation.params.get("length")
+            for part in nested(equation):
+                yield from walk(part)
+
+    return list(walk(jax.make_jaxpr(function)(*arguments).jaxpr))
+
+
 @pytest.mark.slow
-def test_a_card_is_filled_and_waits_for_few_rounds(monkeypatch):
-    def rounds(name, count=4096):
-        return benchmark.serial_rounds(*benchmark.programs(count)[name])
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+def test_a_card_is_filled_and_never_waits_for_the_host(backend, monkeypatch):
+    def of(method, count=4096):
+        return loops_in(lambda psi: tj.design(tj.System(), psi, method), jnp.zeros(count))
 
+    monkeypatch.setenv("TTDJAX_MEMORY_GB", "15")
     jax.clear_caches()  # The small products of earlier tests were traced for a CPU.
-    with benchmark.planned_for_a_card():
-        # Release 0.2 took 426,240 by the same count.
-        assert 60 <= rounds("Refine(Rate)") < 426_240 / 30
-        # A race's twelve starts run side by side: 200 steps, and not 200 for each.
-        assert 200 < rounds("Refine(min_gain)", 8) < 400
-        assert rounds("JPTA") == tj.JPTA().iterations
-        monkeypatch.setenv("TTDJAX_BLOCK_GB", "0.1")
-        assert rounds("JPTA", 4097) > 10 * tj.JPTA().iterations
-        monkeypatch.setenv("TTDJAX_BLOCK_GB", "huge")
-        with pytest.raises(tj.InputError, match="TTDJAX_BLOCK_GB = 'huge'"):
-            rounds("JPTA", 4098)
+    for method in (tj.TwoStage(), tj.Refine(), tj.Refine(lambda *x: tj.array_gain(*x).min())):
+        assert {name for name, _ in of(method, 8)} == {"scan"}
+    assert of(tj.JPTA()) == [("scan", tj.JPTA().iterations)]
+    monkeypatch.setenv("TTDJAX_BLOCK_GB", "0.1")
+    assert of(tj.JPTA(), 4097)[0][1] > 10
+    monkeypatch.setenv("TTDJAX_BLOCK_GB", "huge")
+    with pytest.raises(tj.InputError, match="TTDJAX_BLOCK_GB = 'huge'"):
+        of(tj.JPTA(), 4098)
+    jax.clear_caches()
 
 
-def test_rounds_are_counted_through_nested_loops_and_calls():
-    inner = jax.jit(lambda x: jax.lax.while_loop(lambda y: y < 7, lambda y: y + 1, x))
+def test_a_table_is_sent_to_the_device_once_at_each_precision():
+    field, psi = np.full((32, 181), 1 + 1e-9j), np.array([0.1, 0.4])
+    system = SMALL.replace(pattern=tj.patterns.Table(field, np.linspace(-1.6, 1.6, 181)))
+    field *= 2  # The user's array stays the user's.
 
-    def nested(x):
-        return inner(jax.lax.fori_loop(0, 5, lambda _, y: inner(y), x))
+    def table():
+        return compiling.fresh_numpy_views(system).pattern.field
 
-    assert benchmark.serial_rounds(nested, 0) == 5 * (1 + 7) + 7
+    assert table() is table() and table().dtype == jnp.complex64
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(table(), field / 2)
+    copies = tables._COPIES[key := id(system.pattern.field)]
+    copies.clear()
+    study = tj.studies.monte_carlo(system, {"own": tj.Centered()}, targets=psi, chunk_size=1)
+    assert any(isinstance(place, jax.NamedSharding) for _, place in copies)
+    wanted = tj.array_gain(SMALL, tj.design(SMALL, psi, tj.Centered()), psi).mean()
+    np.testing.assert_allclose(study.mean_gain, wanted, rtol=1e-5)
+    system = study = None
+    jax.clear_caches()
+    gc.collect()
+    assert key not in tables._COPIES
+
+
+def test_a_card_without_statistics_gets_a_small_plan(monkeypatch):
+    card = SimpleNamespace(platform="gpu", device_kind="Card", memory_stats=lambda: None)
+    monkeypatch.setattr(jax, "local_devices", lambda: [card])
+    with pytest.warns(RuntimeWarning, match="Card does not report its memory.* 2 GB"):
+        assert memory._available_bytes.__wrapped__() / 2 == 2e9
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+def test_gpu_processes_share_neither_a_cache_nor_their_autotuning(backend, monkeypatch, tmp_path):
+    monkeypatch.setenv("TTDJAX_CACHE", str(tmp_path))
+    assert not compiling.compiler_options()
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    assert compiling.compiler_options() == {"xla_gpu_shard_autotuning": False}
+    with cache.keeping_programs():
+        assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow
@@ -179,10 +222,8 @@ def test_a_study_of_slow_designs_has_small_chunks_and_lowers_for_cuda(backend, m
     lowered = []
 
     def stop_at_the_totals(self, call):
-        leaves, structure = jax.tree.flatten(call.shared)
-        arrays, rest = eqx.partition(tuple(leaves), eqx.is_array)
-        static = call.function, call.whole, structure, rest
-        program = jax.jit(lambda *inputs: compiled._on_mesh(self._mesh, static, *inputs))
+        arrays, static = compiled.split(call)
+        program = jax.jit(lambda *inputs: compiled.on_mesh(self._mesh, static, *inputs))
         exported = jax.export.export(program, platforms=["cuda"])(arrays, call.sharded)
         lowered.append(exported.out_avals[0].shape)
         if call.whole:

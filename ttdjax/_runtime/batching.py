@@ -152,11 +152,6 @@ def _ceiling() -> float:
     return min(_device().most_block_bytes, share * memory_limit())
 
 
-def planned_bytes(jaxpr: Jaxpr) -> float:
-    """Return the memory that the planning of blocks allows a whole program to take."""
-    return _HEADROOM * cost_of(jaxpr).peak
-
-
 def _largest_block(cost: Cost) -> int:
     return max(int(min(_device().block_bytes / (cost.usual + 1), _ceiling() / (cost.peak + 1))), 1)
 

@@ -1,4 +1,4 @@
-"""This module compiles each stage of a study for all devices, and times it."""
+"""Compilation and timing of each stage of a study, on all devices."""
 
 import functools
 import time
@@ -20,7 +20,7 @@ _SAME, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 
 
 class Call(NamedTuple):
-    """This is `function(*shared, *sharded)` on each device. A `whole` result is the same on all."""
+    """A call `function(*shared, *sharded)` on each device. If `whole`, all get the same result."""
 
     function: Callable[..., PyTree]
     shared: tuple[PyTree, ...]
@@ -29,7 +29,7 @@ class Call(NamedTuple):
 
 
 class Timed(NamedTuple):
-    """This is a call's result, and the seconds that it ran and compiled."""
+    """The result of a call, and the seconds spent running and compiling it."""
 
     result: PyTree
     running: float
@@ -37,7 +37,7 @@ class Timed(NamedTuple):
 
 
 class Compiler:
-    """This compiles each call once for each set of shapes."""
+    """A runner that compiles each call once for each set of shapes."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -45,24 +45,29 @@ class Compiler:
 
     def run(self, call: Call) -> Timed:
         """Run a call, and compile it first if it is new."""
-        began, (shared, structure) = time.perf_counter(), jax.tree.flatten(call.shared)
-        arrays, rest = eqx.partition(tuple(shared), eqx.is_array)
+        began, (arrays, static) = time.perf_counter(), split(call)
         everywhere = NamedSharding(self._mesh, _SAME)
-        static = call.function, call.whole, structure, rest
         inputs = fresh_numpy_views(jax.tree.map(_off_any_mesh, arrays), everywhere), call.sharded
         leaves, structure = jax.tree.flatten(inputs)
         key = (static, structure, *((x.shape, x.dtype) for x in leaves))
         if is_new := key not in self._executables:
             if make_room_for_a_program():
                 self._executables.clear()
-            self._executables[key] = compile_now(_on_mesh.lower(self._mesh, static, *inputs))
+            self._executables[key] = compile_now(on_mesh.lower(self._mesh, static, *inputs))
         ready = time.perf_counter()
         result = jax.block_until_ready(self._executables[key](*inputs))
         return Timed(result, time.perf_counter() - ready, (ready - began) * is_new)
 
 
+def split(call: Call) -> tuple[tuple[Array | None, ...], tuple]:
+    """Return the arrays that all devices share, and the part of a call that is compiled in."""
+    shared, structure = jax.tree.flatten(call.shared)
+    arrays, rest = eqx.partition(tuple(shared), eqx.is_array)
+    return arrays, (call.function, call.whole, structure, rest)
+
+
 def _off_any_mesh(array: Array | np.ndarray) -> Array | np.ndarray:
-    """Fetch what the user placed on a mesh, since the study's is another."""
+    """Copy an array off the user's mesh, because the study has a mesh of its own."""
     if not isinstance(array, jax.Array) or jax.typeof(array).sharding.mesh.empty:
         return array
     if not is_key(array):
@@ -72,9 +77,8 @@ def _off_any_mesh(array: Array | np.ndarray) -> Array | np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _on_mesh(
-    mesh: Mesh, static: tuple, arrays: tuple[Array | None, ...], sharded: PyTree
-) -> PyTree:
+def on_mesh(mesh: Mesh, static: tuple, arrays: tuple[Array | None, ...], sharded: PyTree) -> PyTree:
+    """Run what `split` returned on each device of the mesh."""
     function, whole, structure, rest = static
 
     def on_device(arrays: tuple[Array | None, ...], sharded: PyTree) -> PyTree:
