@@ -45,6 +45,7 @@ if __name__ == "__main__":
     designs.one_at_a_time()
     designs.codebook()
     own_objective.beside_the_built_in()
+    own_objective.under_a_constraint()
     own_objective.over_the_range()
     links.beside_numpy()
     links.against_paths()

@@ -46,6 +46,22 @@ def beside_the_built_in() -> None:
         report(name, timing, f"{Bits()(system, run(), psi).mean():.4f} bits")
 
 
+def under_a_constraint() -> None:
+    """The tutorial's problem: the rate, with a neighbour 0.05 away in psi held below -25 dB."""
+    system, psi = tj.System(), np.linspace(-0.9, 0.9, COUNT // 4)
+
+    def quiet(system: tj.System, precoder: tj.Precoder, psi: jax.Array) -> jax.Array:
+        return 10 ** (-25 / 20) - tj.array_gain(system, precoder, psi - 0.05)
+
+    run = partial(tj.design, system, psi, tj.Refine(bits, constraints=[quiet]))
+    (timing,) = measure(len(psi), 3, run)
+    report(
+        f"bits under a constraint, {len(psi)} AoDs",
+        timing,
+        f"{Bits()(system, run(), psi).mean():.4f} bits",
+    )
+
+
 def over_the_range() -> None:
     print("largest fall from one t_max to the next: 5 to 100 ps in steps of 0.1 ps")
     system, psi = tj.System(64, 8, n_subcarriers=17), np.array([0.936, 0.8, 0.7, 0.5])
@@ -61,4 +77,5 @@ def over_the_range() -> None:
 
 if __name__ == "__main__":
     beside_the_built_in()
+    under_a_constraint()
     over_the_range()

@@ -46,6 +46,8 @@ def whole_processes(numpy: Timing) -> None:
         )
     seconds, peak = _run("compare --samples 1e6 --methods codebook")
     print(f"  codebook, 1e+06 samples: {seconds:.1f} s, {peak / 1e9:.2f} GB")
+    seconds, peak = _run("compare --samples 1e5 --methods refine")
+    print(f"  refine, 1e+05 samples: {seconds:.1f} s, {peak / 1e9:.2f} GB")
 
 
 def large_table() -> None:

@@ -21,14 +21,10 @@ METHODS = {
     "centered": tj.Centered(),
     "refine": tj.Refine(),
 }
-_OURS = ("Centered", "Refine", "Codebook")
 
 
 def publish(name: str, figure: Figure, data: xr.Dataset) -> None:
     """Save a figure as PDF and PNG, with its data beside it."""
-    legends = [*figure.legends, *(ax.get_legend() for ax in figure.axes)]
-    for text in (text for legend in legends if legend for text in legend.get_texts()):
-        text.set_text(text.get_text() + " (ours)" * (text.get_text() in _OURS))
     for suffix in ("pdf", "png"):
         tj.plot.save(figure, FOLDER / f"{name}.{suffix}", overwrite=True)
     tj.io.save_results(FOLDER / f"{name}.csv", data, overwrite=True)

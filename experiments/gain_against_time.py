@@ -53,8 +53,7 @@ def main() -> None:
             "design_time": labelled(times, "Design time for one AoD", "s", **coordinates),
         }
     )
-    figure, axes = grid(2, 2, "page")
-    figure.set_figheight(5.2)
+    figure, axes = grid(2, 2, None)
     for title, ax in zip(SYSTEMS, axes, strict=True):
         own, micros = data.sel(system=title), data.design_time.sel(system=title) * 1e6
         # One row for each family, blank at the others' times.
@@ -63,16 +62,14 @@ def main() -> None:
         ]
         names = list(FAMILIES)
         tj.plot.curves(labelled(lines, "Mean array gain", design=names, time=micros.values), ax=ax)
-        ax.set(title=title, xscale="log", xlabel="Design time for one AoD (us)")
         for line in ax.lines:
             line.set_markersize(5)
-        bound = float(own.upper_bound)
-        ax.axhspan(bound, 2, color="0.9", linewidth=0, zorder=0)
-        low = float(own.mean_gain.min())
-        ax.set_ylim(low - 0.06 * (bound - low), bound + 0.16 * (bound - low))
-        with styled(figure):
-            place = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "bottom"}
-            ax.text(0.5, bound, "No design reaches this (upper bound)", color="0.35", **place)
+        level = [[float(own.upper_bound)] * 2]
+        ends = [micros.min().item(), micros.max().item()]
+        tj.plot.curves(labelled(level, "Mean array gain", design=["upper_bound"], time=ends), ax=ax)
+        ax.lines[-1].set_marker("")
+        ax.get_legend().legend_handles[-1].set_marker("")  # pyright: ignore
+        ax.set(title=title, xscale="log", xlabel="Design time for one AoD (us)")
     with styled(figure):
         share_legend(figure)
     publish("gain_against_time", figure, data)

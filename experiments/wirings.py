@@ -34,10 +34,10 @@ def main() -> None:
         attrs={"long_name": "Mean array gain"},
     )
     gains["t_max"].attrs = {"long_name": "Range of each device", "units": "s"}
-    figure, axes = tj.plot.panels(len(cases), width="page")
+    figure, axes = tj.plot.panels(len(cases))
     for case, ax in zip(cases, axes, strict=True):
         tj.plot.curves(gains.sel(case=case), ax=ax)
-        ax.set_title(case, size=8)
+        ax.set_title(case)
         ax.set_ylim(0.25, 1)
     publish("wirings", figure, xr.Dataset({"mean_gain": gains}))
     print(gains.sel(t_max=[RANGES[5], RANGES[-1]]).to_series().unstack().round(3))

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import pydoc
 import re
 
 import ttdjax as tj
@@ -125,3 +126,10 @@ def test_nothing_is_removed_changed_or_added_by_accident(capsys):
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: ttdjax\.(\S+)", (ROOT / "docs" / "api.md").read_text()))
     assert listed == {name for name, _ in public_objects()}
+
+
+def test_help_shows_short_signatures():
+    assert str(inspect.signature(tj.System)).startswith("(n_antennas=256, n_ttd=16, t_max=3.2e-10,")
+    for name, value in public_objects():
+        if inspect.isfunction(value) or inspect.isclass(value):
+            assert "numpy.number" not in pydoc.render_doc(value), name

@@ -54,7 +54,7 @@ class Maximum(eqx.Module):
         violation: How far the worst constraint is below 0, in its own units; 0 if feasible.
         path: The best parameters so far among all starts, before the first step and after each
             step, along a first axis of length `steps + 1`. It has no derivative, and is `None`
-            unless `keep_path` is set.
+            unless `keep_path` is set. It leaves out a later repair of a constraint, and polishing.
     """
 
     parameters: Any
