@@ -41,6 +41,8 @@ gpu_device_info {{
 """
 # These operations only name or regroup values, or start other computations.
 _NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+# The limits for `Refine` on a user's objective.
+_MOST_KERNELS, _MOST_WAITS = 300, 2
 _CONTROL = {"while", "conditional", "call"}
 _ROW = "{:<16}{:>8}{:>13}{:>9}{:>7}{:>10}{:>11}"
 
@@ -158,7 +160,7 @@ def _compile_a_chunk(mesh: Mesh) -> Report:
 
 
 def compile_all(names: list[str]) -> bool:
-    """Print a line for each program, and tell whether all stay within their plan."""
+    """Print a line for each program, and tell whether all stay within their plan and limits."""
     card, within = described_card(), True
     print(f"Compiled by JAX {jax.__version__} for an H100, and not run.")
     print(
@@ -171,5 +173,8 @@ def compile_all(names: list[str]) -> bool:
         within &= (fits := used <= min(planned, LIMIT_GB * 1e9))
         sizes = (f"{x / 1e9:.2f}" for x in (used, planned))
         row = _ROW.format(name, count, f"{seconds:.1f}", kernels, waits, *sizes)
-        print(row + "  EXCEEDS THE PLAN" * (not fits), flush=True)
+        within &= (
+            is_lean := name != "refine_own" or (kernels <= _MOST_KERNELS and waits <= _MOST_WAITS)
+        )
+        print(row + "  EXCEEDS THE PLAN" * (not fits) + "  TOO MANY" * (not is_lean), flush=True)
     return within

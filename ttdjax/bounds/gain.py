@@ -43,9 +43,8 @@ def mean_gain(system: System, target: TargetLike) -> Float[Array, "*batch"]:
     """Return an upper bound on the mean gain, and so the worst gain, of any design for `target`.
 
     The bound holds for isotropic antennas and ideal devices, with any array, wiring, losses and
-    grids. [The bound](bound.md) says how tight it is, and gives the proof. A target takes about a
-    second with 16 TTDs. The work runs on the host in float64, also under `jit` and `vmap`, and has
-    no gradient.
+    grids. [The bound](bound.md) says how tight it is, and how long it takes, and gives the
+    proof. The work runs on the host in float64, also under `jit` and `vmap`, and has no gradient.
 
     Examples:
         >>> import ttdjax as tj

@@ -217,11 +217,13 @@ class Refine(Method):
         hints, inits = _effort(self, system, goals_of(self)[0][1]), as_tuple(self.init)
         if (self.starts or hints.starts + len(inits) - 1) == 1:
             return {0: inits[0]}
-        counts = {1, min(hints.screening_steps or 1, hints.steps)}
-        stopped = {
-            1 + n: replaced(self, steps=n, screening_steps=n, search_sweeps=0) for n in counts
-        }
-        return {0: inits[0]} | stopped
+        # The starts cannot be timed without a step, so the first step counts toward them.
+        screening = min(hints.screening_steps or 1, hints.steps)
+        ends = {1: 1} | ({1 + screening: screening} if screening > 1 else {})
+        stopped = (
+            replaced(self, steps=n, screening_steps=n, search_sweeps=0) for n in ends.values()
+        )
+        return {0: inits[0]} | dict(zip(ends, stopped, strict=True))
 
 
 def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:
