@@ -185,6 +185,7 @@ ONES = np.ones((16, 4, 32), complex)
         (lambda: tj.design(SMALL, tj.MatrixChannel(ONES.mT)), "Put the axes in that order"),
         (lambda: tj.design(SMALL, tj.MatrixChannel(ONES[:9])), "n_subcarriers=9 and n_antennas=32"),
         (lambda: tj.MultiUser(tj.MatrixChannel(ONES[None])), "subcarrier, 1, transmit"),
+        (lambda: tj.SubConnected(SMALL, tj.MatrixChannel(ONES)), "32 antennas each make 128"),
         (lambda: tj.MatrixChannel(ONES).beams, "choose_paths"),
         (lambda: tj.design_both_ends(SMALL, SMALL, tj.MatrixChannel(ONES)), "n_antennas=4"),
         (

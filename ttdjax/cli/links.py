@@ -134,11 +134,16 @@ class LinkFlags:
             groups = matrices.reshape(-1, *matrices.shape[-4:])
             links = tj.MultiUser(tj.MatrixChannel(groups), self.n_chains)
         else:
+            if file.has_users and self.users is None:
+                tell(
+                    "Note: Each user is a link of its own. To serve them at once, give "
+                    f"--n-users {matrices.shape[-4]}."
+                )
             matrices = matrices.reshape(-1, *matrices.shape[-3:])
             if not (is_reached := matrices.any(axis=(1, 2, 3))).all():
                 tell(f"Note: {(~is_reached).sum():,} channels hold only zeros, and are left out.")
                 matrices = matrices[is_reached]
-            links = tj.MatrixChannel(matrices, self.n_chains)
+            links = tj.MatrixChannel(matrices, self.n_chains, reciprocal=True)
             links = links if self.users is None else self._in_groups(links, self.users, seed)
         return {"targets": rate_curves.prepared(system, links, **self._steps(snr))}
 

@@ -62,6 +62,15 @@ class MatrixFlags:
             hardware, n_antennas=n_antennas, n_subcarriers=n_subcarriers, n_ttd=n_ttd
         ), found
 
+    def summary(self, n_chains: int) -> str:
+        """Return a line for the heading, which says how the matrices were scaled."""
+        scaled = {
+            "each": "each channel and user scaled to a mean power of 1 (see --normalize)",
+            "together": "the whole file scaled to a mean power of 1",
+            "none": "not scaled, so the SNR is the transmit power over the noise power",
+        }
+        return f"Matrices: {n_chains} RF chains; {scaled[self.normalize or 'each']}"
+
 
 NO_MATRICES = MatrixFlags()
 

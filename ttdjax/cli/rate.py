@@ -170,7 +170,7 @@ def rate(
                 *receiver.summary(hearing),
                 *errors.summary(),
                 channels,
-                f"Absorption: {medium}",
+                f"Absorption: {medium}" if file is None else given.summary(links.chains),
                 f"{what} in bit/s/Hz against SNR"
                 + ", with 95% intervals" * (results.n_targets > 1),
             ]

@@ -14,6 +14,7 @@ from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.io.arrays import container_of, read_arrays
 from ttdjax.io.files import Location, reading
 from ttdjax.model.channels.matrix_channel import MatrixChannel
+from ttdjax.subclassing import replaced
 
 # This many complex numbers take 2.1 GB.
 MOST_ENTRIES = 2**27
@@ -49,6 +50,7 @@ def read_matrices(
     null_subcarriers: Sequence[int] | None = None,
     normalize: str | bool | None = None,
     n_chains: int | None = None,
+    reciprocal: bool = True,
 ) -> MatrixChannel:
     """Read channel matrices from a `.mat`, `.npy`, `.npz` or HDF5 file.
 
@@ -78,12 +80,14 @@ def read_matrices(
             keeps the differences in path loss. `"none"` (or `False`) keeps the values. `None` also
             keeps the values, but warns if their mean power is far from 1.
         n_chains: The number of RF chains. `None` means one for each receive antenna.
+        reciprocal: The sign convention for a combiner, as in `MatrixChannel`. The default suits
+            measured and simulated channels; give `False` for the paper's convention.
     """
     options = variable, fft_order, n_subcarriers, null_subcarriers, normalize, n_chains
     found = read_matrix_file(path, axes, *options)
     for note in found.notes:
         warn(f"{Path(path).name}: {note}")
-    return found.channels
+    return replaced(found.channels, reciprocal=bool(reciprocal))
 
 
 def read_matrix_file(

@@ -99,7 +99,8 @@ class Alternating(Iterative):
     def _start(self, system: System, target: AnyTarget) -> Designs:
         if not isinstance(channel := without_data(target), Fitted):
             raise InputError(
-                "Alternating designs the chains of a fully connected link together. Give a "
+                "Alternating designs the chains of a fully connected link together, and not "
+                "of a SubConnected one. Give a "
                 f"Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. {WHOLE_LINK}"
             )
         if self.init is not None:

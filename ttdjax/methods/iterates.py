@@ -13,6 +13,7 @@ from ttdjax.model.channels.channel import check_target
 from ttdjax.model.precoder import Precoder, check_scored
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, batch_shape, beams_shape
+from ttdjax.numerics.trees import stack
 
 # A function of one beam or one whole link, whose precoders have a first axis over the iterations.
 Trail = Callable[[System, AnyTarget], Precoder]
@@ -29,7 +30,9 @@ def mapped_iterates(trail: Trail, system: System, target: AnyTarget, whole_link:
     """Return `[iteration, *batch]` precoders that the hardware can be set to."""
 
     def checked(system: System, target: AnyTarget) -> Precoder:
-        check_scored(system, found := trail(system, target), "The result of iterates")
+        if isinstance(found := trail(system, target), list | tuple):
+            found = stack(list(found))
+        check_scored(system, found, "The result of iterates")
         if not found.batch_shape or found.batch_shape[1:] != beams_shape(target):
             raise InputError(
                 f"iterates returned precoders of the batch shape {found.batch_shape}. Stack one "

@@ -76,7 +76,8 @@ class PhaseShiftersOnly(Method):
     def _run(self, keep_all: bool, system: System, target: AnyTarget) -> Precoder:
         if not isinstance(link := without_data(target), FullLink):
             raise InputError(
-                f"{type(self).__name__} designs the chains of a fully connected link together. "
+                f"{type(self).__name__} designs the chains of a fully connected link together, "
+                "and not of a SubConnected one. "
                 "Give a Channel, a MatrixChannel or a MultiUser, as `ttdjax rate` does. For one "
                 f"beam, use PhaseOnly, or Refine with t_max=0. {WHOLE_LINK}"
             )

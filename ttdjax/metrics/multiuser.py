@@ -133,7 +133,7 @@ def digital_sum_rate(
 def checked_weights(weights: Numbers, scheme: str) -> Values:
     """Return the users' weights. Raise if one is negative or the scheme takes no weights."""
     if scheme != "wmmse":
-        raise InputError(f"The scheme {scheme!r} takes no weights. Give scheme='wmmse' too.")
+        raise InputError(f"The scheme {scheme!r} takes no weights. Only scheme='wmmse' does.")
     weights = as_finite("weights", weights)
     require("weights", weights, lambda x: x >= 0, "is negative. Give 0 to leave a user out")
     return weights

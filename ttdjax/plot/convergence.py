@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from ttdjax.plot.lines import axis_of, decibels, legend_of
 from ttdjax.plot.names import Labels, label
@@ -21,25 +22,26 @@ def convergence_figure(results: xr.Dataset, width: str | None, db: bool, labels:
     with styled(figure):
         lines = []
         for name, style in zip(names, line_styles(names), strict=True):
-            if name not in results["design"]:
-                level, look = shown(results["score_bound"].item()), style | {"marker": ""}
-                by_time.axhline(level, **look)
-                lines.append(by_iteration.axhline(level, **look))
-                continue
-            took = times.sel(design=name).dropna("iteration").values / time_unit
-            values = shown(scores.sel(design=name).values[: len(took)])
-            if len(values) == 1:
-                for ax in (by_iteration, by_time):
-                    ax.axhline(values[0], **style | {"marker": ""})
-            ends = style | {"markevery": [0, len(values) - 1]}
-            by_iteration.plot(values, **ends)
-            lines += by_time.plot(took, values, drawstyle="steps-post", **ends)
+            is_bound = name not in results["design"]
+            own = (
+                results["score_bound"] if is_bound else scores.sel(design=name).dropna("iteration")
+            )
+            values = np.atleast_1d(shown(own.values))
+            style.update({"marker": ""} if is_bound else {"markevery": [0, len(values) - 1]})
+            for ax in (by_iteration, by_time) if len(values) == 1 else ():
+                ax.axhline(values[0], color=style["color"], linestyle=style["linestyle"])
+            lines += by_iteration.plot(values, **style)
+            if not is_bound:
+                took = times.sel(design=name).values[: len(values)] / time_unit
+                by_time.plot(took, values, drawstyle="steps-post", **style)
         by_iteration.set_xscale("symlog", linthresh=1, linscale=0.3)
         by_iteration.set_xticks([0, *(x * 10**n for n in range(5) for x in (1, 2, 5))])
         by_iteration.xaxis.set_major_formatter("{x:g}")
         by_iteration.set_xlim(-0.1, max(results.sizes["iteration"] * 1.1, 2))
         by_iteration.set_xlabel(axis_of(results["iteration"], labels)[0])
         by_time.set(xscale="log", xlabel=time_label)
+        by_time.xaxis.set_major_formatter("{x:g}")
+        by_time.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
         by_time.sharey(by_iteration)
         by_iteration.autoscale(axis="y")
         for ax in (by_iteration, by_time) if width == "column" else (by_iteration,):

@@ -86,7 +86,10 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 def named(name: object, labels: Labels = None) -> str:
     """Return the user's label for `name`, or else the built-in label, or else `name` itself."""
-    text = {**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}.get(str(name), name)
+    known = {**METHODS, **BOUNDS, **_OTHERS, **(labels or {})}
+    method, *settings = str(name).split("@")  # A method with a system of its own.
+    usual = ", ".join([known[method], *settings]) if settings and method in known else name
+    text = known.get(str(name), usual)
     return text if isinstance(text, Math) else str(text)
 
 

@@ -223,7 +223,7 @@ class Refine(Method):
         stopped = (
             replaced(self, steps=n, screening_steps=n, search_sweeps=0) for n in ends.values()
         )
-        return {0: inits[0]} | dict(zip(ends, stopped, strict=True))
+        return {0: inits[0], **dict(zip(ends, stopped, strict=True))}
 
 
 def goals_of(method: Refine) -> list[tuple[Objective, Hints]]:

@@ -17,6 +17,7 @@ from ttdjax._runtime.tracing import Traced, trace
 from ttdjax.checks import require_scalar
 from ttdjax.errors import InputError, warn
 from ttdjax.methods.closed_forms import ClosedForm
+from ttdjax.methods.design import report
 from ttdjax.methods.iterates import mapped_iterates
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import fitted
@@ -121,9 +122,10 @@ def _curve(
 ) -> tuple[Scores, Float[np.ndarray, " iteration"]]:
     """Return each iterate's scores, and the seconds for one target until that iterate is known."""
     total, designs = _timed_design(system, method, targets)
+    report(system, designs._replace(failed=False))  # The scores show which targets failed.
     is_inherited = redefines(method, "__call__", "solve", after="iterates")
     if type(method).iterates is Method.iterates or is_inherited:
-        return _single(system, designs, targets, goal), np.array([total])
+        return _single(system, designs.precoder, targets, goal), np.array([total])
     ready = method.prepare(system)
     ready = (
         ready
@@ -164,9 +166,7 @@ def _for_all(program: Traced, system: System, targets: AnyTarget) -> Float[Array
     return map_batch(eqx.Partial(program, system), (targets, batch_shape(targets)))
 
 
-def _timed_design(
-    system: System, method: MethodLike, targets: AnyTarget
-) -> tuple[float, AnyPrecoder]:
+def _timed_design(system: System, method: MethodLike, targets: AnyTarget) -> tuple[float, Designs]:
     """Return the median seconds for one target, without preparing or compiling, and the designs."""
     ready, times = prepared(method, system), []
 
@@ -179,7 +179,7 @@ def _timed_design(
         began = time.perf_counter()
         jax.block_until_ready(_run(program, system, targets))
         times.append(time.perf_counter() - began)
-    return float(np.median(times)) / batch_shape(targets)[0], designs.precoder
+    return float(np.median(times)) / batch_shape(targets)[0], designs
 
 
 @compiled
@@ -193,7 +193,7 @@ def _finite_for_all(names: list[str], scores: list[Scores]) -> np.ndarray:
     counts = ", ".join(
         f"{(~x).sum()} of {name}" for name, x in zip(names, finite, strict=True) if not x.all()
     )
-    if not (kept := finite.all(axis=0)).any():
+    if not (kept := np.asarray(finite.all(axis=0))).any():
         raise InputError(f"No target has finite scores ({counts}). Try one target alone.")
     if counts:
         warn(f"Some targets have a score that is not finite ({counts}). The means leave them out.")

@@ -192,7 +192,8 @@ class MultiUser(Link):
         channels: A `Channel` with `n_receive=1`, or a `MatrixChannel` of the shape
             `[..., user, subcarrier, 1, transmit]`. The last batch axis runs over the users.
         n_chains: The number of RF chains, at least one per user. `None` means one per user. Extra
-            chains are assigned to the users in turn, and aim at their next strongest paths.
+            chains are assigned to the users in turn, and aim at their next strongest paths. The
+            `n_chains` of `channels` is not used.
     """
 
     table_axes: ClassVar[tuple[str, ...]] = ("user", "path")

@@ -76,7 +76,8 @@ class MatrixChannel(Link):
         *,
         reciprocal: bool = False,
     ) -> None:
-        given = matrices.matrices if isinstance(matrices, MatrixChannel) else matrices
+        if isinstance(given := matrices, MatrixChannel):
+            n_chains, given = given.n_chains if n_chains is None else n_chains, given.matrices
         shape = getattr(given, "shape", ())
         require_memory(16 * math.prod(shape), f"A MatrixChannel of shape {shape}")
         self.matrices = as_finite("matrices", given, complex)
@@ -154,7 +155,7 @@ class MatrixChannel(Link):
             return
         mend = f"Give the system n_subcarriers={shape[-3]} and n_antennas={shape[-1]}"
         if set(wanted) <= set(shape[-4:]):
-            mend = "Put the axes in that order, with numpy.moveaxis"
+            mend = "Put the axes in that order, or correct the axes that you named for the file"
         raise InputError(
             f"The matrices have shape {shape}, but this system needs {_AXES} = "
             f"[..., {wanted[0]}, receive, {wanted[1]}]. {mend}."

@@ -24,8 +24,9 @@ class SubConnected(Link):
     """A link whose RF chains each drive their own subaperture, placed side by side on a line.
 
     As everywhere, `system` describes one RF chain: for 256 antennas and 4 chains, `system` has 64
-    antennas. You can use a `SubConnected` wherever you can use its `link`. The analog precoding
-    matrix `F` is then block-diagonal. The fully digital rate uses all antennas.
+    antennas. You can use a `SubConnected` wherever you can use its `link`, except with the
+    baselines for fully connected arrays: `Alternating`, `SohrabiYu`, `AltMin` and `OMP`. The analog
+    precoding matrix `F` is then block-diagonal. The fully digital rate uses all antennas.
 
     Args:
         system: The system of one RF chain. Its array must be a `LinearArray`.
@@ -52,6 +53,16 @@ class SubConnected(Link):
                 "MultiUser."
             )
         array = whole_array(system, max(count := link.n_beams, 2)).array
+        channel = matrices_in(link)
+        if (
+            channel is not None
+            and (n_columns := channel.matrices.shape[-1]) != count * system.n_antennas
+        ):
+            raise InputError(
+                f"The matrices have {n_columns} transmit antennas, but {count} RF chains with "
+                f"{system.n_antennas} antennas each make {count * system.n_antennas}. The system "
+                "describes one chain, so give it the matrices' antennas divided by the chains."
+            )
         aims = beams_of(whole_array(system, count), link)
         if isinstance(aims, Point):  # Each part sees a near-field point from its own centre.
             assert isinstance(array, LinearArray)
