@@ -40,6 +40,7 @@ if __name__ == "__main__":
     kernel.against_size()
     kernel.against_geometry()
     real_hardware.beside_ideal()
+    real_hardware.one_call_with_a_large_table()
     signal_model.as_arrays()
     designs.in_a_batch()
     designs.one_at_a_time()

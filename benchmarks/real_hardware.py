@@ -74,5 +74,14 @@ def beside_ideal() -> None:
         report(name, own, f"{ratio} {'ideal hardware' if name in shared else 'the dense formula'}")
 
 
+def one_call_with_a_large_table() -> None:
+    azimuth, band = np.linspace(-np.pi / 2, np.pi / 2, 271), np.linspace(284e9, 316e9, 65)
+    table = tj.patterns.Table(np.ones((256, 271, 65), complex), azimuth, None, band)
+    system = tj.System(pattern=table)
+    (timing,) = measure(1, 20, partial(tj.array_gain, system, tj.design(system, 0.5), 0.5))
+    report(f"one AoD, a table of {table.field.nbytes / 1e6:.0f} MB", timing)
+
+
 if __name__ == "__main__":
     beside_ideal()
+    one_call_with_a_large_table()

@@ -148,10 +148,8 @@ def study_error() -> float:
     """Return the error of a small study against the float64 formula on the same draws."""
     drawn = np.asarray(tj.studies.draw_targets(SYSTEM, 4 * CHECKED), float)
     designs = (_Settings(*literal.theorem_1(SYSTEM, psi)) for psi in drawn)
-    return abs(
-        study(len(drawn))
-        - np.mean([_mean_gain(SYSTEM, *x) for x in zip(designs, drawn, strict=True)])
-    )
+    wanted = np.mean([_mean_gain(SYSTEM, *x) for x in zip(designs, drawn, strict=True)])
+    return abs(study(len(drawn)) - float(wanted))
 
 
 _GAIN = tj.objectives.mean_gain

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -95,14 +95,14 @@ def planned_for_a_card() -> Iterator[None]:
         yield
 
 
-def described_card() -> jax.Device:
+def described_card() -> Any:
     """Return the device to compile for."""
     return topologies.get_topology_desc(
         platform="cuda", target_config=_H100, topology="1x1x1"
     ).devices[0]
 
 
-def compile_program(name: str, card: jax.Device) -> tuple[int, Report]:
+def compile_program(name: str, card: Any) -> tuple[int, Report]:
     """Return the number of targets, and the report of a program for so many."""
     mesh = Mesh(np.array([card]), (chunk.AXIS,))
     with planned_for_a_card():

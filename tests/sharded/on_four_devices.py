@@ -70,6 +70,12 @@ def both_ends(psi):
     )
 
 
+def from_matrices(psi):
+    link = tj.MatrixChannel(tj.channel_matrix(SYSTEM, channel(psi)))
+    methods = tj.Centered(), tj.AltMin(2)
+    return [tj.achievable_rate(SYSTEM, tj.design(SYSTEM, link, x), link, 1.0) for x in methods]
+
+
 def trained(psi):
     pilots = tj.matched(SYSTEM, np.linspace(-0.9, 0.9, 12), 0.0)
     samples = tj.training.measure(jax.random.key(0), SYSTEM, pilots, psi, 1e4)
@@ -138,6 +144,7 @@ CASES = {
         aim=channel,
     ),
     "both_ends": both_ends,
+    "from_matrices": from_matrices,
     "training": trained,
     "sub_bands": scored(
         tj.user_gains,

@@ -185,7 +185,7 @@ def warn_if_squint_is_missing(system: System, channel: MatrixChannel) -> None:
     if not (count := math.prod(channel.batch_shape)):
         return
     some = np.linspace(0, count - 1, min(count, _INSPECTED)).astype(int)
-    matrices = channel.matrices.reshape(count, *channel.matrices.shape[-3:])[some]
+    matrices = np.asarray(channel.matrices).reshape(count, *channel.matrices.shape[-3:])[some]
     squinted, still = np.asarray(sharpness(system, matrices)).sum(axis=0)
     if still > max(_CLEARLY_SHARPER * squinted, _SHARPER_THAN_NOISE * len(some)):
         warn(
