@@ -24,7 +24,8 @@ from ttdjax.methods.method import (
 from ttdjax.methods.rounding import shifted_into_range
 from ttdjax.metrics.links import WHOLE_LINK
 from ttdjax.metrics.matrices import ideal_matrix
-from ttdjax.model.channels.channel import AnyChannel, MultiUser, check_target
+from ttdjax.model.channels.channel import AnyChannel, MultiUser
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.hardware.code_lookup import turns_to_make_up
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, with_chains

@@ -7,7 +7,7 @@ from ttdjax.errors import InputError, require_choice, warn
 from ttdjax.methods.closed_forms import ClosedForm
 from ttdjax.methods.method import Designs, MethodLike, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channels.channel import check_designed_for
+from ttdjax.model.channels.target_checks import check_designed_for
 from ttdjax.model.hardware.settings import lost_digits
 from ttdjax.model.precoder import Precoder, Weights, check_precoder
 from ttdjax.model.system import System, check_system, is_quantized

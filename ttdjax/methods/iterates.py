@@ -9,7 +9,7 @@ from ttdjax._runtime.compiling import compiled
 from ttdjax.errors import InputError
 from ttdjax.methods.method import Designs, for_each
 from ttdjax.methods.rounding import fitted
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.precoder import Precoder, check_scored
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import AnyTarget, TargetLike, as_target, batch_shape, beams_shape

@@ -12,7 +12,8 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import power_gram, through_precoder
 from ttdjax.metrics.gain import array_gain
 from ttdjax.metrics.links import as_snr, with_snr
-from ttdjax.model.channels.channel import AnyChannel, check_target
+from ttdjax.model.channels.channel import AnyChannel
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.precoder import AnyPrecoder, Weights, check_scored, with_chains
 from ttdjax.model.system import System, check_system, has_codes
 from ttdjax.model.targets.base import TargetLike, without_data

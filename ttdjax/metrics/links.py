@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from ttdjax._runtime.batching import map_batch
 from ttdjax.checks import Values, as_finite, common_shape, require
 from ttdjax.errors import InputError
-from ttdjax.model.channels.channel import AnyChannel, MultiUser, check_target
+from ttdjax.model.channels.channel import AnyChannel, MultiUser
 from ttdjax.model.channels.matrix_channel import MatrixChannel
 from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import AnyPrecoder, check_scored
 from ttdjax.model.system import System, check_system, whole_array

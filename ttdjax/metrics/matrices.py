@@ -12,9 +12,10 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.errors import InputError
 from ttdjax.metrics.reception import in_convention_of, receive_factor
-from ttdjax.model.channels.channel import AnyChannel, check_target
+from ttdjax.model.channels.channel import AnyChannel
 from ttdjax.model.channels.receiver import Receiver, ReceiverLike, as_receiver
 from ttdjax.model.channels.sub_connected import unwrapped
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.hardware.network import vmap_chains
 from ttdjax.model.precoder import AnyPrecoder, Precoder, check_precoder, check_scored, with_chains
 from ttdjax.model.signal import conjugate, dense, steering, weights

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, PyTree
 
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.model import signal
-from ttdjax.model.channels.channel import check_beams
+from ttdjax.model.channels.target_checks import check_beams
 from ttdjax.model.hardware.network import map_chains
 from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import AnyPrecoder, check_scored

@@ -14,7 +14,7 @@ from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.errors import InputError
 from ttdjax.methods.design import design
 from ttdjax.methods.method import MethodLike, prepared
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,

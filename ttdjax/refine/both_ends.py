@@ -16,13 +16,14 @@ from ttdjax.methods.design import report
 from ttdjax.methods.fully_digital import FullyDigital
 from ttdjax.methods.method import Designs, Given, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import ROUNDINGS, fitted
-from ttdjax.model.channels.channel import check_designed_for, check_target, map_channels
+from ttdjax.model.channels.channel import map_channels
 from ttdjax.model.channels.receiver import (
     check_arrivals,
     heard_by,
     one_receivers_channel,
     split_receiver,
 )
+from ttdjax.model.channels.target_checks import check_designed_for, check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, check_system
 from ttdjax.model.targets.base import (

@@ -32,7 +32,7 @@ from ttdjax.methods.method import (
     prepared_part,
 )
 from ttdjax.methods.rounding import shifted_into_range
-from ttdjax.model.channels.channel import check_designed_for, check_target
+from ttdjax.model.channels.target_checks import check_designed_for, check_target
 from ttdjax.model.hardware.network import network_of
 from ttdjax.model.precoder import Precoder, check_precoder
 from ttdjax.model.system import System, check_system, has_codes, without_codes

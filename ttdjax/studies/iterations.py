@@ -21,7 +21,7 @@ from ttdjax.methods.design import report
 from ttdjax.methods.iterates import mapped_iterates
 from ttdjax.methods.method import Designs, Method, MethodLike, as_method, prepared
 from ttdjax.methods.rounding import fitted
-from ttdjax.model.channels.channel import check_designed_for
+from ttdjax.model.channels.target_checks import check_designed_for
 from ttdjax.model.precoder import AnyPrecoder
 from ttdjax.model.system import System
 from ttdjax.model.targets.base import AnyTarget, TargetLike, batch_shape

@@ -11,7 +11,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import at_either_precision
 from ttdjax.checks import Numbers, common_shape
 from ttdjax.metrics.links import as_snr
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.system import System, on_band
 from ttdjax.model.targets.base import AnyTarget, Target, TargetLike, batch_shape

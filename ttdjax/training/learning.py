@@ -14,7 +14,7 @@ from ttdjax.errors import InputError
 from ttdjax.methods.design import design
 from ttdjax.methods.rounding import realize
 from ttdjax.metrics.links import as_snr
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.precoder import Precoder, Residual, matched
 from ttdjax.model.signal import dense, steering, weights
 from ttdjax.model.system import System, band_offsets, check_system, on_band

@@ -12,8 +12,9 @@ from ttdjax.errors import InputError
 from ttdjax.metrics.effective import through_precoder
 from ttdjax.metrics.links import as_snr
 from ttdjax.metrics.response import response
-from ttdjax.model.channels.channel import AnyChannel, check_target
+from ttdjax.model.channels.channel import AnyChannel
 from ttdjax.model.channels.matrix_channel import MatrixChannel
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.hardware.settings import warn_if_too_wide
 from ttdjax.model.precoder import Precoder, check_precoder, with_chains
 from ttdjax.model.signal import steering, weights

@@ -12,7 +12,7 @@ from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import compiled
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax._runtime.memory import require_memory
-from ttdjax.model.channels.channel import check_target
+from ttdjax.model.channels.target_checks import check_target
 from ttdjax.model.precoder import Precoder
 from ttdjax.model.signal import Factored, dense, steering, weights
 from ttdjax.model.system import System, on_band

@@ -1,22 +1,18 @@
 """Multipath MIMO-OFDM channels, represented by their paths."""
 
-import math
 from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
-from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_count, as_finite, common_shape, require, require_size
-from ttdjax.errors import InputError, warn
-from ttdjax.model.antennas.fields import require_covered
-from ttdjax.model.channels.matrix_channel import MatrixChannel, warn_if_squint_is_missing
+from ttdjax.errors import InputError
+from ttdjax.model.channels.matrix_channel import MatrixChannel
 from ttdjax.model.precoder import Precoder
-from ttdjax.model.system import System, band_offsets, check_system, whole_array
+from ttdjax.model.system import System, band_offsets, check_system
 from ttdjax.model.targets.base import (
     AnyTarget,
     Columns,
@@ -26,7 +22,6 @@ from ttdjax.model.targets.base import (
     as_object,
     as_plain_target,
     batch_shape,
-    beams_of,
     broadcast,
     extreme,
     is_place,
@@ -34,9 +29,6 @@ from ttdjax.model.targets.base import (
 )
 from ttdjax.numerics.turns import phasor, wrapped_product
 from ttdjax.subclassing import replaced
-from ttdjax.units import format_quantity
-
-_TOLERATED_RADIANS = 0.03
 
 
 class Channel(Link):
@@ -299,56 +291,6 @@ def _is_channel(node: object) -> bool:
 def check_path_delays(name: str, delays: Values | float) -> None:
     """Refuse path delays that are so long that they are probably not in seconds."""
     require(name, delays, lambda t: abs(t) < 0.1, "s is too long. 5 ns is 5e-9")
-
-
-def check_beams(system: System, target: AnyTarget) -> None:
-    """Refuse beams that do not fit the subcarriers, or that the pattern's table does not cover."""
-    as_object(target).check(system)
-    if system.pattern is not None and matrices_in(target) is None:
-        require_covered(system, beams_of(system, target))
-
-
-def check_target(system: System, target: AnyTarget) -> None:
-    """Run `check_beams`, check all paths too, and warn of delays the system cannot resolve."""
-    check_beams(system, target)
-    for channel in jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Channel)):
-        if isinstance(channel, Channel):
-            require_covered(system, channel.departure)
-        if not isinstance(channel, Channel) or is_traced(channel.delays, system.bandwidth):
-            continue
-        if not channel.allow_aliasing and not is_traced(channel.gains):
-            _warn_if_aliased(system, channel)
-        longest = float(np.max(np.abs(channel.delays), initial=0))
-        eps = float(jnp.finfo(jnp.result_type(float)).eps)
-        error = np.pi * float(system.bandwidth) * longest * eps
-        if error > _TOLERATED_RADIANS:
-            warn(
-                f"In float32, a path delay of {longest:.3g} s is off by up to {error:.2g} rad at "
-                "the edge of the band, so the channel is wrong. Subtract the delay that all paths "
-                "share, or use float64 (jax_enable_x64, --precision double)."
-            )
-
-
-def check_designed_for(system: System, target: AnyTarget) -> None:
-    """Run `check_target`, and warn of matrices with too little beam squint for TTDs to help."""
-    check_target(system, target)
-    if (channel := matrices_in(target)) is not None:
-        n_parts = channel.matrices.shape[-1] // system.n_antennas
-        warn_if_squint_is_missing(whole_array(system, n_parts), channel)
-
-
-def _warn_if_aliased(system: System, channel: Channel) -> None:
-    delays, present = np.asarray(channel.delays), np.asarray(channel.gains) != 0
-    first = delays.min(axis=-1, keepdims=True, where=present, initial=np.inf)
-    spread = float(np.max(delays - first, where=present, initial=0))
-    if spread > (symbol := system.n_subcarriers / float(system.bandwidth)):
-        warn(
-            f"A channel's delays spread over {format_quantity(spread, 'time')}, and a symbol lasts "
-            f"K / B = {format_quantity(symbol, 'time')}. The subcarriers alias such delays, and "
-            "rates ignore that symbols would overlap. Take at least "
-            f"{math.ceil(spread * float(system.bandwidth)):,} subcarriers; or, to keep these as a "
-            "sample of the band, give the channel allow_aliasing=True (--allow-aliasing)."
-        )
 
 
 def path_gains(system: System, channel: Channel) -> Complex[Array, "path subcarrier"]:

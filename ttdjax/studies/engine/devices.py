@@ -10,8 +10,8 @@ from jaxtyping import Array, PyTree
 
 from ttdjax._runtime.batching import items_per_chunk
 from ttdjax._runtime.fingerprint import is_key
-from ttdjax.model.channels.channel import check_designed_for, check_target
 from ttdjax.model.channels.receiver import check_arrivals, one_receivers_channel
+from ttdjax.model.channels.target_checks import check_designed_for, check_target
 from ttdjax.model.targets.base import AnyTarget
 from ttdjax.studies.engine import chunk, processes
 from ttdjax.studies.engine.compiled import Call, Compiler
