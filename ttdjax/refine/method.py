@@ -196,7 +196,9 @@ class Refine(Method):
         inits = tuple(prepared_part(self, init, system) for init in as_tuple(self.init))
         init = inits if isinstance(self.init, list | tuple) else inits[0]
         n_nodes = self.n_nodes or count_nodes(system, self.nodes_per_lobe)
-        return replaced(self, init=init, n_nodes=n_nodes, _line_search=_LINE_SEARCH.prepare(system))
+        return replaced(
+            self, init=init, n_nodes=n_nodes, _line_search=self._line_search.prepare(system)
+        )
 
     def design_batch(self, system: System, target: AnyTarget) -> Designs:
         return _solve(self, system, target, None)[1]

@@ -32,7 +32,7 @@ from ttdjax.studies.sweeps import draw_targets
 from ttdjax.subclassing import redefines
 
 USUAL_SAMPLES = 50
-# A design is timed so often, or until the timing has taken so many seconds.
+# A design is timed this many times, or until the timing has taken this many seconds.
 _MOST_REPEATS, _ENOUGH_SECONDS = 7, 1.0
 
 Scores = Float[np.ndarray, "target iteration"]
@@ -61,7 +61,7 @@ def convergence(
         sampler: A function `(key, system) -> target`; `None` is `uniform_aod`.
         targets: A fixed batch, in place of `n_samples` and `sampler`.
         score: An objective, or a function `(system, precoder, target) -> scalar`.
-        seed: Of the draws, which are those of `monte_carlo`.
+        seed: The seed of the draws, which are the same as in `monte_carlo`.
         bound: `True` adds `bounds.mean_gain`, if the score is the mean gain and the bound covers
             the hardware and the targets. That takes up to a second for each target. A number is
             your own bound on the mean score.
@@ -73,11 +73,8 @@ def convergence(
     """
     if targets is None:
         count = USUAL_SAMPLES if n_samples is None else n_samples
-        targets, n_samples, sampler = (
-            draw_targets(system, count, sampler=sampler, seed=seed),
-            None,
-            None,
-        )
+        targets = draw_targets(system, count, sampler=sampler, seed=seed)
+        n_samples = sampler = None
     if isinstance(methods, Mapping) and "closed_form" not in methods:
         methods = {"closed_form": ClosedForm(), **methods}
     study = checked_study(
@@ -114,7 +111,8 @@ def convergence(
     )
     if not isinstance(bound, bool):
         return results.assign(score_bound=float(bound))
-    return _with_gain_bound(results, system, batch[kept]) if bound and is_gain else results
+    has_bound = bound and is_gain and not study.systems
+    return _with_gain_bound(results, system, batch[kept]) if has_bound else results
 
 
 def _curve(
@@ -123,15 +121,10 @@ def _curve(
     """Return each iterate's scores, and the seconds for one target until that iterate is known."""
     total, designs = _timed_design(system, method, targets)
     report(system, designs._replace(failed=False))  # The scores show which targets failed.
-    is_inherited = redefines(method, "__call__", "solve", after="iterates")
-    if type(method).iterates is Method.iterates or is_inherited:
+    if not _has_iterations(method):
         return _single(system, designs.precoder, targets, goal), np.array([total])
-    ready = method.prepare(system)
-    ready = (
-        ready
-        if isinstance(ready, Method) and type(ready).iterates is not Method.iterates
-        else method
-    )
+    ready = as_method(method.prepare(system))
+    ready = ready if _has_iterations(ready) else method
     example = one_of(targets, batch_shape(targets))
     program = trace(
         "The method's iterates", eqx.Partial(_score_iterates, ready, goal), system, example
@@ -145,6 +138,12 @@ def _curve(
     times = [min(_timed_design(system, x, targets)[0], total) for x in shorter.values()]
     known = np.maximum.accumulate([0, *times, total])
     return scores[:, : last + 1], np.interp(np.arange(last + 1), [-1, *shorter, last], known)
+
+
+def _has_iterations(method: Method) -> bool:
+    """Tell whether it defines `iterates`. A parent's says nothing of a subclass's own design."""
+    is_inherited = redefines(method, "__call__", "solve", after="iterates")
+    return type(method).iterates is not Method.iterates and not is_inherited
 
 
 def _single(system: System, designs: AnyPrecoder, targets: AnyTarget, goal: Objective) -> Scores:
