@@ -20,15 +20,18 @@ def attach(
     return get, names, public
 
 
+def shorten_signatures(module: str) -> None:
+    """Give short signatures to the public names of a module that imports them itself."""
+    for name in sys.modules[module].__all__:
+        _with_short_signatures(getattr(sys.modules[module], name))
+
+
 def _with_short_signatures(value: object) -> object:
     """Hide the annotations from `inspect.signature`, which would write out every union in them.
 
     They stay in `__annotations__` and in the source, where type checkers and editors read them.
     """
-    if inspect.ismodule(value) and not hasattr(value, "__getattr__"):
-        for name in value.__all__:
-            _with_short_signatures(getattr(value, name))
-    elif inspect.isclass(value):
+    if inspect.isclass(value):
         ours = (kind for kind in value.__mro__ if kind.__module__.startswith("ttdjax."))
         for member in (getattr(kind, name, None) for kind in ours for name in vars(kind)):
             _shorten(getattr(member, "__func__", member))

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import Numbers, Values, as_finite, require
 from ttdjax.errors import InputError
+from ttdjax.exports import shorten_signatures
 from ttdjax.model.antennas.arrays import LinearArray
 from ttdjax.model.hardware.compatibility import require_ideal
 from ttdjax.model.system import System, band_offsets, check_system, divisors
@@ -162,3 +163,6 @@ def _floor(min_gain: Any) -> Values:
     floor = as_finite("min_gain", min_gain)
     require("min_gain", floor, lambda g: (g > 0) & (g < 1), "must be an amplitude between 0 and 1")
     return floor
+
+
+shorten_signatures(__name__)

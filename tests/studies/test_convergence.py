@@ -65,10 +65,10 @@ def test_refine_rises_from_its_init_to_its_design(options, count):
 def test_the_path_of_maximize_is_the_best_feasible_point_so_far():
     starts = [jnp.array([0.0, 0.0]), jnp.array([0.2, 0.1]), jnp.array([3.0, 3.0])]
     inside = lambda x: 1 - (x**2).sum()  # noqa: E731
-    found = tj.maximize(jnp.sum, starts, None, inside, steps=60, keep_path=True)
+    found = tj.maximize(jnp.sum, starts, None, inside, keep_path=True)
     path = found.path
     np.testing.assert_array_equal(path[0], starts[1])
-    assert len(path) == 61 and (np.diff(path.sum(axis=1)) >= 0).all()
+    assert len(path) == 501 and (np.diff(path.sum(axis=1)) >= 0).all()
     assert jax.vmap(inside)(path).min() >= 0 and 1 < path[-1].sum() <= found.value <= 2**0.5
 
 

@@ -5,6 +5,7 @@ objectives in this module, add plain functions or numbers to them, and scale the
 `mean_gain + 0.5 * min_gain + 3 * Null(0.4)`.
 """
 
+from ttdjax.exports import shorten_signatures
 from ttdjax.objectives.base import Objective
 from ttdjax.objectives.beams import RobustGain, frobenius, mean_gain, min_gain, soft_min
 from ttdjax.objectives.ceilings import Null, Sidelobes
@@ -27,3 +28,6 @@ __all__ = [
     "min_user_gain",
     "soft_min",
 ]
+
+
+shorten_signatures(__name__)

@@ -3,6 +3,7 @@
 A notebook shows the figures directly. To open a window, pass axes from pyplot as `ax=`.
 """
 
+from ttdjax.exports import shorten_signatures
 from ttdjax.plot.beams import beam_pattern, focal_plane
 from ttdjax.plot.lines import curves
 from ttdjax.plot.names import Math
@@ -20,3 +21,6 @@ __all__ = [
     "panels",
     "save",
 ]
+
+
+shorten_signatures(__name__)

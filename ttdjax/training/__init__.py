@@ -5,6 +5,7 @@ A place is a `psi`, a direction or a point, and pilots are a batch of precoders.
 `estimate` locates the user from the samples.
 """
 
+from ttdjax.exports import shorten_signatures
 from ttdjax.training.cramer_rao import Variances, cramer_rao
 from ttdjax.training.estimators import estimate
 from ttdjax.training.in_studies import Exhaustive, Training
@@ -26,3 +27,6 @@ __all__ = [
     "swept_sectors",
     "tabulate",
 ]
+
+
+shorten_signatures(__name__)
