@@ -166,7 +166,7 @@ def test_the_cache_is_never_stale_and_its_damage_costs_only_time(own, tmp_path):
             check=True,
         )
         gain = json.loads(done.stdout)["methods"]["Half"]["mean_gain"]
-        return gain, done.stderr.count("cache hit for 'jit__on_mesh'"), done.stderr
+        return gain, done.stderr.count("cache hit for 'jit_on_mesh'"), done.stderr
 
     assert compare("--no-cache")[0] == theorem_gain(13e-12) and not folder.exists()
     first, hits, _ = compare()

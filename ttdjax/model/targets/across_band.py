@@ -40,10 +40,6 @@ class FrequencyDependent(Target):
     def aimed_at(self, aims: AnyTarget) -> "FrequencyDependent":
         """Return a target that divides the band in the same way among other places."""
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self.aims)[:-1]
-
     def wavefront(self, system: System) -> Wavefront:
         return self._aim_of(system, system.n_subcarriers // 2).wavefront(system)
 
@@ -79,6 +75,10 @@ class PerSubcarrier(FrequencyDependent):
         self.targets = as_plain_target(targets, "targets")
         if not is_place(self.targets) or not batch_shape(self.targets):
             raise InputError("targets must be psi, directions or points, one for each subcarrier.")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self.targets)[:-1]
 
     @property
     def aims(self) -> AnyTarget:
