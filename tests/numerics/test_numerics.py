@@ -8,6 +8,7 @@ from tests.cases import SMALL
 from ttdjax._runtime.batching import map_batch
 from ttdjax._runtime.compiling import Effort, compiler_options
 from ttdjax.numerics import band, safe, turns
+from ttdjax.numerics.whitening import whitened
 
 
 def test_float32_sine_and_cosine():
@@ -57,3 +58,12 @@ def test_our_compiler_options_yield_to_the_users_flags_and_to_a_callers_program(
     # JAX refuses options on a nested program, even one whose arguments are all constants.
     inside = jax.jit(lambda: tj.design(SMALL, 0.5).delays)()
     np.testing.assert_allclose(inside, tj.design(SMALL, 0.5).delays, atol=1e-17)
+
+
+def test_whitening_is_the_inverse_root_of_the_covariance():
+    rng = np.random.default_rng(0)
+    vectors, signal = (rng.normal(size=(4, n, 2)) @ [1, 1j] for n in (3, 1))
+    values, modes = np.linalg.eigh(np.eye(4) + signal @ signal.conj().T)
+    expected = (modes / np.sqrt(values)) @ modes.conj().T @ vectors
+    found = whitened(jnp.asarray(vectors), jnp.asarray(signal), axis=0)
+    assert abs(np.asarray(found) - expected).max() < 1e-5

@@ -18,6 +18,7 @@ from ttdjax.model.signal import Signal, dense, steering, weights
 from ttdjax.model.system import System, ideal_devices, whole_array
 from ttdjax.model.targets.base import AnyTarget, Target, with_data_of, without_data
 from ttdjax.numerics import loops, safe
+from ttdjax.numerics.whitening import whitened
 from ttdjax.subclassing import replaced
 
 _EVERY, _LEAST_SUBCARRIERS = 8, 16
@@ -104,10 +105,7 @@ def _order(system: System, channel: Channel, snr: Float[Array, ""]) -> Int[Array
         beam, heard = (safe.scale(x[:, best], unit)[:, None] for x in (beams, seen))
         overlaps = (beams * beam.conj()).sum(axis=-1, keepdims=True)
         beams, seen = beams - overlaps * beam, seen - overlaps * heard
-        root = jnp.sqrt(1 + safe.power(heard).sum(axis=-1, keepdims=True))
-        along = (seen * heard.conj()).sum(axis=-1, keepdims=True)
-        along = safe.scale(along, 1 / (root * (1 + root)))
-        return (beams, seen - along * heard, taken.at[best].set(True)), best
+        return (beams, whitened(seen, heard, axis=-1), taken.at[best].set(True)), best
 
     start = jax.lax.stop_gradient((beams, seen, jnp.zeros(count, bool)))
     (*_, taken), chosen = loops.scan(add, start, length=channel.n_chains)

@@ -16,6 +16,7 @@ from ttdjax.model.targets.places import Direction
 from ttdjax.model.targets.waves import direction_grid, plane_wave
 from ttdjax.numerics import band, loops, safe
 from ttdjax.numerics.turns import phasor
+from ttdjax.numerics.whitening import whitened
 
 Matrix = Complex[Array, "subcarrier receive antenna"]
 Offsets = Float[Array, " subcarrier"]
@@ -140,10 +141,7 @@ def _greedy(system: System, matrix: Matrix, offsets: Offsets, count: int) -> Flo
         beam -= (_times(basis.conj(), beam)[..., None] * basis).sum(axis=1)
         beam = safe.scale(beam, jax.lax.rsqrt(safe.power(beam).sum(axis=1, keepdims=True) + 1e-6))
         heard = _times(unheard, beam)[..., None]
-        unheard -= heard * beam.conj()[:, None]
-        root = jnp.sqrt(1 + safe.power(heard).sum(axis=1, keepdims=True))
-        along = (heard.conj() * unheard).sum(axis=1, keepdims=True)
-        unheard -= heard * safe.scale(along, 1 / (root * (1 + root)))
+        unheard = whitened(unheard - heard * beam.conj()[:, None], heard, axis=1)
         return (unheard, basis.at[:, chain].set(beam)), best
 
     basis = jnp.zeros((len(matrix), count, system.n_antennas), matrix.dtype)
