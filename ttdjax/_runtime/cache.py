@@ -12,6 +12,7 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from ttdjax._runtime.compiling import is_gpu_cluster
 from ttdjax.errors import warn
 
 VARIABLE = "TTDJAX_CACHE"
@@ -23,8 +24,7 @@ def keeping_programs() -> Iterator[None]:
     """Cache programs in the folder that `TTDJAX_CACHE` names, or the default, unless it is off."""
     # JAX writes only from the first process, and XLA's autotuning on several GPUs then waits for
     # any process that found the program there.
-    is_gpu_cluster = jax.default_backend() == "gpu" and jax.process_count() > 1
-    if is_gpu_cluster or (folder := _private_folder()) is None:
+    if is_gpu_cluster() or (folder := _private_folder()) is None:
         yield
         return
     ours = {

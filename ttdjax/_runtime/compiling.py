@@ -56,9 +56,14 @@ def compile_now(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     return lowered.compile(compiler_options())
 
 
+def is_gpu_cluster() -> bool:
+    """Return whether this is one of several processes on GPUs, which share XLA's autotuning."""
+    return jax.default_backend() == "gpu" and jax.process_count() > 1
+
+
 def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
     """Return XLA options that shorten compilation on a CPU, unless `XLA_FLAGS` sets them."""
-    if jax.default_backend() == "gpu" and jax.process_count() > 1:
+    if is_gpu_cluster():
         # Processes that share the autotuning would wait for one that found the program in a cache.
         return {"xla_gpu_shard_autotuning": False}
     options: dict[str, Any] = {"xla_backend_optimization_level": int(effort != Effort.RUNS_ONCE)}

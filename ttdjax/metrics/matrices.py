@@ -108,7 +108,9 @@ def combiner_matrix(
 def _checked_channel(channel: Target) -> tuple[AnyChannel, int]:
     link, n_parts = unwrapped(channel)
     if not isinstance(link, AnyChannel):
-        raise InputError(f"channel is a {type(link).__name__}; it must be a ttdjax.Channel.")
+        raise InputError(
+            f"channel is a {type(link).__name__}; it must be a ttdjax.Channel or a MatrixChannel."
+        )
     return link, n_parts
 
 
