@@ -1,38 +1,18 @@
 """Whole processes and large files."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import ttdjax as tj
-from benchmarks.timing import Timing, verdict
-
-# A child starts with its parent's peak memory on record, so a small process launches the command.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(peak * (1 if sys.platform == "darwin" else 1024))
-"""
+from benchmarks.timing import Timing, in_a_process, verdict
 
 
 def _run(arguments: str) -> tuple[float, float]:
     """Seconds and peak bytes of a command."""
-    command = [
-        sys.executable,
-        "-c",
-        _LAUNCHER,
-        sys.executable,
-        "-m",
-        "ttdjax",
-        *arguments.split(),
-        "--no-cache",
-    ]
     began = time.perf_counter()
-    peak = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return time.perf_counter() - began, float(peak)
+    _, peak = in_a_process("-m", "ttdjax", *arguments.split(), "--no-cache")
+    return time.perf_counter() - began, peak
 
 
 def whole_processes(numpy: Timing) -> None:

@@ -1,11 +1,21 @@
 """Timing and reporting."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+# A child starts with its parent's peak memory on record, so a small process launches the command.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], check=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(peak * (1 if sys.platform == "darwin" else 1024))
+"""
 
 
 class Timing(NamedTuple):
@@ -27,6 +37,14 @@ def measure(n_items: int, repeats: int, *functions: Callable[[], Any]) -> list[T
         Timing(median / n_items, max(first - median, 0))
         for median, first in zip(medians, times[0], strict=True)
     ]
+
+
+def in_a_process(*arguments: str) -> tuple[str, float]:
+    """Run Python with these arguments, and return its output and its peak memory in bytes."""
+    command = [sys.executable, "-c", _LAUNCHER, *arguments]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    output, _, peak = printed.rstrip().rpartition("\n")
+    return output, float(peak)
 
 
 def report(work: str, timing: Timing, remark: str = "") -> None:

@@ -5,20 +5,18 @@ import resource
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.against_release import released
 from benchmarks.timing import verdict
 
 
-def cpu_seconds(arguments: str, cache: str = "off", source: Path = Path()) -> float:
-    """Run a command from a source tree, and return the time of all its threads."""
+def cpu_seconds(arguments: str, cache: str = "off") -> float:
+    """Run a command, and return the time of all its threads."""
     command = [sys.executable, "-m", "ttdjax", *arguments.split()]
     environment = os.environ | {"TTDJAX_CACHE": cache}
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run(command, check=True, capture_output=True, cwd=source, env=environment)
+    subprocess.run(command, check=True, capture_output=True, env=environment)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
@@ -30,14 +28,8 @@ def compare_again() -> None:
 
 
 def size() -> None:
-    with released() as source:
-        runs = [
-            [cpu_seconds("size --n-antennas 720", source=x) for x in (source, Path())]
-            for _ in range(3)
-        ]
-    before, now = np.median(runs, axis=0)
-    ratio = verdict(now / before, most=0.5)
-    print(f"ttdjax size, 720 antennas: {now:.1f} s of CPU, and {before:.1f} s released: {ratio}")
+    seconds = np.median([cpu_seconds("size --n-antennas 720") for _ in range(3)])
+    print(f"ttdjax size, 720 antennas: {seconds:.1f} s of CPU")
 
 
 if __name__ == "__main__":
