@@ -28,7 +28,7 @@ paper: $(VENV)/.has-test
 	$(BIN)/python -m experiments.paper
 
 studies: $(VENV)/.has-test
-	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality own_objectives beams wirings peers matrices learned learned_lines both_ends training sub_bands; do \
+	set -e; for study in gain_against_time delay_range coarse_hardware refiner_quality own_objectives beams wirings peers matrices learned learned_lines both_ends training sub_bands bound polishing; do \
 		$(BIN)/python -m experiments.$$study; done
 
 bench: $(VENV)/.has-bench

@@ -21,6 +21,7 @@ FAMILIES = {
     "closed_form": {"": tj.ClosedForm()},
     "centered": {"": tj.Centered()},
     "jpta": {f" {count}": tj.JPTA(count) for count in (1, 3, 10, 30)},
+    "jpta_search": {f" {count}": tj.JPTA(count, update="line_search") for count in (3, 10, 30)},
     "two_stage": {"": tj.TwoStage()},
     "codebook": {"": tj.Codebook(tj.Refine())},
     "refine": {
@@ -29,6 +30,7 @@ FAMILIES = {
         " 16x100": tj.Refine(starts=16, steps=100, screening_steps=100, early_stop=False),
     },
 }
+FAST = ("dpp", "closed_form", "centered", "codebook")
 
 
 def main() -> None:
@@ -37,8 +39,8 @@ def main() -> None:
         family + budget: m for family, budgets in FAMILIES.items() for budget, m in budgets.items()
     }
     gains = [[gain_of(s, psi, m).mean() for s in SYSTEMS.values()] for m in methods.values()]
-    # A codebook is for large batches, which share its table's cost.
-    batches = [np.tile(psi, 1000 if name == "codebook" else 1) for name in methods]
+    # On a small batch, the time of a fast method would be that of the call or of its table.
+    batches = [np.tile(psi, 1000 if name in FAST else 1) for name in methods]
     times = [
         [seconds(partial(tj.design, s, x, m), 2) / len(x) for s in SYSTEMS.values()]
         for m, x in zip(methods.values(), batches, strict=True)
@@ -58,7 +60,7 @@ def main() -> None:
         own, micros = data.sel(system=title), data.design_time.sel(system=title) * 1e6
         # One row for each family, blank at the others' times.
         lines = [
-            own.mean_gain.where([x.startswith(family) for x in methods]) for family in FAMILIES
+            own.mean_gain.where([x.split()[0] == family for x in methods]) for family in FAMILIES
         ]
         names = list(FAMILIES)
         tj.plot.curves(labelled(lines, "Mean array gain", design=names, time=micros.values), ax=ax)
