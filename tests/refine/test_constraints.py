@@ -21,6 +21,23 @@ def test_a_sidelobe_ceiling_holds_on_a_fine_grid_at_little_cost():
     assert literal.gain(system, precoder, 0.5).mean() > 0.99 * 0.971
 
 
+def test_the_thorough_setting_is_no_worse_than_the_default():
+    system, psi = tj.System(64, 8, 40e-12, n_subcarriers=17), np.sin(np.deg2rad(80))
+
+    def edges(system, precoder, psi):
+        return (tj.array_gain(system, precoder, psi)[::16] ** 2).mean()
+
+    def middle(system, precoder, psi):
+        return tj.array_gain(system, precoder, psi)[4:13] - 0.8
+
+    default, thorough = (
+        literal.gain(system, tj.design(system, psi, made(edges, constraints=[middle])), psi)
+        for made in (tj.Refine, tj.Refine.thorough)
+    )
+    assert thorough[4:13].min() > 0.8 - 1e-5
+    assert (thorough[::16] ** 2).mean() >= (default[::16] ** 2).mean()
+
+
 def test_constraints_of_any_scale_and_shape_hold_together():
     def gains(floor_unit, leak_unit):
         constraints = [

@@ -322,3 +322,16 @@ def test_a_released_record_of_the_thorough_search_resumes(starts, steps):
         record.resumed(record_of(released), record_of(describe(tj.Refine.thorough())) | new)
     with pytest.raises(tj.InputError, match="differs in the method 'x'"):
         record.resumed(record_of(released), record_of(describe(tj.Refine(search_sweeps=4))) | new)
+
+
+def test_a_record_of_the_constrained_thorough_search_of_0_3_resumes():
+    def record_of(method, environment):
+        plain = dict.fromkeys(("system", "over", "n_samples", "targets", "seed", "sampler"))
+        plain |= {"rounding": "", "precision": "", "metrics": [], "devices": ""}
+        traced = {"traces": {"the method 'x'": environment}, "environment": environment}
+        return plain | traced | {"methods": [["x", method]]}
+
+    now = describe(tj.Refine.thorough(constraints=[tj.objectives.Sidelobes(0.1, 0.06)]))
+    assert now["screening_steps"] < 1000
+    with pytest.warns(RuntimeWarning, match="cannot show"):
+        record.resumed(record_of(now | {"screening_steps": 1000}, "0.3"), record_of(now, "0.4"))

@@ -148,8 +148,12 @@ class Refine(Method):
         """Return a `Refine` for the best design and not for speed: 128 starts of 1000 steps."""
         method = cls(objective, steps=1000, starts=128, search_sweeps=4, constraints=constraints)
         # In a long search, more nodes pay off: they show the gain's ripple on the subcarriers.
-        whole = {"screening_steps": 1000, "early_stop": False, "nodes_per_lobe": 6.0}
-        return replaced(method, **whole, large_steps=not method.constraints)
+        method = replaced(method, early_stop=False, nodes_per_lobe=6.0)
+        if method.constraints:
+            # In one long round the penalty rises slowly, and every start can end far below the
+            # default's result. So the screening is only as long as a whole default ascent.
+            return replaced(method, screening_steps=UNKNOWN.steps, large_steps=False)
+        return replaced(method, screening_steps=1000, large_steps=True)
 
     @property
     def whole_link(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -104,9 +104,7 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
     _refuse([key for key in after if before[key] != after[key]])
     if saved.get("devices", now["devices"]) != now["devices"]:
         _refuse(["the wiring's passes or ranges"])
-    before, after = _functions(saved), _functions(now)
-    if "devices" not in saved:
-        before, after = _as_released([before, after])
+    before, after = _as_released([_functions(saved), _functions(now)])
     differing, unverified = [], []
     for name, digest in now["traces"].items():
         earlier = saved.get("traces", {}).get(name)
@@ -149,7 +147,7 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
 
 
 def _as_released(described: Any) -> Any:
-    """Name the effort of `Refine.thorough`, which releases up to 0.2 recorded in other ways."""
+    """Name the effort of `Refine.thorough`, whose settings differ between the releases."""
     if isinstance(described, list):
         return list(map(_as_released, described))
     if not isinstance(described, dict):
