@@ -38,10 +38,21 @@ def test_a_pytree_of_picoseconds_gigahertz_and_zeros():
         return 20 - delays - (x["range"] * 1e10 - 2) ** 2 - (x["carrier"] / 1e11 - 3) ** 2
 
     start = {"delays": jnp.zeros(2), "range": 5e-11, "carrier": 1e11, "count": 3, "name": "a"}
-    found = tj.maximize(score, [start]).parameters
+    with pytest.warns(RuntimeWarning, match=r"\['count'\] is an integer, so it is held fixed"):
+        found = tj.maximize(score, [start]).parameters
     np.testing.assert_allclose(found["delays"], [3e-12, -2e-12], 0.01)
     np.testing.assert_allclose([found["range"], found["carrier"]], [2e-10, 3e11], 0.01)
     assert (found["count"], found["name"]) == (3, "a")
+
+
+def test_fit_warns_of_an_array_of_integers_but_not_of_a_modules_counts():
+    def score(x, psi):
+        return -((x["shift"] - psi) ** 2) - (x["taps"] ** 2).sum().astype(float)
+
+    start = {"shift": 0.0, "taps": np.array([1, 2]), "method": tj.JPTA(3), "on": True}
+    with pytest.warns(RuntimeWarning, match=r"\['taps'\] is an integer") as caught:
+        found = tj.fit(score, start, 0.5, steps=2).parameters
+    assert len(caught) == 1 and list(found["taps"]) == [1, 2] and found["shift"] > 0
 
 
 def test_the_best_of_several_starts_wins_and_a_candidate_is_never_lost():

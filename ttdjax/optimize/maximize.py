@@ -101,8 +101,8 @@ def maximize(
         score: A function from the parameters to one number. Its scale and offset do not matter. If
             it has a method `smooth(x, progress)`, the ascent maximises `smooth` instead, while
             `progress` goes from 0 to 1. A constraint may have such a method too.
-        starts: The starting points: a list of pytrees with the same structure. Their real arrays
-            and floats are the parameters.
+        starts: The starting points: a list of pytrees with the same structure. Their floats and
+            arrays of floats are the parameters. An integer is held fixed, with a warning.
         limits: The bounds `(lowest, highest)`. Each is one number for all parameters, a pytree like
             a start, or `None` for no bound.
         constraints: Functions of the parameters, which may return arrays. A constraint is met where

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ttdjax._runtime.jaxprs import is_traced
 from ttdjax.checks import require
-from ttdjax.errors import InputError
+from ttdjax.errors import InputError, warn
 from ttdjax.numerics import safe
 from ttdjax.numerics.trees import held
 
@@ -73,6 +73,14 @@ def split(parameters: PyTree, name: str = "parameters") -> tuple[PyTree, PyTree]
     numbers, rest = eqx.partition(whole, eqx.is_inexact_array)
     if not jax.tree.leaves(numbers):
         raise InputError(f"{name} = {parameters!r:.60} holds no float to learn. Write 3 as 3.0.")
+    for path, leaf in jax.tree.leaves_with_path(rest, is_leaf=is_module):
+        # Flags and raw random keys, which are unsigned, are never meant as parameters.
+        is_signed = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+        if is_signed or type(leaf) is int:
+            warn(
+                f"The parameter {jax.tree_util.keystr(path)} is an integer, so it is held fixed. "
+                "To optimise it, write 3 as 3.0. Take a constant out of the parameters."
+            )
     for leaf in jax.tree.leaves(numbers):
         require("A parameter", leaf, np.isfinite, "is not finite. Start from another value")
     return jax.tree.map(lambda x: x if is_traced(x) else jnp.asarray(np.asarray(x)), numbers), rest
