@@ -92,3 +92,8 @@ def test_a_count_may_be_written_with_an_exponent():
     for wrong in (2.5, float("inf"), float("nan"), True):
         with pytest.raises(tj.InputError, match="whole number"):
             tj.Refine(steps=wrong)
+
+
+def test_paths_in_place_of_their_channel():
+    with pytest.raises(tj.InputError, match=r"Give paths.channel\(system\)"):
+        tj.design(tj.System(), tj.io.read_paths(tj.io.EXAMPLE_PATHS))

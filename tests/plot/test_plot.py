@@ -159,3 +159,9 @@ def test_a_users_names_are_not_taken_for_ours():
     results = tj.studies.monte_carlo(SMALL, {"learned": tj.DPP()}, 9, metrics=metrics)
     (ax,) = tj.plot.figures(results)["snr"].axes
     assert (ax.get_ylabel(), ax.get_xticklabels()[0].get_text()) == ("snr", "learned")
+
+
+@pytest.mark.parametrize(("given", "mend"), [({"gain": None}, "one of .'gain'."), ([], "a Figure")])
+def test_save_refuses_what_is_not_one_figure(given, mend, tmp_path):
+    with pytest.raises(tj.InputError, match=mend):
+        tj.plot.save(given, tmp_path / "gain.png")

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from ttdjax.errors import require_choice
+from ttdjax.errors import InputError, require_choice
 from ttdjax.io.files import Location, require_suffix, writing
 from ttdjax.plot.names import BOUNDS, METHODS
 
@@ -96,6 +96,9 @@ def grid(
 
 def save(figure: Figure, path: Location, *, overwrite: bool = False) -> None:
     """Write a figure as `.png`, `.pdf` or `.svg`. A PDF embeds its fonts as TrueType."""
+    if not isinstance(figure, Figure):
+        mend = f"Pick one of {list(figure)}" if isinstance(figure, dict) else "Give a Figure"
+        raise InputError(f"figure is a {type(figure).__name__}, and not one figure. {mend}.")
     require_suffix(Path(path), (".png", ".pdf", ".svg"))
     # The label becomes the file's title, by which the command line recognises its own figures.
     metadata = {"Title": label} if (label := figure.get_label()) else None

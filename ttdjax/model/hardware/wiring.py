@@ -20,6 +20,7 @@ class Wiring(eqx.Module):
     To write your own wiring, subclass `Wiring` and define `passes`. If the devices have different
     ranges, define `ranges` too. A `System` reads both methods when it is built. A wiring with one
     device per subarray, all with the same range, is treated as `Parallel`, whatever its class.
+    A wiring is a frozen dataclass, so declare each setting as a field, such as `size: int`.
 
     Attributes:
         both_ways: Set this to true in a subclass to wire the second half of a link's RF chains in

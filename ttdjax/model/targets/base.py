@@ -271,6 +271,8 @@ def as_target(target: object, name: str = "psi") -> AnyTarget:
             f"{name} holds complex numbers. Give channel matrices as ttdjax.MatrixChannel(H), and "
             "one beam's response as ttdjax.Steering(values)."
         )
+    if callable(getattr(target, "channel", None)):  # `Paths` lies in a layer above this one.
+        raise InputError(f"{name} holds paths, not a channel. Give paths.channel(system).")
     if isinstance(target, tuple | list | dict) and not _is_array(target):
         raise InputError(
             f"The target is a {type(target).__name__} of unlike things. Put several targets into "

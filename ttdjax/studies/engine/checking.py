@@ -111,7 +111,10 @@ def _source(
                 "sampler must be a function (key, system) -> target. Fixed ones go in targets."
             )
     elif sampler is not None or n_samples is not None:
-        raise InputError("targets are used as they are. Leave out sampler and n_samples.")
+        raise InputError(
+            "targets are used as they are. Leave out sampler and n_samples. For several draws of "
+            "the hardware's errors, repeat each target."
+        )
     else:
         targets = flattened(as_target(targets))
         n_samples = batch_shape(targets)[0]
