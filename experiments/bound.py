@@ -23,7 +23,7 @@ def gaps() -> None:
         gap = 1 - share(tj.System(n_ttd=n_ttd, t_max=1e-9), tj.Refine())
         print(f"{n_ttd} TTDs of 1 ns: gap {gap:.1e}", flush=True)
     shares = [
-        row["best_known_mean"] / tj.bounds.mean_gain(system_of(row), row["psi"])
+        float(row["best_known_mean"]) / tj.bounds.mean_gain(system_of(row), row["psi"])
         for row in read_rows("optimum.csv")[:12]
     ]
     print(f"short ranges: the best known designs reach {min(shares):.1%} to {max(shares):.1%}")
