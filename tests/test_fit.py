@@ -52,7 +52,8 @@ def test_a_pytree_of_any_sizes_within_its_limits():
 
     start = {"delays": jnp.zeros(2), "range": 3e-11, "carrier": 1e11, "weight": 1.0, "count": 3}
     high = dict.fromkeys(start) | {"weight": 2.0}
-    found = tj.fit(score, start, PSI, limits=(None, high), steps=600, held_out=0).parameters
+    with pytest.warns(RuntimeWarning, match=r"\['count'\] is an integer, so it is held fixed"):
+        found = tj.fit(score, start, PSI, limits=(None, high), steps=600, held_out=0).parameters
     np.testing.assert_allclose(found["delays"], [1e-11, -2e-11], 0.02)
     np.testing.assert_allclose([found["range"], found["carrier"]], [5e-11, 2e11], 0.02)
     assert found["weight"] == 2 and found["count"] == 3
