@@ -335,3 +335,6 @@ def test_a_record_of_the_constrained_thorough_search_of_0_3_resumes():
     assert now["screening_steps"] < 1000
     with pytest.warns(RuntimeWarning, match="cannot show"):
         record.resumed(record_of(now | {"screening_steps": 1000}, "0.3"), record_of(now, "0.4"))
+    for other in ({"screening_steps": 20}, {"nodes_per_lobe": 1.5}):
+        with pytest.raises(tj.InputError, match="differs in the method 'x'"):
+            record.resumed(record_of(now | other, "0.3"), record_of(now, "0.4"))

@@ -30,6 +30,8 @@ Configuration = dict[str, Any]
 
 # These are the starts and steps of `Refine.thorough` in release 0.1 and since.
 _THOROUGH = ((48, 1500), (128, 1000))
+# These are its screening steps under constraints, in release 0.3 and since.
+_SCREENING = (1000, 200)
 _EFFORT = ("starts", "steps", "screening_steps", "early_stop", "large_steps", "nodes_per_lobe")
 
 
@@ -104,7 +106,7 @@ def resumed(saved: Configuration, now: Configuration) -> Configuration:
     _refuse([key for key in after if before[key] != after[key]])
     if saved.get("devices", now["devices"]) != now["devices"]:
         _refuse(["the wiring's passes or ranges"])
-    before, after = _as_released([_functions(saved), _functions(now)])
+    before, after = _as_released([_functions(saved), _functions(now)], "devices" not in saved)
     differing, unverified = [], []
     for name, digest in now["traces"].items():
         earlier = saved.get("traces", {}).get(name)
@@ -146,15 +148,18 @@ def _functions(configuration: Configuration) -> dict[str, Any]:
     )
 
 
-def _as_released(described: Any) -> Any:
-    """Name the effort of `Refine.thorough`, whose settings differ between the releases."""
+def _as_released(described: Any, up_to_0_2: bool) -> Any:
+    """Name the settings of `Refine.thorough` that earlier releases recorded in other ways."""
     if isinstance(described, list):
-        return list(map(_as_released, described))
+        return [_as_released(x, up_to_0_2) for x in described]
     if not isinstance(described, dict):
         return described
     if (described.get("starts"), described.get("steps")) in _THOROUGH:
-        described = described | dict.fromkeys(_EFFORT, "thorough")
-    return {key: _as_released(x) for key, x in described.items()}
+        if up_to_0_2:
+            described = described | dict.fromkeys(_EFFORT, "thorough")
+        elif described.get("constraints") and described.get("screening_steps") in _SCREENING:
+            described = described | {"screening_steps": "thorough"}
+    return {key: _as_released(x, up_to_0_2) for key, x in described.items()}
 
 
 def _may_have_changed(described: Any) -> bool:
